@@ -1,6 +1,7 @@
-# Each target makes its own virtual environment; only Python 3.11 or later is needed.
+# The targets make their own virtual environment, and never touch the .venv that the README has
+# users make. Only Python 3.11 or later is needed.
 PYTHON ?= python3
-VENV ?= .venv
+VENV := .venv-make
 BIN := $(VENV)/bin
 PYTEST := PATH="$(abspath $(BIN)):$$PATH" $(BIN)/python -m pytest
 INSTALLED := $(VENV)/.installed

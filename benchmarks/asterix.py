@@ -17,7 +17,7 @@ from asterix.generated import Cat_048_1_32
 from benchmarks.asterix_writer import write_cat048
 from trackbeam.config import Config
 from trackbeam.formats.asterix import read_asterix
-from trackbeam.formats.times_of_day import DayClock
+from trackbeam.times.times_of_day import DayClock
 
 PEER_BLOCKS = 5000
 LARGE = 2_000_000

@@ -18,7 +18,7 @@ from benchmarks import peers
 from trackbeam.arrays import Floats
 from trackbeam.filters import registry
 from trackbeam.filters.blocks import FilterSettings
-from trackbeam.filters.kernel import forward
+from trackbeam.filters.default.kernel import forward
 
 Run = Callable[[peers.Block], Floats]
 EKF, IMM = "FilterPy EKF", "FilterPy IMM, five models"

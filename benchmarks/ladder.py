@@ -18,8 +18,8 @@ from trackbeam.evaluation.layout import figure, text_table
 from trackbeam.evaluation.metrics import Score, score
 from trackbeam.evaluation.scenarios import SCENARIOS
 from trackbeam.evaluation.truth import TruthSet, simulated
-from trackbeam.filters.bank import make_bank
-from trackbeam.filters.kernel import forward
+from trackbeam.filters.default.bank import make_bank
+from trackbeam.filters.default.kernel import forward
 from trackbeam.formats.sigmas import SIGMA_COLUMNS
 
 _PAPER_PLOTS = 1_500

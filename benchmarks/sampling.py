@@ -23,8 +23,8 @@ from trackbeam.filters import RADAR_MODEL, Gaussian, JointSSVBAKF, Model
 from trackbeam.filters.blocks import Estimates, Plots
 from trackbeam.filters.joint import radar
 from trackbeam.filters.joint.algorithm import _Line
-from trackbeam.filters.textbook.search import Likelihood, Normal
-from trackbeam.filters.textbook.variational import Variational
+from trackbeam.filters.paper.search import Likelihood, Normal
+from trackbeam.filters.paper.variational import Variational
 
 STEPS = 60
 REFERENCE, CHECK = "particle filter", "a quarter of the particles"

@@ -27,8 +27,8 @@ from trackbeam import Config
 from trackbeam.formats.messages import arrow_messages, decode_messages, json_messages
 from trackbeam.formats.normalise import normalise
 from trackbeam.formats.schema import microseconds
-from trackbeam.formats.times_of_day import DayClock
 from trackbeam.output.table_files import TableWriter
+from trackbeam.times.times_of_day import DayClock
 from trackbeam.tracking.block import Block
 from trackbeam.tracking.keys import keyed_blocks
 from trackbeam.tracking.step import advance

@@ -10,7 +10,7 @@ import pandas as pd
 import pytest
 from typer.testing import CliRunner
 
-from tests.evaluation.report.outputs import read_payload
+from tests.output.report.outputs import read_payload
 from tests.services.nats import Nats
 from tests.services.server import program
 from tests.support import trackbeam

@@ -12,7 +12,7 @@ from trackbeam.errors import TrackbeamError
 
 if TYPE_CHECKING:
     from trackbeam.formats.estimates import estimates_schema
-    from trackbeam.tracking.in_memory import filter_table
+    from trackbeam.in_memory.table import filter_table
     from trackbeam.transforms.filter_tracks import FilterTracks
     from trackbeam.transforms.read import ReadDetections
     from trackbeam.transforms.write import WriteResults
@@ -35,7 +35,7 @@ _MODULES = {
     "ReadDetections": "transforms.read",
     "WriteResults": "transforms.write",
     "estimates_schema": "formats.estimates",
-    "filter_table": "tracking.in_memory",
+    "filter_table": "in_memory.table",
 }
 
 

@@ -2,7 +2,9 @@
 
 import functools
 import hashlib
+import os
 import sys
+import tempfile
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, TypeVar, cast
@@ -10,6 +12,8 @@ from typing import Any, TypeVar, cast
 import numba
 from numba.core.runtime import rtsys
 from numba.cpython import hashing  # noqa: F401  # It defines symbols that cached code may need.
+
+from trackbeam.cache_folder import cache_folder
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -20,16 +24,40 @@ _OPTIONS = {"nogil": True, "error_model": "numpy"}
 def compiled(function: Function) -> Function:
     """Compile on first call, release the GIL, and cache on disk where that is possible."""
     try:
-        dispatcher = numba.njit(cache=True, **_OPTIONS)(function)
+        dispatcher = _with_cache(function)
         # numba watches only the function's own file, so after an upgrade it would keep the old
         # code of callees in other files. It has no public way to watch more.
         index = dispatcher._cache._cache_file
         package = ".".join(function.__module__.split(".")[:2])
         index._source_stamp = (index._source_stamp, _source_digest(package))
         dispatcher._cache.load_overload = functools.partial(_load, dispatcher._cache._load_overload)
-    except (RuntimeError, AttributeError):  # No folder is writable, or numba has changed.
+    except (OSError, RuntimeError, AttributeError):  # Nowhere to write, or numba has changed.
         dispatcher = numba.njit(**_OPTIONS)(function)
     return cast(Function, dispatcher)
+
+
+def _with_cache(function: Callable[..., Any]) -> Any:
+    """A dispatcher whose cache is in NUMBA_CACHE_DIR, or else in the user's cache folder.
+
+    numba would write beside the source. pip leaves such files behind when it uninstalls, and
+    Python then takes their folder for the package.
+    """
+    chosen = numba.config.CACHE_DIR
+    folder = os.path.abspath(chosen or cache_folder() / "compiled")
+    numba.config.CACHE_DIR = folder
+    try:
+        dispatcher = numba.njit(**_OPTIONS)(function)
+        _require_writable(folder)  # Or numba would fall back on the installation.
+        dispatcher.enable_caching()
+    finally:
+        numba.config.CACHE_DIR = chosen  # The program's own numba functions keep their cache.
+    return dispatcher
+
+
+@functools.cache
+def _require_writable(folder: str) -> None:
+    os.makedirs(folder, exist_ok=True)
+    tempfile.TemporaryFile(dir=folder).close()
 
 
 def _load(load_overload: Callable[[Any, Any], Any], signature: Any, context: Any) -> Any:

@@ -8,7 +8,7 @@ from PIL import Image
 from selenium.webdriver import Keys
 from selenium.webdriver.support.select import Select
 
-from tests.evaluation.report.chromium import chromium, open_report, wait_until
+from tests.output.report.chromium import chromium, open_report, wait_until
 from tests.support import trackbeam
 
 WIDTH = 1280

@@ -14,7 +14,7 @@ from tests.support import trackbeam
 from trackbeam.cli.app import build_app
 from trackbeam.errors import TrackbeamError, in_command_terms
 from trackbeam.evaluation.scenarios import simulate
-from trackbeam.filters import ssvbakf_paper
+from trackbeam.filters.paper import radar as paper_radar
 
 FIGURES = ("scored", "position_rmse_m", "velocity_rmse_mps", "nees")
 
@@ -116,8 +116,8 @@ def test_mistakes_are_named_and_harm_nothing(tmp_path, monkeypatch, arguments, c
 
 
 def test_the_papers_results_are_rebuilt(tmp_path, monkeypatch):
-    hasty = functools.partial(ssvbakf_paper.PaperSSVBAKF, iterations=2)  # 500 would take a minute.
-    monkeypatch.setattr(ssvbakf_paper, "PaperSSVBAKF", hasty)
+    hasty = functools.partial(paper_radar.PaperSSVBAKF, iterations=2)  # 500 would take a minute.
+    monkeypatch.setattr(paper_radar, "PaperSSVBAKF", hasty)
     text = invoke("evaluate", "--paper", tmp_path, "--paper-runs", 1)
     assert "ssvbakf-paper, 1 run" in text
     assert (tmp_path / "tables.md").read_text() == text

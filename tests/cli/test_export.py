@@ -4,7 +4,7 @@ import geopandas
 import pytest
 from typer.testing import CliRunner
 
-from tests.evaluation.report.outputs import batch_output
+from tests.output.report.outputs import batch_output
 from tests.plots import straight
 from tests.support import trackbeam
 from trackbeam import TrackbeamError

@@ -3,7 +3,7 @@ import os
 import pytest
 
 from tests.cluster.conftest import _no_real_cloud, s3  # noqa: F401
-from tests.evaluation.report.outputs import batch_output, edit_summary, read_payload
+from tests.output.report.outputs import batch_output, edit_summary, read_payload
 from tests.plots import straight
 from tests.support import trackbeam
 

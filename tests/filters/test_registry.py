@@ -3,8 +3,8 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 import pytest
 
-from tests.filters.kernel.running import blank_states, cut, every_mode
-from tests.filters.textbook.tracks import plots_of, straight
+from tests.filters.comparison.tracks import plots_of, straight
+from tests.filters.default.running import blank_states, cut, every_mode
 from trackbeam.filters import registry
 from trackbeam.filters.blocks import FilterSettings
 

@@ -5,8 +5,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from trackbeam.filters.algebra.sight_lines import line_of_sight, plot_positions
 from trackbeam.filters.blocks import Plots
-from trackbeam.filters.sight_lines import line_of_sight, plot_positions
 
 
 @given(st.floats(-7, 7) | st.floats(-6e6, 6e6))

@@ -13,7 +13,7 @@ from tests.plots import CONFIG, straight
 from trackbeam.formats import messages
 from trackbeam.formats.messages import arrow_messages, decode_messages, json_messages
 from trackbeam.formats.normalise import normalise
-from trackbeam.formats.times_of_day import DayClock
+from trackbeam.times.times_of_day import DayClock
 
 TABLE = straight("007", [0.000001, 1.1, 2.25], count=7)
 (ARROW,) = arrow_messages(TABLE)

@@ -9,13 +9,13 @@ from apache_beam.runners.portability.fn_api_runner import FnApiRunner
 
 from tests.plots import CONFIG, assert_same_estimates, read_output, shuffled, untidy, untold
 from trackbeam import Config, TrackbeamError, filter_table
+from trackbeam.calibration.sample import SAMPLE_ROWS
 from trackbeam.output.batch_folder import OutputFolder
 from trackbeam.output.batch_job import BatchJob
 from trackbeam.output.summary import Tally
 from trackbeam.pipeline import in_process
 from trackbeam.pipeline.batch import build_batch, finish_batch
 from trackbeam.runners.local import batch
-from trackbeam.tracking.calibration.sample import SAMPLE_ROWS
 
 
 def run_files(tmp_path, table, config, run):

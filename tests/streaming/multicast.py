@@ -5,7 +5,7 @@ import socket
 import subprocess
 
 from trackbeam.errors import TrackbeamError
-from trackbeam.runners.udp import Listener
+from trackbeam.queues.udp import Listener
 
 # Two networks, each a cable whose both ends are in this namespace.
 NETWORKS = """

@@ -19,8 +19,8 @@ from tests.services.server import HOST, program
 from tests.streaming.reading import patiently, read_all, reading
 from tests.support import COMMAND, missing
 from trackbeam import TrackbeamError
-from trackbeam.runners import relay as runner
-from trackbeam.runners.udp import Listener
+from trackbeam.queues import relay as runner
+from trackbeam.queues.udp import Listener
 
 pytestmark = pytest.mark.broker
 

@@ -18,7 +18,7 @@ from trackbeam.config import Config
 from trackbeam.config_file import config_text
 
 if TYPE_CHECKING:
-    from trackbeam.tracking.calibration.bias import Bias
+    from trackbeam.calibration.bias import Bias
 
 _UNITS = {"range_offset": " m", "range_gain": "", "azimuth_offset": "°", "time_offset": " s"}
 
@@ -48,7 +48,7 @@ def calibrate(
 
     Example: trackbeam calibrate radar.ast -o radar.toml --reference adsb.csv
     """
-    from trackbeam.evaluation import saving
+    from trackbeam.output import saving
     from trackbeam.runners.local.calibration import calibrate_files
     from trackbeam.tracking.learnt import calibration_notices
 

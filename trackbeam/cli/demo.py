@@ -29,12 +29,13 @@ def demo(
 
     import pyarrow.parquet as pq
 
-    from trackbeam.evaluation import saving, traffic
-    from trackbeam.evaluation.report import write_report
+    from trackbeam.evaluation import traffic
     from trackbeam.evaluation.scenarios import TRUE_POSITION
     from trackbeam.formats.sigmas import SIGMA_COLUMNS
+    from trackbeam.output import saving
     from trackbeam.output.batch_folder import OutputFolder
     from trackbeam.output.batch_job import BatchJob
+    from trackbeam.output.report import write_report
     from trackbeam.runners.local.batch import run_local
 
     config = Config(keep=(*TRUE_POSITION, traffic.WILD))
@@ -63,7 +64,7 @@ def _print_scores(detections: "pa.Table", estimates: "pa.Table", config: Config)
 
     from trackbeam.evaluation.metrics import score, unfiltered
     from trackbeam.evaluation.traffic import WILD
-    from trackbeam.tracking.in_memory import filter_table
+    from trackbeam.in_memory.table import filter_table
 
     def rmse(table: "pa.Table") -> float:
         return score(table).position_rmse_m

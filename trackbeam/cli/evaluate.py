@@ -153,7 +153,7 @@ def _table(results: list["Result"]) -> str:
 
 
 def _json(results: list["Result"], runs: int, config: Config) -> str:
-    from trackbeam.evaluation.saving import results_json
+    from trackbeam.output.saving import results_json
 
     rows = [result._asdict() for result in results]
     return results_json({"runs": runs, "settings": config.to_dict(), "results": rows})

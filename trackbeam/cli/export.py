@@ -53,11 +53,11 @@ def export(
 
     Example: trackbeam export out -o tracks.kml
     """
-    from trackbeam.evaluation.saving import refuse_existing, whole_file
     from trackbeam.output.export import Export, ending_of
     from trackbeam.output.export.selection import Selection
     from trackbeam.output.export.spreadsheet import Style
     from trackbeam.output.results import Results, destination
+    from trackbeam.output.saving import refuse_existing, whole_file
 
     use_storage_options(beam_options)
     path = destination(output, results)

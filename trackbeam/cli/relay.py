@@ -18,7 +18,7 @@ from trackbeam.queues import open_writer
 from trackbeam.queues.address import parse_url
 
 if TYPE_CHECKING:
-    from trackbeam.runners.relay import Counts
+    from trackbeam.queues.relay import Counts
 
 _LOG_SECONDS = 10.0
 
@@ -59,8 +59,8 @@ def relay(
     for number in (signal.SIGINT, signal.SIGTERM):
         signal.signal(number, lambda *_: stop.set())
 
-    from trackbeam.runners.relay import Relay
-    from trackbeam.runners.udp import Listener
+    from trackbeam.queues.relay import Relay
+    from trackbeam.queues.udp import Listener
 
     with (
         contextlib.closing(Listener(url, interface, source)) as listener,

@@ -60,7 +60,7 @@ def replay(
     signal.signal(signal.SIGTERM, signal.default_int_handler)
 
     from trackbeam.output.summary import counts_in_words
-    from trackbeam.runners import replay as runner
+    from trackbeam.queues import replay as runner
 
     with compilation_notice(quiet), progress_bars(quiet) as progress:
         result = runner.replay(

@@ -32,8 +32,8 @@ def report(
 
     Example: trackbeam report out -o report.html
     """
-    from trackbeam.evaluation.report import write_report
-    from trackbeam.evaluation.report.page import sampling_in_words
+    from trackbeam.output.report import write_report
+    from trackbeam.output.report.page import sampling_in_words
 
     use_storage_options(beam_options)
     findings = write_report(

@@ -25,7 +25,8 @@ def simulate(
     overwrite: Annotated[bool, typer.Option("--overwrite", help="Replace FILE.")] = False,
 ) -> None:
     """Write simulated detections with their truth. S1 to S3 also state their sigmas."""
-    from trackbeam.evaluation import airport, saving, scenarios
+    from trackbeam.evaluation import airport, scenarios
+    from trackbeam.output import saving
 
     write = saving.table_writer(output)
     saving.refuse_existing(output, overwrite)

@@ -8,13 +8,13 @@ from typing import NamedTuple
 
 import pyarrow as pa
 
+from trackbeam.calibration.own_plots import calibrate_whole
 from trackbeam.config import Config, with_radars
 from trackbeam.evaluation.metrics import score, unfiltered
 from trackbeam.evaluation.scenarios import simulate
 from trackbeam.evaluation.truth import TruthSet
 from trackbeam.formats.frames import check_table
-from trackbeam.tracking.calibration.own_plots import calibrate_whole
-from trackbeam.tracking.in_memory import FilteredTable, filter_table
+from trackbeam.in_memory.table import FilteredTable, filter_table
 
 UNFILTERED = "unfiltered"
 TURNING, SMOOTHED, BOTH = "ssvbakf --turns", "ssvbakf --smooth", "ssvbakf --turns --smooth"

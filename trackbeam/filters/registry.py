@@ -9,12 +9,12 @@ from trackbeam.arrays import Floats, Indices
 from trackbeam.filters.blocks import Estimates, FilterSettings, Plots
 
 _MODULES = {
-    "ssvbakf": "kernel.forward",
+    "ssvbakf": "default.kernel.forward",
     "ssvbakf-joint": "joint.radar",
-    "ssvbakf-paper": "ssvbakf_paper",
-    "imm": "imm",
-    "vbacif": "vbacif",
-    "ekf": "ekf",
+    "ssvbakf-paper": "paper.radar",
+    "imm": "baselines.imm",
+    "vbacif": "baselines.vbacif",
+    "ekf": "baselines.ekf",
 }
 
 
@@ -49,12 +49,13 @@ def smooth_tracks(
     if settings.name != "ssvbakf":
         raise ValueError(f"Only ssvbakf can smooth, not {settings.name}.")
     _check(settings, plots, starts, states)
-    return _module("kernel.smoother").smooth_tracks(settings, plots, starts, states, finished)
+    smoother = _module("default.kernel.smoother")
+    return smoother.smooth_tracks(settings, plots, starts, states, finished)
 
 
 def from_version_1(states: Floats) -> Floats:
     """Rows stored by the first release, in today's layout. Their length tells their filter."""
-    record, paper = _module("kernel.record"), _module("ssvbakf_paper")
+    record, paper = _module("default.kernel.record"), _module("paper.radar")
     if states.shape[1] in record.VERSION_1_STATE_SIZES:
         return record.from_version_1(states)
     return paper.from_version_1(states) if states.shape[1] == paper.VERSION_1_STATE_SIZE else states

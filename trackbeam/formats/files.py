@@ -22,7 +22,7 @@ from trackbeam.formats.tables.opening import Opened, OpenFile, open_input
 from trackbeam.formats.tables.reading import read_table
 from trackbeam.formats.tables.times import zone_offset
 from trackbeam.formats.tables.whole_file import Conventions, decide_for_file
-from trackbeam.formats.times_of_day import DayClock
+from trackbeam.times.times_of_day import DayClock
 
 _BYTES_A_ROW = 50  # Typical of ASTERIX; compressed, a third of it.
 _SAME_SITE_DEGREES = 0.002

@@ -6,7 +6,7 @@ import zoneinfo
 
 from trackbeam.config import Config
 from trackbeam.formats.tables.times import zone_offset
-from trackbeam.formats.time_units import EPOCH
+from trackbeam.times.units import EPOCH
 
 _TIME = r"(?P<hour>\d\d?):?(?P<minute>\d\d):?(?P<second>\d\d(?:\.\d+)?)(?!\d)"
 _ZONE = r"(?: ?(?P<zone>Z|UTC|[+-]\d\d:?\d\d)(?!\d))?"

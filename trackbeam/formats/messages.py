@@ -23,7 +23,7 @@ from trackbeam.formats.schema import (
     rejected_rows,
 )
 from trackbeam.formats.tables.objects import to_text
-from trackbeam.formats.times_of_day import DayClock
+from trackbeam.times.times_of_day import DayClock
 
 MAX_UNPACKED_BYTES = 64 << 20
 MESSAGE_BYTES = 512 << 10  # Half of what Kafka and NATS take by default.

@@ -23,7 +23,7 @@ from trackbeam.formats.tables.kept import unencoded
 from trackbeam.formats.tables.layout import Layout
 from trackbeam.formats.tables.problems import InputError, naming
 from trackbeam.formats.tables.row_check import NO_TRACK_ID, NUMBER_ROLES, RowCheck
-from trackbeam.formats.times_of_day import DayClock
+from trackbeam.times.times_of_day import DayClock
 
 
 def normalise(

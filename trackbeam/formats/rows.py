@@ -31,7 +31,7 @@ from trackbeam.formats.tables.pieces import Broken, rejected_whole
 from trackbeam.formats.tables.problems import InputError
 from trackbeam.formats.tables.row_check import TOO_LONG
 from trackbeam.formats.tables.vocabulary import headers_called, headers_for
-from trackbeam.formats.times_of_day import DayClock
+from trackbeam.times.times_of_day import DayClock
 
 Places = Sequence[int] | np.ndarray
 Rows = Sequence[Mapping[str, Any]]

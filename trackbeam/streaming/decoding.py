@@ -13,11 +13,11 @@ from trackbeam.config import Config
 from trackbeam.formats.asterix import MessageReader, framing_name
 from trackbeam.formats.messages import decode_messages
 from trackbeam.formats.schema import Reading, microseconds
-from trackbeam.formats.time_units import DAY_MICROS, DAY_SECONDS, EPOCH_DAY, SECOND
-from trackbeam.formats.times_of_day import DayClock
 from trackbeam.queues.address import Address
 from trackbeam.queues.interface import Messages
 from trackbeam.streaming.event_time import WINDOW, Clocks
+from trackbeam.times.times_of_day import DayClock
+from trackbeam.times.units import DAY_MICROS, DAY_SECONDS, EPOCH_DAY, SECOND
 
 AGREEMENT_SECONDS = 600.0  # How close a time of day must be to the broker's to take its day.
 _SILENCE_SECONDS = 3600.0  # After a shorter one, the times of day alone tell the day.

@@ -15,7 +15,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from trackbeam.arrays import Indices
 from trackbeam.formats.schema import microseconds
-from trackbeam.formats.time_units import SECOND
+from trackbeam.times.units import SECOND
 from trackbeam.tracking.keys import split_by
 
 WINDOW = 5  # Messages that set a clock. Up to two may be wrong.

@@ -10,7 +10,6 @@ import pyarrow as pa
 
 from trackbeam.errors import TrackbeamError
 from trackbeam.formats.schema import join_tables
-from trackbeam.formats.time_units import SECOND
 from trackbeam.output.summary import Tally
 from trackbeam.queues import open_reader
 from trackbeam.queues.interface import AbsentError, Bookmark, Fetch, Reader, UnavailableError
@@ -19,6 +18,7 @@ from trackbeam.streaming.event_time import IDLE_SECONDS, RECOVERY_SECONDS, Clock
 from trackbeam.streaming.job import StreamJob
 from trackbeam.streaming.release import Release
 from trackbeam.streaming.waiting import LIMIT_BYTES, Waiting
+from trackbeam.times.units import SECOND
 
 _RETRY_SECONDS = 0.25
 _LONGEST_STALL_SECONDS = 1.0  # More of a poll's overrun was spent working, not listening.

@@ -5,7 +5,7 @@ import numpy as np
 from trackbeam.arrays import Floats
 from trackbeam.config import Radar
 from trackbeam.filters.blocks import ESTIMATE_FIELDS, Plots
-from trackbeam.filters.lifecycle import on_map
+from trackbeam.filters.default.lifecycle import on_map
 
 
 def allow_for_slow_errors(values: Floats, plots: Plots, radar: Radar) -> None:

@@ -12,6 +12,7 @@ from trackbeam.arrays import Indices
 from trackbeam.config import Config, Radar, with_radars
 from trackbeam.errors import TrackbeamError
 from trackbeam.filters import registry
+from trackbeam.filters.algebra.sight_lines import plot_positions
 from trackbeam.filters.blocks import (
     ESTIMATE_FIELDS,
     INIT,
@@ -23,7 +24,6 @@ from trackbeam.filters.blocks import (
     blank_estimates,
     some_plots,
 )
-from trackbeam.filters.sight_lines import plot_positions
 from trackbeam.formats.estimates import LEARNT_SIGMA_COLUMNS, estimates_schema, estimates_table
 from trackbeam.formats.schema import (
     NO_REJECTED,

@@ -7,11 +7,11 @@ import apache_beam as beam
 import pyarrow as pa
 from apache_beam.transforms.window import GlobalWindows
 
+from trackbeam.calibration.own_plots import calibrate, calibration_sample
+from trackbeam.calibration.sample import merged
 from trackbeam.config import Config
 from trackbeam.formats.schema import join_tables
 from trackbeam.tracking.block import Block
-from trackbeam.tracking.calibration.own_plots import calibrate, calibration_sample
-from trackbeam.tracking.calibration.sample import merged
 from trackbeam.tracking.learnt import Calibration, attach
 
 

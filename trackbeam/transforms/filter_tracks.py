@@ -11,6 +11,7 @@ from apache_beam.pvalue import TaggedOutput
 from apache_beam.transforms.window import GlobalWindows
 from apache_beam.utils.timestamp import MAX_TIMESTAMP
 
+from trackbeam.calibration.own_plots import may_need_calibration
 from trackbeam.config import Config
 from trackbeam.errors import TrackbeamError, python_terms
 from trackbeam.formats.estimates import estimates_schema
@@ -19,7 +20,6 @@ from trackbeam.formats.rows import read_rows
 from trackbeam.formats.schema import Reading
 from trackbeam.output.table_files import ESTIMATES, REJECTED
 from trackbeam.tracking.block import Block
-from trackbeam.tracking.calibration.own_plots import may_need_calibration
 from trackbeam.tracking.keys import keyed_blocks
 from trackbeam.transforms.calibrate import Calibrate
 from trackbeam.transforms.coders import KEYED_BLOCK

@@ -7,7 +7,7 @@ import pytest
 from filterpy.kalman import KalmanFilter
 from scipy import optimize, stats
 
-from tests.filters.textbook.test_algorithm import BASIS, LINEAR, PRIOR_M, START, UNIT, F, H, R, Y
+from tests.filters.comparison.test_algorithm import BASIS, LINEAR, PRIOR_M, START, UNIT, F, H, R, Y
 from trackbeam.errors import TrackbeamError
 from trackbeam.filters import Gaussian, JointSSVBAKF, Model
 from trackbeam.filters.joint import settings

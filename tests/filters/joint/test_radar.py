@@ -6,9 +6,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from tests.filters.kernel import test_real_tracks as awkward
-from tests.filters.kernel.running import rms, turning
-from tests.filters.textbook.tracks import (
+from tests.filters.comparison.tracks import (
     covariances,
     factors,
     means,
@@ -17,6 +15,8 @@ from tests.filters.textbook.tracks import (
     run,
     straight,
 )
+from tests.filters.default import test_real_tracks as awkward
+from tests.filters.default.running import rms, turning
 from trackbeam.filters import RADAR_MODEL, Gaussian, JointSSVBAKF
 from trackbeam.filters.joint import radar
 from trackbeam.filters.joint.draws import draw_normals

@@ -15,7 +15,7 @@ from tests.formats.asterix.test_records import EDITIONS, random_record
 from trackbeam.config import Config
 from trackbeam.formats.asterix import MessageReader, looks_like_asterix, recorded_blocks
 from trackbeam.formats.asterix.records import block_end
-from trackbeam.formats.times_of_day import DayClock
+from trackbeam.times.times_of_day import DayClock
 
 
 @functools.cache

@@ -31,7 +31,7 @@ from trackbeam.formats.asterix import (
     preview_asterix,
 )
 from trackbeam.formats.asterix.layouts import LAYOUTS
-from trackbeam.formats.times_of_day import DayClock
+from trackbeam.times.times_of_day import DayClock
 
 SEAL, SEQUENCE = b"\xa5" * 4, (77).to_bytes(4, "little")
 

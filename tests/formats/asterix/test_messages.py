@@ -18,7 +18,7 @@ from tests.formats.asterix.samples import (
 from tests.formats.asterix.samples import service as service_message
 from trackbeam.config import Config
 from trackbeam.formats.asterix import MessageReader, recorded_blocks
-from trackbeam.formats.times_of_day import DayClock
+from trackbeam.times.times_of_day import DayClock
 
 BLOCKS = traffic()
 STATE_V1 = Path(__file__).parents[2] / "fixtures" / "asterix_state_v1.json"

@@ -13,7 +13,7 @@ from trackbeam.errors import Warned
 from trackbeam.formats.frames import check_table
 from trackbeam.formats.messages import arrow_messages, decode_messages
 from trackbeam.formats.rows import read_json, read_rows
-from trackbeam.formats.times_of_day import DayClock
+from trackbeam.times.times_of_day import DayClock
 
 
 def _lines(content):

@@ -7,12 +7,12 @@ import pyarrow as pa
 import pyproj
 import pytest
 
-from tests.evaluation.report.outputs import batch_output, stored, stream_output
 from tests.output.export.exporting import SITE, export
+from tests.output.report.outputs import batch_output, stored, stream_output
 from tests.plots import CONFIG, START, read_output, replaced, straight
 from trackbeam import TrackbeamError, filter_table
 from trackbeam.errors import in_command_terms
-from trackbeam.evaluation.report.findings import gather_findings
+from trackbeam.output.report.findings import gather_findings
 
 MIDNIGHT = -START % 86_400  # That of 2023-11-15.
 NIGHT = range(MIDNIGHT - 40, MIDNIGHT + 40, 4)

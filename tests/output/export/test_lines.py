@@ -13,8 +13,8 @@ import shapely
 from hypothesis import given
 from hypothesis import strategies as st
 
-from tests.evaluation.report.outputs import stored, stream_output
 from tests.output.export.exporting import SITED, export
+from tests.output.report.outputs import stored, stream_output
 from tests.plots import START, replaced, shuffled, straight, untidy
 from trackbeam import filter_table
 from trackbeam.output.export import segments

@@ -13,8 +13,8 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 
-from tests.evaluation.report.outputs import batch_output
 from tests.output.export.exporting import SITE, SITED, export
+from tests.output.report.outputs import batch_output
 from tests.plots import CONFIG, read_output, straight, untidy
 from trackbeam.output.export.spreadsheet import Style
 

@@ -7,7 +7,7 @@ from pathlib import Path
 from trackbeam.errors import TrackbeamError
 from trackbeam.evaluation.paper.measure import measure
 from trackbeam.evaluation.paper.tables import tables
-from trackbeam.evaluation.saving import refuse_existing, results_json, whole_file, write_text
+from trackbeam.output.saving import refuse_existing, results_json, whole_file, write_text
 
 
 def rebuild(

@@ -11,10 +11,11 @@ from trackbeam.evaluation import metrics
 from trackbeam.evaluation.compare import SMOOTHED, TURNING, UNFILTERED, estimates_of
 from trackbeam.evaluation.scenarios import SCENARIOS, STEPS, true_levels
 from trackbeam.evaluation.truth import SIMULATIONS, TruthSet, simulated
-from trackbeam.filters import ekf, ssvbakf_paper
+from trackbeam.filters.algebra.radar_model import RADAR_MODEL
+from trackbeam.filters.baselines import ekf
 from trackbeam.filters.blocks import ESTIMATE_FIELDS, Plots
-from trackbeam.filters.radar_model import RADAR_MODEL
-from trackbeam.filters.textbook.algorithm import PaperSSVBAKF
+from trackbeam.filters.paper import radar as paper_radar
+from trackbeam.filters.paper.algorithm import PaperSSVBAKF
 
 TOLD_Q, SLOW, IMM_BESIDE_SLOW = "ekf told the true Q", "ssvbakf-paper", "imm on the same runs"
 _QUICK = ("vbacif", "imm", "ssvbakf", TURNING, SMOOTHED)
@@ -79,9 +80,9 @@ def _bounds(data: TruthSet) -> dict[str, list[float]]:
     count = max(ELBO_STEPS)
     plots = _plots(data._replace(detections=data.detections.slice(0, count)))
     bounds: dict[int, tuple[float, ...]] = {}
-    states = np.zeros((1, ssvbakf_paper.STATE_SIZE))
+    states = np.zeros((1, paper_radar.STATE_SIZE))
     algorithm = PaperSSVBAKF(RADAR_MODEL, tolerance=0.0)
-    ssvbakf_paper.filter_with_bounds(algorithm, plots, np.array([0, count]), states, bounds)
+    paper_radar.filter_with_bounds(algorithm, plots, np.array([0, count]), states, bounds)
     return {str(step): list(bounds[step - 1]) for step in ELBO_STEPS}
 
 

@@ -1,7 +1,7 @@
 """Algorithm 1 with two changes, one step at a time, for any f and h.
 
-Read it beside textbook/algorithm.py. Both run the loop and the sampled gradients of
-textbook/variational.py, and both hold Q as L S L', where L L' is the model's unit noise.
+Read it beside paper/algorithm.py. Both run the loop and the sampled gradients of
+paper/variational.py, and both hold Q as L S L', where L L' is the model's unit noise.
 
 1. q(x, m) is joint: `_JointFactors` stands for the paper's `_Factors`.
 2. The scale of q(Q) steps under the measurement's own information: `_step_scale`.
@@ -18,11 +18,11 @@ import numpy as np
 
 from trackbeam.arrays import Floats
 from trackbeam.errors import TrackbeamError
+from trackbeam.filters.algebra.matrices import inverse_root, root
+from trackbeam.filters.algebra.model import Gaussian
 from trackbeam.filters.joint import settings
-from trackbeam.filters.model import Gaussian
-from trackbeam.filters.textbook.matrices import inverse_root, root
-from trackbeam.filters.textbook.search import Likelihood, Normal, divergence, inverse
-from trackbeam.filters.textbook.variational import (
+from trackbeam.filters.paper.search import Likelihood, Normal, divergence, inverse
+from trackbeam.filters.paper.variational import (
     Variational,
     checked,
     checked_measurement,

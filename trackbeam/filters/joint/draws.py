@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from trackbeam.arrays import Floats
-from trackbeam.filters.textbook.fours import ZERO, Vector, apply, inverse_root, plus_outer, routine
+from trackbeam.filters.algebra.fours import ZERO, Vector, apply, inverse_root, plus_outer, routine
 
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
 

@@ -11,23 +11,7 @@ import numpy as np
 
 from trackbeam.arrays import Floats, Indices
 from trackbeam.compiled import compiled
-from trackbeam.filters.blocks import Estimates, FilterSettings, Plots, blank_estimates
-from trackbeam.filters.joint import search
-from trackbeam.filters.joint.draws import draw_matched
-from trackbeam.filters.joint.search import Normal, Sight
-from trackbeam.filters.joint.settings import (
-    BENDS,
-    HIGHEST_STEP,
-    INFORMATION_KEPT,
-    ITERATIONS,
-    LEAST_INFORMATION,
-    LEVEL_REACH,
-    LOWEST_STEP,
-    SAMPLES,
-    TOLERANCE,
-)
-from trackbeam.filters.textbook import posterior, track
-from trackbeam.filters.textbook.fours import (
+from trackbeam.filters.algebra.fours import (
     IDENTITY,
     ORIGIN,
     Matrix,
@@ -50,7 +34,24 @@ from trackbeam.filters.textbook.fours import (
     trace,
     transposed,
 )
-from trackbeam.filters.textbook.settings import (
+from trackbeam.filters.baselines import track
+from trackbeam.filters.blocks import Estimates, FilterSettings, Plots, blank_estimates
+from trackbeam.filters.joint import search
+from trackbeam.filters.joint.draws import draw_matched
+from trackbeam.filters.joint.search import Normal, Sight
+from trackbeam.filters.joint.settings import (
+    BENDS,
+    HIGHEST_STEP,
+    INFORMATION_KEPT,
+    ITERATIONS,
+    LEAST_INFORMATION,
+    LEVEL_REACH,
+    LOWEST_STEP,
+    SAMPLES,
+    TOLERANCE,
+)
+from trackbeam.filters.paper import posterior
+from trackbeam.filters.paper.settings import (
     PAPER_FORGETTING,
     PAPER_LEVEL,
     PAPER_TAU,

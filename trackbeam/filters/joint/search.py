@@ -1,4 +1,4 @@
-"""textbook/search.py, compiled for a radar's h: the sampled gradients, and a step along them.
+"""paper/search.py, compiled for a radar's h: the sampled gradients, and a step along them.
 
 q(x) is held in coordinates z, where x = the predicted mean + basis z. Draws are (4, n), and each
 is used with its opposite. With no draws, h is only linearised.
@@ -8,9 +8,8 @@ import math
 from typing import NamedTuple
 
 from trackbeam.arrays import Floats
-from trackbeam.filters.joint.draws import draw_at
-from trackbeam.filters.textbook import kalman
-from trackbeam.filters.textbook.fours import (
+from trackbeam.filters.algebra import kalman
+from trackbeam.filters.algebra.fours import (
     IDENTITY,
     ORIGIN,
     ZERO,
@@ -30,7 +29,8 @@ from trackbeam.filters.textbook.fours import (
     squares,
     transposed,
 )
-from trackbeam.filters.textbook.settings import MEAN_TRUST, PRECISION_TRUST
+from trackbeam.filters.joint.draws import draw_at
+from trackbeam.filters.paper.settings import MEAN_TRUST, PRECISION_TRUST
 
 
 class Sight(NamedTuple):

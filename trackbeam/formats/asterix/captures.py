@@ -13,7 +13,7 @@ from trackbeam.formats.asterix import blocks, packets
 from trackbeam.formats.asterix.fragments import Datagram, Reassembler
 from trackbeam.formats.asterix.scanner import Damage, Piece, Scanner, make_spans, read_fully
 from trackbeam.formats.asterix.skipped import meet_sensors
-from trackbeam.formats.times_of_day import DATED
+from trackbeam.times.times_of_day import DATED
 
 _LOOKAHEAD = 3 * packets.MAX_PACKET
 _PCAP_FILE_HEADER = 24

@@ -33,7 +33,7 @@ from trackbeam.formats.asterix.uaps import (
 from trackbeam.formats.schema import Reading
 from trackbeam.formats.tables.decoding import Text
 from trackbeam.formats.tables.problems import InputError
-from trackbeam.formats.times_of_day import NO_TIME, DayClock
+from trackbeam.times.times_of_day import NO_TIME, DayClock
 
 PIECE_SIZE = 4 << 20
 _PREVIEW = 1 << 20  # Several scans, even of a few busy radars.

@@ -16,7 +16,7 @@ from trackbeam.formats.asterix.scanner import Piece, Scanner
 from trackbeam.formats.asterix.short_times import new_references, restore_times
 from trackbeam.formats.asterix.uaps import ABSENT
 from trackbeam.formats.schema import Reading
-from trackbeam.formats.times_of_day import DayClock
+from trackbeam.times.times_of_day import DayClock
 
 _STATE_VERSION = 2  # Version 1 has no chains.
 _GROUP_SIZE = 4 << 20  # Bytes scanned at once.

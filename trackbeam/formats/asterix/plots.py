@@ -16,8 +16,8 @@ from trackbeam.formats.asterix.scanner import Damage, Piece
 from trackbeam.formats.asterix.uaps import ABSENT, TICKS_A_SECOND, Rows
 from trackbeam.formats.reports import check_reports
 from trackbeam.formats.schema import TIMESTAMP, Mark, Reading, rejected_rows
-from trackbeam.formats.time_units import DAY_SECONDS
-from trackbeam.formats.times_of_day import NO_TIME, DayClock
+from trackbeam.times.times_of_day import NO_TIME, DayClock
+from trackbeam.times.units import DAY_SECONDS
 
 _IDENTITY_NAMES = {
     None: "track number, address or usable squawk",

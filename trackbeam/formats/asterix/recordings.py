@@ -20,7 +20,7 @@ from trackbeam.formats.asterix.skipped import (
 )
 from trackbeam.formats.asterix.uaps import ABSENT, PROFILE
 from trackbeam.formats.tables.problems import InputError
-from trackbeam.formats.time_units import DAY_SECONDS
+from trackbeam.times.units import DAY_SECONDS
 
 _NO_CLOCK = np.array([np.nan])
 

@@ -6,8 +6,8 @@ import math
 from trackbeam.config import Config
 from trackbeam.formats.log_stamps import stamp_seconds
 from trackbeam.formats.nmea.sentences import Sentence, number, time_of_day
-from trackbeam.formats.time_units import DAY_SECONDS
-from trackbeam.formats.times_of_day import DATED
+from trackbeam.times.times_of_day import DATED
+from trackbeam.times.units import DAY_SECONDS
 
 HEADING_LIFE = 10.0  # Seconds.
 _TIME_FIELDS = {"RMC": 1, "ZDA": 1, "GGA": 1, "GNS": 1, "GLL": 5}

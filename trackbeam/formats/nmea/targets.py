@@ -23,7 +23,7 @@ from trackbeam.formats.nmea.sentences import (
 from trackbeam.formats.reports import check_reports
 from trackbeam.formats.schema import TIMESTAMP, Mark, Reading, rejected_rows
 from trackbeam.formats.tables.decoding import Text
-from trackbeam.formats.times_of_day import DATED, NO_TIME, DayClock
+from trackbeam.times.times_of_day import DATED, NO_TIME, DayClock
 
 KEPT_FIELDS = pa.schema([("callsign", pa.string()), ("target_status", pa.string())])
 

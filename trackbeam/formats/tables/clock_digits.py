@@ -6,7 +6,7 @@ import pyarrow as pa
 from trackbeam.arrays import Floats
 from trackbeam.formats.tables import cells
 from trackbeam.formats.tables.times import seconds_of_hhmmss
-from trackbeam.formats.time_units import DAY_SECONDS
+from trackbeam.times.units import DAY_SECONDS
 
 _LONG_RUN = 10_000  # Below this, round counts of seconds often pass for hhmmss by chance.
 

@@ -17,7 +17,7 @@ from trackbeam.formats.tables.layout import Layout
 from trackbeam.formats.tables.pieces import TableReader, rejected_whole
 from trackbeam.formats.tables.vocabulary import ADDRESSES, headers_for, is_among
 from trackbeam.formats.tables.whole_file import Conventions
-from trackbeam.formats.times_of_day import DayClock
+from trackbeam.times.times_of_day import DayClock
 
 
 def read_table(

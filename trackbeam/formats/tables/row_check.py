@@ -25,8 +25,8 @@ from trackbeam.formats.tables.times import (
     to_utc,
 )
 from trackbeam.formats.tables.vocabulary import SCALES, stated_zone, unit_pattern
-from trackbeam.formats.time_units import SECOND
-from trackbeam.formats.times_of_day import NO_TIME, DayClock
+from trackbeam.times.times_of_day import NO_TIME, DayClock
+from trackbeam.times.units import SECOND
 
 _FARTHEST = 1e9
 _LARGEST = float(np.finfo(np.float64).max)

@@ -12,8 +12,8 @@ from trackbeam.config import Config
 from trackbeam.errors import TrackbeamError
 from trackbeam.formats.schema import TIMESTAMP
 from trackbeam.formats.tables import cells
-from trackbeam.formats.tables.dates import AmbiguousDateError, DateError, fixed_offset, read_setting
-from trackbeam.formats.time_units import DAY_MICROS, EPOCH_DAY, SECOND
+from trackbeam.times.dates import AmbiguousDateError, DateError, fixed_offset, read_setting
+from trackbeam.times.units import DAY_MICROS, EPOCH_DAY, SECOND
 
 UNSTATED = np.iinfo(np.int32).min  # In place of an offset from UTC.
 HHMMSS = "hhmmss"

@@ -12,9 +12,9 @@ import pyarrow.compute as pc
 from trackbeam.aliases import Progress
 from trackbeam.errors import TrackbeamError
 from trackbeam.formats.schema import microseconds
-from trackbeam.formats.time_units import DAY_MICROS, EPOCH
 from trackbeam.output.export.segments import KEY, iso_times
 from trackbeam.output.results import Results
+from trackbeam.times.units import DAY_MICROS, EPOCH
 
 _TIME_OF_DAY = re.compile(r"\d\d?:\d\d")
 

@@ -12,6 +12,7 @@ from pathlib import Path
 
 from apache_beam.version import __version__ as beam_version
 
+from trackbeam.cache_folder import cache_folder
 from trackbeam.errors import TrackbeamError
 
 FLINK_VERSION = "1.20"  # That of the runner in the POM.
@@ -42,11 +43,10 @@ def has(name: str) -> bool:
 
 
 def _folder(name: str) -> Path:
-    cache = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "trackbeam"
     version = (
         hashlib.sha256(_POM.read_bytes()).hexdigest()[:12] if name == "flink" else beam_version
     )
-    return cache / f"{name}-{version}"
+    return cache_folder() / f"{name}-{version}"
 
 
 def _cached(name: str, title: str, make: Callable[[Path], None]) -> Path:

@@ -14,20 +14,20 @@ import numpy as np
 import pyarrow as pa
 
 from trackbeam.aliases import Progress
-from trackbeam.formats.schema import DETECTIONS, REJECTED, Reading, join_rows, microseconds
-from trackbeam.output import storage
-from trackbeam.output.batch_folder import Part, PartWriter
-from trackbeam.output.batch_job import BatchJob, calibrated, readings
-from trackbeam.output.summary import Tally
-from trackbeam.runners.local.spill import Spill
-from trackbeam.runners.local.threads import for_each, worker_count
-from trackbeam.tracking.block import Block, Carry
-from trackbeam.tracking.calibration.own_plots import (
+from trackbeam.calibration.own_plots import (
     calibrate,
     calibration_sample,
     may_need_calibration,
 )
-from trackbeam.tracking.calibration.sample import merged
+from trackbeam.calibration.sample import merged
+from trackbeam.formats.schema import DETECTIONS, REJECTED, Reading, join_rows, microseconds
+from trackbeam.output import storage
+from trackbeam.output.batch_folder import Part, PartWriter
+from trackbeam.output.batch_job import BatchJob, calibrated, readings
+from trackbeam.output.spill import Spill
+from trackbeam.output.summary import Tally
+from trackbeam.runners.local.threads import for_each, worker_count
+from trackbeam.tracking.block import Block, Carry
 from trackbeam.tracking.keys import shards_of, split_by
 from trackbeam.tracking.learnt import Calibration, attach
 from trackbeam.tracking.step import END_OF_TIME

@@ -8,19 +8,19 @@ from typing import NamedTuple
 import pyarrow as pa
 
 from trackbeam.aliases import Progress
+from trackbeam.calibration.bias import LEAST_MATCHES, Bias, fit_bias
+from trackbeam.calibration.own_plots import calibrate
+from trackbeam.calibration.radar_fit import RadarFit
+from trackbeam.calibration.reference import LONGEST_GAP_S, Reference
+from trackbeam.calibration.sample import RANK, by_radar, merged, sample_of
 from trackbeam.config import Config, Radar, Site, with_radars
 from trackbeam.errors import TrackbeamError
-from trackbeam.filters.radar_fit import RadarFit
 from trackbeam.formats.files import ReadPlan, plan_reads
 from trackbeam.formats.schema import Mark, Reading, join_rows, marked, microseconds
 from trackbeam.formats.sigmas import SIGMA_COLUMNS
 from trackbeam.output import storage
 from trackbeam.output.batch_job import readings
 from trackbeam.output.summary import Tally
-from trackbeam.tracking.calibration.bias import LEAST_MATCHES, Bias, fit_bias
-from trackbeam.tracking.calibration.own_plots import calibrate
-from trackbeam.tracking.calibration.reference import LONGEST_GAP_S, Reference
-from trackbeam.tracking.calibration.sample import RANK, by_radar, merged, sample_of
 from trackbeam.tracking.learnt import LEAST_PLOTS, Calibration
 
 MOST_REFERENCE_ROWS = 20_000_000

@@ -1,0 +1,94 @@
+import numpy as np
+import pytest
+from filterpy.kalman import KalmanFilter
+from hypothesis import given
+from hypothesis import strategies as st
+
+from tests.filters.comparison.tracks import covariances, means, misses, plots_of, straight
+from tests.filters.default.running import (
+    FILTER,
+    SMOOTH,
+    Mode,
+    blank_states,
+    cut,
+    joined,
+    rms,
+    turning,
+    with_and_without_turns,
+)
+from trackbeam.filters import RADAR_MODEL, registry
+from trackbeam.filters.blocks import FilterSettings
+from trackbeam.filters.default.bank import make_bank
+from trackbeam.filters.default.kernel.smoother import CHUNK, WINDOW, smooth_with
+
+
+def test_with_one_level_it_is_the_rauch_tung_striebel_smoother_across_chunks():
+    count, level, distance = 2 * WINDOW, 3.0, 1e9
+    intervals = np.random.default_rng(0).uniform(0.5, 6, count)
+    times = intervals.cumsum()
+    positions = np.column_stack([900 * np.sin(times / 70), distance + 20 * times])
+    plots = plots_of(times, positions, (20, 30 / distance))
+    # A huge forgetting factor piles up evidence, which holds the shape still.
+    bank = make_bank(None, 1e30)._replace(
+        level=np.full(8, level), learns_plot_errors=False, tail_scale=1.0
+    )
+    found, _ = smooth_with(bank, *joined([plots]), blank_states(FilterSettings()), True)
+
+    seen = plots.range_m * [np.sin(plots.azimuth_rad), np.cos(plots.azimuth_rad)]
+    noises = [np.diag([30 * r / distance, 20]) ** 2 for r in plots.range_m]
+    moves = [RADAR_MODEL.f_jacobian(None, dt) for dt in intervals]
+    kicks = [level * RADAR_MODEL.unit_noise(dt) for dt in intervals]
+    reference = KalmanFilter(4, 2)
+    reference.x, reference.H = np.r_[seen[:, 0], 0, 0], np.eye(2, 4)
+    reference.P = np.diag([30.0, 20, 300, 300]) ** 2
+    xs, ps = [reference.x], [reference.P]
+    for i in range(1, count):
+        reference.predict(F=moves[i], Q=kicks[i])
+        reference.update(seen[:, i], noises[i])
+        xs.append(reference.x)
+        ps.append(reference.P)
+    xs, ps, *_ = reference.rts_smoother(np.array(xs), np.array(ps), moves, kicks)
+    np.testing.assert_allclose(means(found), xs, rtol=0, atol=2e-3)
+    np.testing.assert_allclose(covariances(found), ps, rtol=1e-4, atol=2e-3)
+
+
+@with_and_without_turns
+@given(cuts=st.lists(st.integers(0, 2000), max_size=6), restart=st.sampled_from([1, 512, 640, 700]))
+def test_offering_a_track_in_pieces_changes_nothing_and_holds_back_little(turns, cuts, restart):
+    plots = plots_of(*turning(np.tile([0] * 30 + [2] * 20, 40)))
+    plots.interval_s[restart] = np.inf
+    plots.range_m[restart + CHUNK - 1 :] += 3e4
+    settings = FilterSettings(turns=turns)
+    states, pieces, begin = blank_states(settings), [], 0
+    for end, finished in [*((end, False) for end in sorted(cuts)), (2000, True)]:
+        block = joined([cut(plots, begin, end)])
+        estimates, (done,) = registry.smooth_tracks(settings, *block, states, finished)
+        pieces.append(estimates.values[:, :done])
+        begin += done
+        assert end - begin < WINDOW
+    np.testing.assert_array_equal(np.hstack(pieces), Mode(turns, smooth=True)(plots).values)
+
+
+def test_it_keeps_the_filters_verdicts_and_last_estimate_and_fills_in_an_outlier():
+    times, positions = straight(50)
+    plots = plots_of(times, positions)
+    plots.range_m[20] += 5000
+    filtered, smoothed = FILTER(plots), SMOOTH(plots)
+    np.testing.assert_array_equal(smoothed.status, filtered.status)
+    np.testing.assert_array_equal(smoothed.values[-1], filtered.values[-1])
+    np.testing.assert_array_equal(smoothed.values[:, -1], filtered.values[:, -1])
+    assert covariances(smoothed)[20, 0, 0] < 0.2 * covariances(filtered)[20, 0, 0]
+    assert rms(misses(smoothed, positions)) < 0.75 * rms(misses(filtered, positions))
+    np.testing.assert_allclose(means(smoothed)[0, 2:], [40, -10], atol=3)
+
+
+def test_the_noise_level_is_estimated_from_both_sides():
+    times, positions = turning([0] * 40 + [3] * 15 + [0] * 40, period=2)
+    tracks = [plots_of(times, positions, (20, 5e-4), seed=seed) for seed in range(20)]
+
+    def raised(run):
+        levels = np.median(run(*tracks).values[-2].reshape(20, -1), axis=0)
+        return 10 + np.flatnonzero(levels[10:] > 10)
+
+    assert raised(FILTER).mean() > 48.5  # Late on both edges.
+    assert raised(SMOOTH).mean() == pytest.approx(46.5, abs=1)

@@ -1,0 +1,78 @@
+"""The plots that calibration sees: a choice that depends on the data alone.
+
+Each ten minutes of each track has a pseudo-random rank, and a radar's sample is its first rows by
+rank and time. The sample of some samples is then the sample of all their rows.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from trackbeam.arrays import Indices
+from trackbeam.formats.schema import (
+    DETECTIONS,
+    MARKS,
+    OPTIONAL_COLUMNS,
+    Mark,
+    join_rows,
+    marked,
+    microseconds,
+    sensor_ids,
+)
+from trackbeam.times.units import DAY_MICROS
+from trackbeam.tracking.keys import scrambled, stable_hashes
+
+SAMPLE_ROWS = 24_000
+MOST_RADARS = 64  # The first by their ids. Any others start wide.
+RANK = "rank"
+_STRETCH_US = 600_000_000  # It divides a day, so the date given to times of day changes nothing.
+_STRIDE = 61
+_NEEDED = {*DETECTIONS.names, *OPTIONAL_COLUMNS.names, MARKS}
+
+
+def sample_of(detections: pa.Table, rows: int = SAMPLE_ROWS) -> pa.Table:
+    """Up to `rows` of each radar's checked detections, with their RANK."""
+    table = detections.select([name for name in detections.column_names if name in _NEEDED])
+    if MARKS in table.column_names:
+        table = table.filter(~marked(table, Mark.NOT_A_TARGET))
+    stretch = (microseconds(table) % DAY_MICROS // _STRETCH_US).view(np.uint64)
+    ranks = scrambled(stable_hashes(table["track_id"]) + stretch) >> np.uint64(1)
+    return _first_rows(table.append_column(RANK, pa.array(ranks.view(np.int64))), rows)
+
+
+def merged(samples: Sequence[pa.Table], rows: int = SAMPLE_ROWS) -> pa.Table:
+    """One sample from those of the parts of an input."""
+    return _first_rows(join_rows([sample_of(DETECTIONS.empty_table()), *samples]), rows)
+
+
+def by_radar(table: pa.Table) -> dict[str, Indices]:
+    """The rows of each of the first MOST_RADARS radars."""
+    if "sensor_id" not in table.column_names:
+        return {"": np.arange(len(table))} if len(table) else {}
+    encoded = pc.dictionary_encode(sensor_ids(table)).combine_chunks()
+    codes, names = encoded.indices.to_numpy(), encoded.dictionary
+    first = pc.sort_indices(names)[:MOST_RADARS].to_pylist()
+    return {names[code].as_py(): np.flatnonzero(codes == code) for code in first}
+
+
+def _first_rows(table: pa.Table, most: int) -> pa.Table:
+    keys = table[RANK].to_numpy(), microseconds(table), table["range_m"].to_numpy()
+    chosen = [_least(keys, rows, most) for rows in by_radar(table).values()]
+    return table.take(np.concatenate([np.empty(0, np.int64), *chosen]))
+
+
+def _least(keys: Sequence[np.ndarray], rows: Indices, most: int) -> Indices:
+    """The first `most` rows in the order of the keys, and any that tie with the last in all."""
+    if len(rows) <= most or not keys:
+        return rows
+    values = np.nan_to_num(keys[0].take(rows), copy=False)
+    # A few of the values usually show that most rows are out, which is cheaper than ordering all.
+    few = np.sort(values[::_STRIDE])
+    likely = np.flatnonzero(values <= few[min(most * 5 // (4 * _STRIDE), len(few) - 1)])
+    if len(likely) >= most:
+        rows, values = rows.take(likely), values.take(likely)
+    limit = np.partition(values, most - 1)[most - 1]
+    below = rows[values < limit]
+    return np.concatenate([below, _least(keys[1:], rows[values == limit], most - len(below))])

@@ -1,0 +1,1 @@
+"""The filters that the default is compared with, and the gate that all comparisons share."""

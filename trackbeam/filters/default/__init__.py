@@ -1,0 +1,1 @@
+"""The default filter: a mixture over levels of process noise that also learns its plots' errors."""

@@ -1,0 +1,105 @@
+"""The default filter's settings: its components, and how weight moves between them."""
+
+import functools
+from typing import NamedTuple
+
+import numpy as np
+
+from trackbeam.arrays import Floats
+from trackbeam.filters.blocks import FilterSettings
+from trackbeam.filters.default.plot_noise import TAIL_SCALE, TAIL_SHARE
+
+FORGETTING = 0.982
+SHAPE_EVIDENCE = 3.0  # The paper's tau: how many plots the first shape is worth.
+SHAPE_PULL = 0.01  # Each step's return towards the first shape, which keeps it well conditioned.
+
+_LEAST_PACE_S = 1e-3
+_HALF_PACE_S = 1.5
+
+_LEVELS = np.logspace(-3, 4, 8)
+_LEAST_ALLOWED = 1e-3
+_UP, _DOWN, _ANYWHERE = 0.03, 0.05, 0.03
+
+# With turns, six components go straight. One holds a steady turn and one changes its turn.
+_LEVELS_WITH_TURNS = np.array([5e-4, 0.03, 1.0, 7.0, 60.0, 3000.0, 0.07, 15.0])
+_TURN_NOISE = (0.002, 0.1)
+_INTO_TURN = 0.01
+_OUT_OF_TURN = (0.1, 0.04)
+_OUT_OF_TURN_TO = (0.2, 0.4, 0.3, 0.1, 0.0, 0.0)
+_BETWEEN_TURNS = 0.07
+_ANYWHERE_WITH_TURNS = 0.004
+
+
+class Bank(NamedTuple):
+    """The mixture's components. Arrays have an entry, or a row and a column, for each."""
+
+    level: Floats  # m²/s³
+    log_level: Floats
+    turns: Floats  # 1 or 0.
+    turn_noise: Floats  # Per second, as a share of the variance of a new turn's rate.
+    start: Floats  # The weights at a first plot.
+    transitions: Floats  # From row to column, at full pace.
+    forgetting: float
+    tail_share: float = TAIL_SHARE
+    tail_scale: float = TAIL_SCALE
+    time_sigma: float = 0.0  # s, where a segment's estimate of it starts.
+    learns_plot_errors: bool = True  # Off, the sigmas stay as given.
+
+
+def pace(dt: float) -> float:
+    """The share of the transitions that an interval allows: next to none between ties."""
+    return (dt + _LEAST_PACE_S) / (dt + _HALF_PACE_S)
+
+
+def bank_for(settings: FilterSettings) -> Bank:
+    share = TAIL_SHARE if settings.tail_share is None else settings.tail_share
+    return make_bank(
+        settings.noise_level, settings.forgetting, settings.turns, settings.noise_ceiling
+    )._replace(
+        tail_share=float(share),
+        tail_scale=float(settings.tail_scale or TAIL_SCALE) if share else 1.0,
+        time_sigma=float(settings.time_sigma or 0.0),
+    )
+
+
+@functools.lru_cache(maxsize=128)
+def make_bank(
+    noise_level: float | None,
+    forgetting: float | None,
+    turns: bool = False,
+    ceiling: float | None = None,
+) -> Bank:
+    """Weight starts on the levels either side of `noise_level`, or evenly if that is None.
+
+    Weight is slow to climb to levels above `ceiling`, but can still get there.
+    """
+    level: Floats = _LEVELS_WITH_TURNS if turns else _LEVELS
+    size = len(level)
+    straight = size - len(_TURN_NOISE) if turns else size
+    turn_noise = np.zeros(size)
+
+    moves = np.zeros((size, size))
+    moves[:straight, :straight] = _UP * np.eye(straight, k=1) + _DOWN * np.eye(straight, k=-1)
+    if turns:
+        turn_noise[straight:] = _TURN_NOISE
+        moves[:straight, straight:] = _INTO_TURN
+        moves[straight:, :straight] = np.outer(_OUT_OF_TURN, _OUT_OF_TURN_TO)
+        moves[straight:, straight:] = _BETWEEN_TURNS
+    moves += (_ANYWHERE_WITH_TURNS if turns else _ANYWHERE) / size
+
+    start = np.full(size, 1.0 / size)
+    if noise_level is not None:
+        # The ladder slides if it must, to leave a decade on each side of the start.
+        level = level * noise_level / np.clip(noise_level, level[0] * 10, level[straight - 1] / 10)
+        rung = np.interp(np.log(noise_level), np.log(level[:straight]), np.arange(straight))
+        start = np.maximum(1.0 - np.abs(np.arange(size) - rung), 0.0)
+    if ceiling is not None:
+        allowed = np.maximum(ceiling / (ceiling + level), _LEAST_ALLOWED)
+        moves *= np.where(level > level[:, None], allowed, 1.0)
+        if noise_level is None:
+            start = allowed / allowed.sum()
+    moves += np.diag(1.0 - moves.sum(axis=1))
+    turning = (turn_noise > 0).astype(float)
+    return Bank(
+        level, np.log(level), turning, turn_noise, start, moves, float(forgetting or FORGETTING)
+    )

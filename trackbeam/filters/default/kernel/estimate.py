@@ -1,0 +1,86 @@
+"""A mixture as one row of output."""
+
+from typing import NamedTuple
+
+from trackbeam.arrays import Floats
+from trackbeam.filters.algebra.inlined import inlined
+from trackbeam.filters.blocks import ESTIMATE_FIELDS
+from trackbeam.filters.default.bank import Bank
+from trackbeam.filters.default.kernel.gaussian import Mixture, Vector, plus, plus_outer
+from trackbeam.filters.default.kernel.lanes import Lanes, every, exp, least, load, total
+from trackbeam.filters.default.kernel.motion import Shape
+from trackbeam.filters.default.lifecycle import VARIANCE_FLOOR
+
+LEVEL, NIS = ESTIMATE_FIELDS.index("noise_level"), ESTIMATE_FIELDS.index("nis")
+
+
+class Estimate(NamedTuple):
+    """In the order of ESTIMATE_FIELDS, with (u, v) the velocity."""
+
+    x: float
+    y: float
+    u: float
+    v: float
+    xx: float
+    xy: float
+    yy: float
+    xu: float
+    xv: float
+    yu: float
+    yv: float
+    uu: float
+    uv: float
+    vv: float
+
+
+@inlined
+def collapse(mixture: Mixture, middle: Vector) -> Estimate:
+    """The moments of a mixture whose mean is `middle`."""
+    w = mixture.weight
+    p = plus_outer(mixture.cov, plus(mixture.mean, middle, -1.0), 1.0)
+    return Estimate(
+        middle.x, middle.y, middle.u, middle.v,
+        total(w * p.xx), total(w * p.xy), total(w * p.yy),
+        total(w * p.xu), total(w * p.xv), total(w * p.yu), total(w * p.yv),
+        total(w * p.uu), total(w * p.uv), total(w * p.vv),
+    )  # fmt: skip
+
+
+@inlined
+def noise_level(bank: Bank, mixture: Mixture, middle: Vector, dt: float, turning: bool) -> float:
+    """The levels' geometric mean, plus the level that a turn's acceleration stands in for."""
+    level = least(exp(every(total(mixture.weight * load(bank.log_level, 0)))))
+    if turning:
+        level += (middle.u**2 + middle.v**2) * middle.w**2 * dt
+    return level
+
+
+@inlined
+def write(values: Floats, i: int, e: Estimate) -> None:
+    """Fill the first rows of column i of `Estimates.values` or `Estimates.posterior`."""
+    position, velocity = VARIANCE_FLOOR * (e.xx + e.yy), VARIANCE_FLOOR * (e.uu + e.vv)
+    column = (
+        e.x, e.y, e.u, e.v,
+        e.xx + position, e.xy, e.yy + position,
+        e.xu, e.xv, e.yu, e.yv,
+        e.uu + velocity, e.uv, e.vv + velocity,
+    )  # fmt: skip
+    for field in range(LEVEL):
+        values[field, i] = column[field]
+
+
+@inlined
+def write_noise(
+    posterior: Floats, i: int, bank: Bank, weight: Lanes, shape: Shape, dt: float
+) -> None:
+    """Fill the last rows of column i of `Estimates.posterior` with E[Q]."""
+    level = total(weight * load(bank.level, 0))
+    xx, xy, yy = level * shape.xx, level * shape.xy, level * shape.yy
+    square, cube = dt * dt / 2, dt * dt * dt / 3
+    column = (
+        cube * xx, cube * xy, cube * yy,
+        square * xx, square * xy, square * xy, square * yy,
+        dt * xx, dt * xy, dt * yy,
+    )  # fmt: skip
+    for field in range(len(column)):
+        posterior[LEVEL + field, i] = column[field]

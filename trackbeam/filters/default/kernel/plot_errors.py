@@ -1,0 +1,153 @@
+"""The kernel's q(R). `plot_noise` has the model and its steps.
+
+The components follow the smooth path p, and a plot is made at p + v t, where t is the error in
+its time stamp. Unlearnt, that would pass for manoeuvres in every direction.
+"""
+
+import math
+from typing import NamedTuple
+
+from trackbeam.filters.algebra.inlined import inlined
+from trackbeam.filters.default.bank import Bank
+from trackbeam.filters.default.kernel.estimate import Estimate
+from trackbeam.filters.default.kernel.gaussian import Mixture, floored, widened
+from trackbeam.filters.default.kernel.measurement import Fit, Tails
+from trackbeam.filters.default.kernel.sighting import Sighting
+from trackbeam.filters.default.lifecycle import VARIANCE_FLOOR, Position
+from trackbeam.filters.default.plot_noise import (
+    NEW_TRACK_SURPLUS,
+    RADAR_TAILS,
+    TAIL_PERSISTENCE,
+    TAIL_PUSH,
+    Scale,
+    Timing,
+    learn_scale,
+    learn_timing,
+    widening,
+)
+
+# Here, since `plot_noise` also serves the NumPy form and does not import numba.
+inlined(learn_scale)
+inlined(learn_timing)
+inlined(widening)
+
+_SHARES = tuple(share for share, _ in RADAR_TAILS)
+
+
+class PlotErrors(NamedTuple):
+    timing: Timing
+    surplus: Tails  # How much likelier than usual each tail was at the last plot.
+    range: Scale
+    azimuth: Scale
+
+
+@inlined
+def stretched(predicted: Position, timing: Timing, u: float, v: float) -> Position:
+    """Where the plot is expected, given where the path is."""
+    x, y, xx, xy, yy = predicted
+    variance = max(timing.variance, 0.0)
+    xx, xy, yy = xx + variance * u * u, xy + variance * u * v, yy + variance * v * v
+    floor = VARIANCE_FLOOR * (xx + yy)
+    return Position(x, y, xx + floor, xy, yy + floor)
+
+
+@inlined
+def for_gate(plot: Position, east: float, north: float, tail_scale: float) -> Position:
+    """The plot with a wider azimuth, so that a poor one is weighed down and not thrown out."""
+    across = plot.xx * north * north - 2.0 * plot.xy * east * north + plot.yy * east * east
+    more = across * (tail_scale - 1.0)
+    xx, yy = plot.xx + more * north * north, plot.yy + more * east * east
+    return Position(plot.x, plot.y, xx, plot.xy - more * east * north, yy)
+
+
+@inlined
+def with_lag(seen: Sighting, timing: Timing, u: float, v: float) -> Sighting:
+    """The plot as a measurement of the path of a target with velocity (u, v)."""
+    x, y, east, north, along, across, bend = seen[:7]
+    sigma = math.sqrt(max(timing.variance, 0.0))
+    lag_along, lag_across = sigma * (u * east + v * north), sigma * (u * north - v * east)
+    return Sighting(x, y, east, north, along, across, bend, lag_along, lag_across)
+
+
+@inlined
+def _shifted(tails: Tails, times: float, share: float) -> Tails:
+    """`times` each probability, plus that tail's part of `share`."""
+    return Tails(
+        times * tails.azimuth + share * _SHARES[0],
+        times * tails.both + share * _SHARES[1],
+        times * tails.range + share * _SHARES[2],
+    )
+
+
+@inlined
+def surplus_of(bank: Bank, tails: Tails) -> Tails:
+    return _shifted(tails, 1.0, -bank.tail_share)
+
+
+@inlined
+def expected_tails(bank: Bank, surplus: Tails) -> Tails:
+    return _shifted(surplus, TAIL_PERSISTENCE, bank.tail_share)
+
+
+@inlined
+def at_start(bank: Bank, in_range: Scale, in_azimuth: Scale) -> PlotErrors:
+    surplus = _shifted(Tails(0.0, 0.0, 0.0), 0.0, NEW_TRACK_SURPLUS)
+    return PlotErrors(Timing(bank.time_sigma**2, 0.0), surplus, in_range, in_azimuth)
+
+
+@inlined
+def learn(bank: Bank, errors: PlotErrors, fit: Fit, dt: float, is_repeat: bool) -> PlotErrors:
+    """A parked target repeats one quantised value, which says nothing of the radar's errors."""
+    timing, _, in_range, in_azimuth = errors
+    surplus = surplus_of(bank, fit.tails)
+    if bank.learns_plot_errors and not is_repeat:
+        timing = learn_timing(timing, fit.timing_excess, fit.timing_precision, dt, bank.forgetting)
+        push = TAIL_PUSH * 2.0 * math.log(bank.tail_scale)
+        score = fit.range_score + push * (surplus.both + surplus.range)
+        in_range = learn_scale(in_range, score, fit.range_information, fit.range_miss)
+        score = fit.azimuth_score + push * (surplus.azimuth + 3.0 * surplus.both)
+        in_azimuth = learn_scale(in_azimuth, score, fit.azimuth_information, fit.azimuth_miss)
+    return PlotErrors(timing, surplus, in_range, in_azimuth)
+
+
+@inlined
+def less_sure(mixture: Mixture, seen: Sighting, before: PlotErrors, after: PlotErrors) -> Mixture:
+    in_range, in_azimuth = (
+        widening(before.range, after.range),
+        widening(before.azimuth, after.azimuth),
+    )
+    if in_range == 0.0 and in_azimuth == 0.0:
+        return mixture
+    p = widened(mixture.cov, seen.east, seen.north, in_range)
+    p = widened(p, seen.north, -seen.east, in_azimuth)
+    return Mixture(mixture.weight, mixture.mean, floored(p, p))
+
+
+@inlined
+def at_plot(e: Estimate, seen: Sighting, tails: Tails, tail_scale: float) -> Estimate:
+    """An estimate of the path as one of where the target was when the plot was made."""
+    if seen.lag_along == 0.0 and seen.lag_across == 0.0:
+        return e
+    kept = 1.0 / (tail_scale * tail_scale)
+    once, thrice = 1.0 - kept, 1.0 - kept * kept * kept
+    along = seen.lag_along * (1.0 - once * (tails.both + tails.range)) / seen.along
+    across = seen.lag_across * (1.0 - once * tails.azimuth - thrice * tails.both) / seen.across
+    lx = seen.lag_along * seen.east + seen.lag_across * seen.north
+    ly = seen.lag_along * seen.north - seen.lag_across * seen.east
+    gx, gy = along * seen.east + across * seen.north, along * seen.north - across * seen.east
+    left = 1.0 / (1.0 + gx * lx + gy * ly)
+    gx, gy = gx * left, gy * left
+    # In sigmas, t has mean g'(plot - p) and variance `left`, given p.
+    t = gx * (seen.x - e.x) + gy * (seen.y - e.y)
+    tx, ty = gx * e.xx + gy * e.xy, gx * e.xy + gy * e.yy
+    tu, tv = gx * e.xu + gy * e.yu, gx * e.xv + gy * e.yv
+    tt = left + gx * tx + gy * ty
+    floor = VARIANCE_FLOOR * (e.xx + e.yy) * (1.0 + (lx * lx + ly * ly) * (gx * gx + gy * gy))
+    return Estimate(
+        e.x + lx * t, e.y + ly * t, e.u, e.v,
+        e.xx + lx * (lx * tt - 2.0 * tx) + floor,
+        e.xy + lx * (ly * tt - ty) - ly * tx,
+        e.yy + ly * (ly * tt - 2.0 * ty) + floor,
+        e.xu - lx * tu, e.xv - lx * tv, e.yu - ly * tu, e.yv - ly * tv,
+        e.uu, e.uv, e.vv,
+    )  # fmt: skip

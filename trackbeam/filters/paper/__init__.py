@@ -1,0 +1,1 @@
+"""SSVBAKF as the paper prints it. `joint` holds its repaired form."""

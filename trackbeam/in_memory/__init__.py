@@ -1,0 +1,1 @@
+"""Filtering in plain Python, with no Beam and no files."""

@@ -1,0 +1,241 @@
+"""The report as HTML. Users' text enters only through `_text` and the payload."""
+
+import html
+import importlib.resources
+import json
+import os
+import string
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pyarrow.compute as pc
+
+from trackbeam.config import Config
+from trackbeam.output.report.findings import Findings
+from trackbeam.output.report.maps import draw_maps
+from trackbeam.output.report.payload import payload, shortened
+from trackbeam.output.report.sigma_check import MAX_RADARS
+
+_SCRIPTS = "data view charts colours earth plan closeup history chooser main"
+_LONGEST_TEXT = 900
+_MOST_ROWS = 50
+
+
+def render(findings: Findings, plotly_js: str) -> str:
+    viewer = ""
+    if findings.sample:
+        maps = draw_maps(findings.sample, findings.sites)
+        viewer = string.Template(_asset("viewer.html")).substitute(
+            sampling=_text(sampling_in_words(findings)),
+            map_note=_text(maps.note),
+            payload=payload(findings, findings.sample, maps),
+            plotly=plotly_js,
+            script="\n".join(_asset(f"{name}.js") for name in _SCRIPTS.split()),
+        )
+    return string.Template(_asset("page.html")).substitute(
+        style=_asset("page.css"),
+        name=_text(os.path.basename(findings.results.path)),
+        subtitle=_text(_subtitle(findings)),
+        tiles=_tiles(findings),
+        warnings="".join(f'<p class="warning">{_text(each)}</p>' for each in findings.warnings),
+        viewer=viewer,
+        learnt=_learnt(findings),
+        sigmas=_sigmas(findings),
+        coverage=_text(_coverage(findings)),
+        inputs=_inputs(findings),
+        rejections=_rejections(findings),
+        run=_run(findings),
+    )
+
+
+def sampling_in_words(findings: Findings) -> str:
+    """What is drawn, out of what there is."""
+    if not findings.sample:
+        return "There are no estimates yet."
+    tracks, shown, total = (
+        findings.sample.tracks,
+        len(findings.sample.shown),
+        findings.tally.estimated,
+    )
+    if shown == total:
+        return "Every estimate of every track is drawn."
+    words = f"Sampled: {shown:,} of {total:,} estimates are drawn"
+    if len(tracks) < findings.track_counts.track_count:
+        words += f", from {len(tracks):,} of {_track_count(findings)} tracks, chosen at random"
+        if len(tracks["sensor_id"].unique()) > 1:
+            words += " from each radar in turn"
+        words += " (--track or --callsign adds one)"
+    strides = np.maximum(tracks["stride"], tracks["outlier_stride"])
+    if thinned := np.count_nonzero(strides > 1):
+        which = "One long track is" if thinned == 1 else f"{thinned:,} long tracks are"
+        words += f". {which} thinned, to as few as one estimate in {strides.max():,}"
+    return words + ". The counts cover every row."
+
+
+def _asset(name: str) -> str:
+    return (importlib.resources.files(__package__) / "assets" / name).read_text("utf-8")
+
+
+def _text(value: object) -> str:
+    return html.escape(shortened(str(value), _LONGEST_TEXT))
+
+
+def _table(headers: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
+    head = "".join(f"<th>{header}</th>" for header in headers)
+    rows = list(rows)
+    more = f'<p class="note">And {len(rows) - _MOST_ROWS:,} more.</p>' * (len(rows) > _MOST_ROWS)
+    body = "".join(
+        "<tr>" + "".join(f"<td>{_text(cell)}</td>" for cell in row) + "</tr>"
+        for row in rows[:_MOST_ROWS]
+    )
+    return f"<table><thead><tr>{head}</tr></thead><tbody>{body}</tbody></table>{more}"
+
+
+def _subtitle(findings: Findings) -> str:
+    parts = [f"Filter {findings.settings.get('filter')}"]
+    if findings.settings.get("smooth"):
+        parts[0] += ", smoothed"
+    if inputs := _input_paths(findings):
+        more = f" and {len(inputs) - 1:,} more" * (len(inputs) > 1)
+        parts.insert(0, shortened(os.path.basename(inputs[0].rstrip("/"))) + more)
+    if findings.tally.estimated:
+        first, last = (
+            str(np.datetime64(at // 10**6, "s")).replace("T", " ")
+            for at in findings.track_counts.span_us
+        )
+        parts.append(f"{first} to {last.removeprefix(first[:11])} UTC")
+    if findings.results.is_stream:
+        parts.append("a stream, as far as it had been written")
+    return " · ".join(parts)
+
+
+def _track_count(findings: Findings) -> str:
+    count = findings.track_counts.track_count
+    return (
+        f"{count:,}"
+        if findings.track_counts.is_count_exact
+        else f"about {float(f'{count:.2g}'):,.0f}"
+    )
+
+
+def _share(part: int, whole: int) -> str:
+    share = 100 * part / max(whole, 1)
+    return "under 0.01%" if 0 < share < 0.01 else f"{round(share, 2):g}%"
+
+
+def _tiles(findings: Findings) -> str:
+    tally = findings.tally
+    read, outliers = tally.estimated + tally.rejected, tally.statuses["outlier"]
+    starts = tally.statuses["init"]
+    tiles = (
+        ("Detections", f"{read:,}", "estimated or rejected"),
+        ("Estimated", f"{tally.estimated:,}", f"{_share(tally.estimated, read)} of detections"),
+        ("Rejected", f"{tally.rejected:,}", f"{_share(tally.rejected, read)} of detections"),
+        ("Tracks", _track_count(findings), f"in {starts:,} segment{'s' * (starts != 1)}"),
+        ("Outliers", f"{outliers:,}", f"{_share(outliers, tally.estimated)} of estimates"),
+    )
+    return "".join(
+        f"<div><dt>{name}</dt><dd><b>{value}</b>{detail}</dd></div>"
+        for name, value, detail in tiles
+    )
+
+
+def _input_paths(findings: Findings) -> list[str]:
+    return [str(path) for path in findings.results.summary.get("inputs") or ()]
+
+
+def _inputs(findings: Findings) -> str:
+    paths = _input_paths(findings)
+    return _table(("Input",), ([path] for path in paths)) if paths else ""
+
+
+def _learnt(findings: Findings) -> str:
+    calibration = findings.results.summary.get("calibration")
+    if not calibration:
+        return ""
+    skip = 0 if any(calibration) else 1
+    headers = ("Radar", "Range", "Azimuth", "Across beam", "Time", "Worse azimuths", "Plots")
+    rows = ((name, *_learnt_in_words(learnt))[skip:] for name, learnt in calibration.items())
+    return "<h2>Sigmas learnt from the plots</h2>" + _table(headers[skip:], rows)
+
+
+def _learnt_in_words(learnt: Mapping[str, Any]) -> list[str]:
+    def figure(name: str, unit: str, scale: float = 1) -> str:
+        value = learnt.get(name)
+        return f"{float(f'{value * scale:.3g}'):,g}{unit}" if value else "none"
+
+    wide = "none"
+    if learnt.get("tail_share"):
+        wide = f"{figure('tail_share', '%', 100)}, {figure('tail_scale', ' times')}"
+    units = {"range": " m", "azimuth": "°", "cross": " m", "time": " s"}
+    sigmas = (figure(f"{name}_sigma", unit) for name, unit in units.items())
+    return [*sigmas, wide, f"{learnt.get('plots', 0):,}"]
+
+
+def _coverage(findings: Findings) -> str:
+    radars = findings.sample.tracks["sensor_id"].unique().to_pylist() if findings.sample else []
+    covered = list(map(findings.covers_slow_errors, radars))
+    words = "These sigmas cover random error only, from plot to plot, and not a bias or a drift. "
+    if covered and all(covered):
+        return words + "The ellipses also cover the slow errors given in the settings."
+    if any(covered):
+        return words + "So do the ellipses, but for radars with slow errors in their settings."
+    return words + "So do the ellipses; trackbeam calibrate measures the rest against a reference."
+
+
+def _sigmas(findings: Findings) -> str:
+    if not findings.sample:
+        return "<h2>Sigma check</h2><p>There are no estimates yet.</p>"
+    radars = findings.sample.tracks["sensor_id"].unique().to_pylist()
+    skip = 0 if any(radars) else 1
+    rows = (
+        (each.sensor_id, each.coordinate, each.given_in_words, each.measured_in_words, each.verdict)
+        for each in findings.sigma_checks
+    )
+    headers = ("Radar", "Sigma", "Given", "Scatter", "Verdict")
+    table = ""
+    if findings.sigma_checks:  # A radar whose sigmas were learnt has none to check.
+        table = "<h2>Sigma check</h2>" + _table(headers[skip:], (row[skip:] for row in rows))
+    rows_checked = findings.sample.stretches
+    nis = rows_checked["nis"].filter(pc.not_equal(rows_checked["status"], "init"))
+    if len(nis):
+        table += f"<p>The filter's median NIS is {np.median(nis):.3g}; 1.39 is ideal.</p>"
+    if findings.sigma_checks and len(radars) > MAX_RADARS:
+        table += f"<p>Only the {MAX_RADARS} radars with the most plots drawn were checked.</p>"
+    return table
+
+
+def _rejections(findings: Findings) -> str:
+    tally = findings.tally
+    if not tally.rejected:
+        return "<p>No detection was rejected.</p>"
+    rows = ((why, f"{count:,}", tally.examples[why]) for why, count in tally.reasons.most_common())
+    return _table(("Reason", "Rows", "Example"), rows)
+
+
+def _not_learnt(findings: Findings) -> dict[str, Any]:
+    """Each radar's settings, without those that the table of learnt sigmas shows."""
+    learnt = findings.results.summary.get("calibration") or {}
+    radars: dict[str, Any] = {}
+    for name, own in findings.settings.get("radars", {}).items():
+        given = {it: value for it, value in own.items() if value and it not in learnt.get(name, ())}
+        radars |= {name: given} if given else {}
+    return radars
+
+
+def _run(findings: Findings) -> str:
+    summary, defaults = findings.results.summary, Config().to_dict()
+    rows = [
+        (name, value if isinstance(value, str) else json.dumps(value, ensure_ascii=False))
+        for name, value in (findings.settings | {"radars": _not_learnt(findings)}).items()
+        if name in ("filter", "max_gap") or value != defaults.get(name)
+    ]
+    if version := summary.get("trackbeam_version"):
+        rows.append(("trackbeam", version))
+    passed_over = summary.get("passed_over", {})
+    notes = [*summary.get("notices", ())]
+    notes += [f"Passed over {count:,} {what}." for what, count in passed_over.items()]
+    return _table(("Setting", "Value"), rows) + "".join(
+        f'<p class="note">{_text(note)}</p>' for note in notes[:_MOST_ROWS]
+    )
