@@ -32,6 +32,7 @@ COLUMN_ROLES = (
     "latitude",
     "longitude",
     "callsign",
+    "new_track",
 )
 CHOICES = {
     "sensor": tuple(SENSOR_SIGMAS),
@@ -54,6 +55,7 @@ _LIMITS = {
     "noise_level": (1e-12, 1e12),
     "forgetting": (0.5, 1.0),
     "max_gap": (1e-6, 1e9),
+    "lag": (0, 1e6),
 }
 # A radar's settings that have no flag.
 _RADAR_LIMITS = {
@@ -70,9 +72,11 @@ _RADAR_LIMITS = {
     "slow_azimuth_sigma": (0, 180),
     "slow_cross_sigma": (0, 1e7),
 }
-# Each with the filters that have it.
-_SWITCHES = {
+_SWITCHES = ("smooth", "turns", "posterior", "lean")
+# Settings that only some filters have, each with those filters.
+_NEEDS_FILTER = {
     "smooth": ("ssvbakf",),
+    "lag": ("ssvbakf",),
     "turns": ("ssvbakf",),
     "posterior": ("ssvbakf", "ssvbakf-joint", "ssvbakf-paper"),
 }
@@ -135,6 +139,9 @@ class Config:
     posterior: bool = False
     seed: int = 0
     shards: int | None = None
+    lag: float | None = None
+    fuse_by: str | None = None
+    lean: bool = False
 
     columns: Mapping[str, str] = field(default_factory=dict)
     keep: Sequence[str] = ()
@@ -153,12 +160,17 @@ class Config:
 
     def __post_init__(self) -> None:
         _check_fields(self)
-        for switch, filters in _SWITCHES.items():
+        for switch, filters in _NEEDS_FILTER.items():
             if getattr(self, switch) and self.filter not in filters:
                 with python_terms():
                     raise TrackbeamError(
                         f"--{switch} works with --filter {' or '.join(filters)}, not {self.filter}."
                     )
+        if self.smooth and self.lag:
+            with python_terms():
+                raise TrackbeamError(
+                    "--smooth uses all of a track's later plots and --lag only some; give one."
+                )
 
     def radar(self, sensor_id: str | None) -> Radar:
         """The sigmas and site in force for one sensor: its own, else the job's, else a preset."""

@@ -6,35 +6,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from trackbeam.arrays import Floats, Indices, Mask
+from trackbeam.estimate_fields import ESTIMATE_FIELDS, POSTERIOR_FIELDS
 
 STATUSES = ("init", "updated", "outlier")
 INIT, UPDATED, OUTLIER = range(3)
-
-# The rows of Estimates.values, named as the output columns are.
-ESTIMATE_FIELDS = (
-    "x_m",
-    "y_m",
-    "vx_mps",
-    "vy_mps",
-    "cov_x_x",
-    "cov_x_y",
-    "cov_y_y",
-    "cov_x_vx",
-    "cov_x_vy",
-    "cov_y_vx",
-    "cov_y_vy",
-    "cov_vx_vx",
-    "cov_vx_vy",
-    "cov_vy_vy",
-    "noise_level",
-    "nis",
-)
-_UPPER_TRIANGLE = [name.removeprefix("cov_") for name in ESTIMATE_FIELDS[4:14]]
-# The rows of Estimates.posterior: the mean and covariance of q(m), then that step's E[Q].
-POSTERIOR_FIELDS = (
-    *(f"m_{name}" for name in ESTIMATE_FIELDS[:14]),
-    *(f"q_{name}" for name in _UPPER_TRIANGLE),
-)
 
 
 class FilterSettings(NamedTuple):

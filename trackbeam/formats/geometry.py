@@ -27,7 +27,16 @@ def horizontal_sigma(slant_m: Floats, above_sensor_m: Floats, sigma_m: Floats) -
 def latitude_longitude(
     site: Site, x_m: Floats, y_m: Floats, height_m: Floats
 ) -> tuple[Floats, Floats]:
-    """WGS 84 degrees of positions east and north of a site. An unknown height is NaN.
+    """WGS 84 degrees of positions east and north of a site. An unknown height is NaN."""
+    return on_earth(site, x_m, y_m, height_m)[:2]
+
+
+def on_earth(
+    site: Site, x_m: Floats, y_m: Floats, height_m: Floats
+) -> tuple[Floats, Floats, Floats]:
+    """Latitude, longitude, and the degrees to add to a heading to measure it from true north.
+
+    The last is needed because meridians converge: the radar's north is true only at the radar.
 
     On a sphere, slant² - (h - h_site)² = 4 (R + h) (R + h_site) sin²(arc / 2R) exactly, which
     turns the horizontal range into an arc at sea level, to be followed along the ellipsoid.
@@ -38,10 +47,9 @@ def latitude_longitude(
     height = np.clip(np.where(np.isnan(height_m), site_height, height_m), -1e5, None)
     diameter = 2 * np.sqrt((EARTH_RADIUS_M + height) * (EARTH_RADIUS_M + site_height))
     arc = 2 * EARTH_RADIUS_M * np.arcsin(np.minimum(np.hypot(x_m, y_m) / diameter, 1.0))
-    longitudes, latitudes, _ = pyproj.Geod(ellps="WGS84").fwd(
-        np.full(len(arc), longitude),
-        np.full(len(arc), latitude),
-        np.degrees(np.arctan2(x_m, y_m)),
-        arc,
+    outward = np.degrees(np.arctan2(x_m, y_m))
+    longitudes, latitudes, homeward = pyproj.Geod(ellps="WGS84").fwd(
+        np.full(len(arc), longitude), np.full(len(arc), latitude), outward, arc
     )
-    return np.asarray(latitudes), np.asarray(longitudes)
+    convergence = np.mod(homeward - outward, 360.0) - 180.0
+    return np.asarray(latitudes), np.asarray(longitudes), convergence
