@@ -14,6 +14,7 @@ from trackbeam.formats.sigmas import SIGMA_COLUMNS
 
 OUTPUT_FORMATS = ("parquet", "arrow")
 KINDS = ESTIMATES, REJECTED = "estimates", "rejected"  # The folders of OUT.
+FUSED = "fused"  # One more folder, with --fuse-by.
 UNDATED = "undated"  # In a stream's OUT, the subfolder beside those of dates.
 _ROW_GROUP_ROWS = 1 << 17
 # Each page is a write of its own, and later versions of pyarrow cut them short unless told not to.
