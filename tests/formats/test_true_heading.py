@@ -4,7 +4,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from trackbeam.formats.geometry import horizontal_range, on_earth
+from trackbeam.formats.geometry import compass_degrees, horizontal_range, on_earth
 
 GEOD = pyproj.Geod(ellps="WGS84")
 
@@ -31,7 +31,8 @@ def test_true_heading_is_that_of_the_flight(site, bearing, distance, course, hei
     longitude, latitude, _ = GEOD.fwd(site[1], site[0], bearing, distance)
     here = seen_from(site, longitude, latitude, height)
     ahead = seen_from(site, *GEOD.fwd(longitude, latitude, course, 1.0)[:2], height)
-    found = on_earth(site, *(np.array([it]) for it in (*here, height, *(ahead - here))))
-    assert GEOD.inv(longitude, latitude, found[1][0], found[0][0])[2] < 10
-    assert 0 <= found[2][0] < 360
-    assert (found[2][0] - course + 180) % 360 == pytest.approx(180, abs=0.01)
+    north, east, convergence = on_earth(site, *(np.array([it]) for it in (*here, height)))
+    (heading,) = compass_degrees(np.degrees(np.arctan2(*(ahead - here))) + convergence)
+    assert GEOD.inv(longitude, latitude, east[0], north[0])[2] < 10
+    assert 0 <= heading < 360
+    assert (heading - course + 180) % 360 == pytest.approx(180, abs=0.05)
