@@ -32,7 +32,7 @@ def demo(
     from trackbeam.evaluation import traffic
     from trackbeam.evaluation.scenarios import TRUE_POSITION
     from trackbeam.formats.sigmas import SIGMA_COLUMNS
-    from trackbeam.output import saving
+    from trackbeam.output import atomic
     from trackbeam.output.batch_folder import OutputFolder
     from trackbeam.output.batch_job import BatchJob
     from trackbeam.output.report import write_report
@@ -43,7 +43,7 @@ def demo(
     detections, recording = traffic.simulate_traffic(), output / "demo-detections.parquet"
     with compilation_notice(quiet=False):
         with folder.claimed():
-            with saving.whole_file(recording) as file:
+            with atomic.whole_file(recording) as file:
                 pq.write_table(detections.drop_columns(SIGMA_COLUMNS), file)
             print(f"Simulated turning aircraft and a radar: {recording}")
             with progress_bars(quiet=False) as progress:

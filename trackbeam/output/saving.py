@@ -1,9 +1,8 @@
-"""Writes simulations and results so that a file is either whole or absent."""
+"""Saves simulations and evaluation results, in the format that a file's name asks for."""
 
-import contextlib
 import json
 import os
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any, BinaryIO
 
@@ -12,6 +11,7 @@ import pyarrow.csv
 import pyarrow.parquet
 
 from trackbeam.errors import TrackbeamError
+from trackbeam.output.atomic import whole_file
 
 RESULTS_VERSION = 1
 
@@ -31,22 +31,6 @@ def table_writer(path: Path) -> Callable[[pa.Table, BinaryIO], None]:
 def refuse_existing(path: Path, overwrite: bool) -> None:
     if os.path.lexists(path) and not overwrite:
         raise TrackbeamError(f"{path} already exists; add --overwrite to replace it.")
-
-
-@contextlib.contextmanager
-def whole_file(path: Path) -> Iterator[BinaryIO]:
-    """A file to write, which takes its name only once it is complete."""
-    partial = path.parent / f".trackbeam-{os.getpid()}.partial"
-    try:
-        path.parent.mkdir(parents=True, exist_ok=True)
-        with partial.open("wb") as file:
-            yield file
-        partial.replace(path)
-    except OSError as error:
-        raise TrackbeamError(f"Cannot write {path}: {error.strerror or error}.") from None
-    finally:
-        with contextlib.suppress(OSError):
-            partial.unlink()
 
 
 def results_json(results: dict[str, Any]) -> str:

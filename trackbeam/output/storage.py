@@ -4,24 +4,23 @@ import contextlib
 import json
 import os
 import re
-import uuid
 from collections.abc import Iterable, Iterator
+from pathlib import Path
 from typing import Any, BinaryIO
 
 import pyarrow as pa
 
 from trackbeam.aliases import FilePath
 from trackbeam.errors import TrackbeamError
+from trackbeam.output.atomic import PARTIAL_SUFFIX as PARTIAL_SUFFIX
+from trackbeam.output.atomic import whole_file
 from trackbeam.output.buckets import require_bucket
 
-PARTIAL_SUFFIX = ".partial"
 _URL = re.compile(r"\s*[a-zA-Z][-a-zA-Z0-9+.]*://")
 _UNCOMPRESSED = "uncompressed"  # Beam's name for it.
 _WILDCARDS = re.compile(r"[*?\[]")
-_FOLDER_MARKERS = (
-    "/",
-    "_$folder$",
-)  # The empty objects by which consoles and Hadoop show a folder.
+# The endings of the empty objects by which cloud consoles and Hadoop show a folder.
+_FOLDER_MARKERS = ("/", "_$folder$")
 _BUCKET_ROOT = re.compile(r"[^/]*//[^/]*/?")
 
 
@@ -132,24 +131,13 @@ def delete_objects(urls: list[str]) -> None:
 
 def write_whole(path: str, content: bytes | memoryview, scratch: str) -> None:
     """Make or replace a file that no reader sees half written. `scratch` is on the same disk."""
-    with explained(f"write {path}"):
-        if not is_local(path):  # An object store shows an object only once it is complete.
-            with create_file(path) as file:
-                file.write(content)
-            return
-        partial = join(scratch, f".{uuid.uuid4().hex}{PARTIAL_SUFFIX}")
-        os.makedirs(scratch, exist_ok=True)
-        with open(partial, "wb") as file:
+    if is_local(path):
+        with whole_file(Path(path), Path(scratch)) as file:
             file.write(content)
-            file.flush()
-            os.fsync(file.fileno())
-        rename(partial, path)
-        if os.name == "posix":
-            folder = os.open(os.path.dirname(path), os.O_RDONLY)
-            try:
-                os.fsync(folder)
-            finally:
-                os.close(folder)
+        return
+    # An object store shows an object only once it is complete.
+    with explained(f"write {path}"), create_file(path) as file:
+        file.write(content)
 
 
 def read_json(path: str) -> Any:

@@ -17,7 +17,7 @@ from trackbeam.config import Config
 from trackbeam.errors import TrackbeamError
 from trackbeam.formats.estimates import LATER_COLUMNS, estimates_schema
 from trackbeam.formats.schema import REJECTED, join_tables
-from trackbeam.output import storage
+from trackbeam.output import atomic, storage
 from trackbeam.output.batch_folder import STREAM_MARKER_PREFIX
 from trackbeam.output.summary import SUMMARY_NAME, Tally
 from trackbeam.output.table_files import KINDS, UNDATED, TableWriter, summary_bytes
@@ -119,17 +119,14 @@ class StreamFolder:
         """Move the staged files up to this number into view, and delete the others."""
         with self._writing():
             for path in sorted(Path(self.scratch).glob("*")):
-                if path.suffix == storage.PARTIAL_SUFFIX:
+                if path.suffix == atomic.PARTIAL_SUFFIX:
                     path.unlink()
                 elif path.suffix == _STAGED:
                     number, kind, day = path.stem.split("_")
                     if int(number) > committed:
                         path.unlink()
                         continue
-                    target = Path(self._place(kind, day, part_name(int(number))))
-                    _make_folder(target.parent)
-                    path.replace(target)
-                    _sync_folder(target.parent)
+                    atomic.move(path, Path(self._place(kind, day, part_name(int(number)))))
 
     def write_summary(self, summary: dict[str, Any]) -> None:
         self._put(storage.join(self.path, SUMMARY_NAME), summary_bytes(summary))
@@ -153,8 +150,6 @@ class StreamFolder:
 
     def _put(self, path: str, content: bytes | memoryview) -> None:
         with self._writing():
-            if storage.is_local(path):
-                _make_folder(Path(path).parent)
             storage.write_whole(path, content, self.scratch)
 
     @contextlib.contextmanager
@@ -190,19 +185,3 @@ def _by_day(table: pa.Table) -> Iterator[tuple[str, pa.Table]]:
         date = day.view("datetime64[D]")
         rows = table if len(distinct) == 1 else table.filter(days == day)
         yield UNDATED if np.isnat(date) else str(date), rows
-
-
-def _make_folder(folder: Path) -> None:
-    if not folder.is_dir():
-        _make_folder(folder.parent)
-        folder.mkdir(exist_ok=True)
-        _sync_folder(folder.parent)
-
-
-def _sync_folder(folder: Path) -> None:
-    if os.name == "posix":
-        descriptor = os.open(folder, os.O_RDONLY)
-        try:
-            os.fsync(descriptor)
-        finally:
-            os.close(descriptor)

@@ -7,7 +7,8 @@ from pathlib import Path
 from trackbeam.errors import TrackbeamError
 from trackbeam.evaluation.paper.measure import measure
 from trackbeam.evaluation.paper.tables import tables
-from trackbeam.output.saving import refuse_existing, results_json, whole_file, write_text
+from trackbeam.output.atomic import whole_file
+from trackbeam.output.saving import refuse_existing, results_json, write_text
 
 
 def rebuild(

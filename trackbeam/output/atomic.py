@@ -1,0 +1,64 @@
+"""Local files that a reader sees whole or not at all, even after a crash or a power cut.
+
+A file is written under a hidden name, synced to disk, and then renamed. A rename changes the
+folder, so the folder is synced too.
+"""
+
+import contextlib
+import os
+import uuid
+from collections.abc import Iterator
+from pathlib import Path
+from typing import BinaryIO
+
+from trackbeam.errors import TrackbeamError
+
+PARTIAL_SUFFIX = ".partial"  # A process that is killed while it writes leaves such a file.
+
+
+@contextlib.contextmanager
+def whole_file(path: Path, scratch: Path | None = None) -> Iterator[BinaryIO]:
+    """A file to write, which takes its name only once it is complete.
+
+    Until then it lies in `scratch`, which must be on the same disk, or else beside its final place.
+    """
+    partial = (scratch or path.parent) / f".trackbeam-{uuid.uuid4().hex}{PARTIAL_SUFFIX}"
+    try:
+        make_folder(partial.parent)
+        with partial.open("wb") as file:
+            yield file
+        _sync(partial)  # By name, because some writers close the file that they are given.
+        move(partial, path)
+    except OSError as error:
+        raise TrackbeamError(f"Cannot write {path}: {error.strerror or error}.") from error
+    finally:
+        with contextlib.suppress(OSError):
+            partial.unlink()
+
+
+def move(source: Path, target: Path) -> None:
+    """Rename a file, replacing any target and making its folder if need be."""
+    make_folder(target.parent)
+    source.replace(target)
+    sync_folder(target.parent)
+
+
+def make_folder(folder: Path) -> None:
+    if not folder.is_dir():
+        make_folder(folder.parent)
+        folder.mkdir(exist_ok=True)
+        sync_folder(folder.parent)
+
+
+def sync_folder(folder: Path) -> None:
+    """Make the folder's list of names last. Windows cannot open a folder, and need not."""
+    if os.name == "posix":
+        _sync(folder, os.O_RDONLY)
+
+
+def _sync(path: Path, mode: int = os.O_WRONLY) -> None:
+    descriptor = os.open(path, mode)
+    try:
+        os.fsync(descriptor)
+    finally:
+        os.close(descriptor)
