@@ -71,9 +71,9 @@ def check_rows(
     sensors = derived.sensor_ids(rows)
     track_ids = rows.ids("track_id")
     time = rows.times(sensors, clock)
-    measured = derived.measurements(rows, sensors)
+    measured, from_elevation = derived.measurements(rows, sensors)
     numbers = {f"{role}_{NUMBER_ROLES[role][0]}": _with_nulls(measured[role]) for role in measured}
-    marks = derived.marks(rows)
+    marks = derived.marks(rows, from_elevation)
     if marks is not None and (bare := marks & int(Mark.NO_DETECTION) != 0).any():
         for role in set(POLAR) & set(layout.roles):  # A bare end of track needs no position.
             rows.excuse(bare, role)

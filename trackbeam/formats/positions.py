@@ -5,6 +5,8 @@ import numpy as np
 from trackbeam.arrays import Floats
 from trackbeam.formats.geometry import EARTH_RADIUS_M
 
+_EQUATORIAL_RADIUS_M, _ECCENTRICITY_SQUARED = 6_378_137.0, 6.694_379_990_14e-3  # WGS 84.
+
 
 def east_north(
     sites: Floats, latitude: Floats, longitude: Floats, height_m: Floats
@@ -28,6 +30,27 @@ def slant_polar(x_m: Floats, y_m: Floats, above_sensor_m: Floats) -> tuple[Float
     return slant, np.degrees(np.arctan2(x_m, y_m)) % 360
 
 
-def above_sensor(slant_m: Floats, elevation_deg: Floats) -> Floats:
-    """The height above the radar's horizontal plane, so that the range in it is slant cos(el)."""
-    return slant_m * np.sin(np.radians(elevation_deg))
+def height_from_elevation(
+    sites: Floats, slant_m: Floats, azimuth_deg: Floats, elevation_deg: Floats
+) -> Floats:
+    """The height of a target at the end of a straight ray, over a curved Earth.
+
+    The Earth's centre, the radar and the target make a triangle, so by the law of cosines
+    (R + h)² = (R + h_site)² + slant² + 2 (R + h_site) slant sin(elevation).
+    The ray is not bent by refraction. `sites` has shape (3, n).
+    """
+    latitude, _, site_height = sites
+    radius = _radius_towards(latitude, azimuth_deg)
+    centre = radius + site_height
+    rise = slant_m * (slant_m + 2 * centre * np.sin(np.radians(elevation_deg)))
+    return np.asarray(site_height + rise / (np.sqrt(centre * centre + rise) + centre))
+
+
+def _radius_towards(latitude_deg: Floats, azimuth_deg: Floats) -> Floats:
+    """WGS 84's radius of curvature in a direction (Euler); the mean radius with no latitude."""
+    squeeze = 1 - _ECCENTRICITY_SQUARED * np.sin(np.radians(latitude_deg)) ** 2
+    east_west = _EQUATORIAL_RADIUS_M / np.sqrt(squeeze)
+    north_south = east_west * (1 - _ECCENTRICITY_SQUARED) / squeeze
+    northward = np.cos(np.radians(azimuth_deg)) ** 2
+    radius = 1 / (northward / north_south + (1 - northward) / east_west)
+    return np.where(np.isnan(radius), EARTH_RADIUS_M, radius)

@@ -49,6 +49,8 @@ class Mark(enum.IntFlag):
     NO_DETECTION = 2
     NOT_A_TARGET = 4  # A site monitor, test target, ghost or reflection: not for calibration.
     PLACED = 8  # Given as a position, not a slant range: it never borrows another plot's height.
+    STARTS_TRACK = 16  # The first plot of a target that takes over an id: it starts a segment.
+    FROM_ELEVATION = 32  # Its height comes from an elevation angle, so its error grows with range.
 
 
 REJECTED = pa.schema(

@@ -78,14 +78,14 @@ def test_each_row_takes_the_best_height_that_it_has(path):
         height_m=[7, None, None, None, None],
     )
     reading = path(content, site="41,2,20")
-    assert column(reading, "height_m") == pytest.approx([7, 60.96, 30.48, 70, None])
+    assert column(reading, "height_m") == pytest.approx([7, 60.96, 30.48, 70, None], abs=1e-3)
     assert (len(reading.notices), warned(reading)) == (3, [])
 
 
 def test_an_elevation_counts_from_its_own_radar():
     content = table(sensor_id=["a", "b"], elevation_rad=[math.pi / 6] * 2)
     reading = read(stored(content), radars={"b": {"site": (0, 0, 900)}})
-    assert column(reading, "height_m") == pytest.approx([50, 950])
+    assert column(reading, "height_m") == pytest.approx([50, 950], abs=1e-3)
 
 
 @pytest.mark.parametrize(
@@ -120,7 +120,9 @@ def test_an_unused_height_is_warned_of_with_its_remedy(path, header, advice, set
     assert advice in warning
     mended = path(content, **settings)
     assert warned(mended) == []
-    assert column(mended, "height_m") == pytest.approx([50 if header == "elevation" else 30])
+    assert column(mended, "height_m") == pytest.approx(
+        [50 if header == "elevation" else 30], abs=1e-3
+    )
     assert warned(path(table(height_m=[1], **{header: [30]}))) == []
 
 
@@ -197,7 +199,7 @@ def test_an_address_stands_in_for_a_track_id():
 
 @each_path()
 def test_marks_come_back_from_a_replay(path):
-    marks, ranges = [None, 5, 3, 1, 2, 16, 0.5, 3], [1, 1, None, None, 1, 1, 1, -1]
+    marks, ranges = [None, 5, 3, 1, 2, 64, 0.5, 3], [1, 1, None, None, 1, 1, 1, -1]
     reading = path(table(trackbeam_marks=marks, range_m=ranges, azimuth_deg=ranges))
     assert column(reading, "marks") == [0, 5, 3]
     assert math.isnan(column(reading, "range_m")[2])

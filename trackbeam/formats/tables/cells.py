@@ -17,6 +17,9 @@ _GROUP_SPACES = " '\N{NO-BREAK SPACE}\N{NARROW NO-BREAK SPACE}\N{THIN SPACE}\u20
 AMBIGUOUS_NUMBER = r"^[+-]?[1-9]\d{0,2}[.,]\d{3}$"
 EXACT_FLOATS = 2.0**53
 NULL_TEXT = pa.scalar(None, pa.string())
+# What spreadsheets and databases write for true and false, in the commonest languages.
+_TRUE = "true t yes y on x wahr ja vrai oui verdadero verdadeiro vero sí si sim waar sant"
+_FALSE = "false f no n off falsch nein faux non falso não onwaar nee falskt"
 _ZERO = pa.scalar(0, pa.int32())
 
 
@@ -104,6 +107,19 @@ def read_numbers(
     text = present(column)
     spelled = pointed(text, decimal)
     return _floats(spelled), mask(text.is_valid()) & mask(spelled.is_null())
+
+
+def read_flags(column: pa.Array) -> tuple[np.ndarray, np.ndarray]:
+    """Which rows say true, and which hold something that is neither true, false nor blank."""
+    if pa.types.is_boolean(column.type):
+        return mask(column), np.zeros(len(column), bool)
+    if column.type == pa.string():
+        text = pc.utf8_lower(present(column))
+        is_true = mask(pc.is_in(text, pa.array(_TRUE.split()))) | matches(text, r"^-?1([.,]0*)?$")
+        is_false = mask(pc.is_in(text, pa.array(_FALSE.split()))) | matches(text, r"^0([.,]0*)?$")
+        return is_true, mask(text.is_valid()) & ~is_true & ~is_false
+    values = np.abs(read_numbers(column)[0])  # Access and Visual Basic write -1 for true.
+    return values == 1, (values > 0) & (values != 1)
 
 
 def pointed(text: pa.Array, decimal: str | None) -> pa.Array:

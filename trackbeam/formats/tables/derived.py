@@ -6,7 +6,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from trackbeam.arrays import Floats
+from trackbeam.arrays import Floats, Mask
 from trackbeam.errors import Warned
 from trackbeam.formats import positions
 from trackbeam.formats.schema import Mark
@@ -66,10 +66,10 @@ def callsigns(rows: RowCheck) -> pa.Array | None:
     return rows.limited(cells.present(pc.ascii_rtrim(text, "\0")), column.name)
 
 
-def marks(rows: RowCheck) -> np.ndarray | None:
+def marks(rows: RowCheck, from_elevation: Mask | None) -> np.ndarray | None:
     """Each row's Mark bits, as uint8; None if the table can have none."""
     roles = rows.layout.roles
-    if "range" in roles and "marks" not in roles:
+    if "range" in roles and from_elevation is None and not roles.keys() & {"marks", "new_track"}:
         return None
     bits = np.zeros(len(rows.table), np.uint8)
     if "marks" in roles:
@@ -79,18 +79,48 @@ def marks(rows: RowCheck) -> np.ndarray | None:
         stray = bits & int(Mark.NO_DETECTION | Mark.ENDS_TRACK) == int(Mark.NO_DETECTION)
         for bad in (unreadable, stray, ~known & ~np.isnan(values)):
             rows.blame(bad, roles["marks"].name, "is not a set of marks that trackbeam writes")
+    if "new_track" in roles:
+        bits |= _starts_of_tracks(rows) * np.uint8(Mark.STARTS_TRACK)
+    if from_elevation is not None:
+        bits |= from_elevation * np.uint8(Mark.FROM_ELEVATION)
     return bits if "range" in roles else bits | np.uint8(Mark.PLACED)
 
 
-def measurements(rows: RowCheck, sensors: pa.Array | None) -> dict[str, Floats]:
-    """The numbers of checked detections, by role, with NaN where there is none."""
+def _starts_of_tracks(rows: RowCheck) -> Mask:
+    """A bad value rejects its row only if --column named the column."""
+    column = rows.layout.roles["new_track"]
+    if not column.is_extra:
+        starts, unreadable = rows.read("new_track", cells.read_flags)
+        rows.blame(unreadable, column.name, "is not true or false")
+        return np.asarray(starts)
+    try:
+        starts, unreadable = cells.read_flags(cells.plain(rows.table[column.name]))
+    except cells.ColumnTypeError:
+        starts, unreadable = np.zeros(len(rows.table), bool), np.ones(len(rows.table), bool)
+    if unreadable.any():
+        rows.notices.append(
+            Warned(
+                f"Column {column.name!r} has values that are not true or false, and they start no "
+                f"new track; --column new_track={NO_COLUMN} ignores the column."
+            )
+        )
+    return np.asarray(starts)
+
+
+def measurements(rows: RowCheck, sensors: pa.Array | None) -> tuple[dict[str, Floats], Mask | None]:
+    """The numbers of checked detections, by role, with NaN where there is none.
+
+    Also gives the rows whose height comes from an elevation, if any was read.
+    """
     roles = rows.layout.roles
     pair = [
         role for role in ("range", "azimuth", "x", "y", "latitude", "longitude") if role in roles
     ]
     first, second = map(rows.numbers, pair)
     with np.errstate(all="ignore"):  # Rows that will be rejected hold anything.
-        height = _heights(rows, first if "range" in roles else None, sensors)
+        height, from_elevation = _heights(
+            rows, (first, second) if "range" in roles else None, sensors
+        )
     others = ("sensor_x", "sensor_y", "range_sigma", "azimuth_sigma")
     numbers = {} if height is None else {"height": height}
     numbers |= {role: rows.numbers(role) for role in others if role in roles}
@@ -98,7 +128,7 @@ def measurements(rows: RowCheck, sensors: pa.Array | None) -> dict[str, Floats]:
         with np.errstate(all="ignore"):
             first, second = _as_polar(rows, first, second, numbers, sensors)
     _warn_of_own_sigmas(rows, numbers, sensors)
-    return {"range": first, "azimuth": second, **numbers}
+    return {"range": first, "azimuth": second, **numbers}, from_elevation
 
 
 def _as_polar(
@@ -121,12 +151,14 @@ def _sites(rows: RowCheck, sensors: pa.Array | None) -> Floats:
     return sites.T
 
 
-def _heights(rows: RowCheck, slant: Floats | None, sensors: pa.Array | None) -> Floats | None:
-    """Each row's height, from the first column that has one for it."""
+def _heights(
+    rows: RowCheck, polar: tuple[Floats, Floats] | None, sensors: pa.Array | None
+) -> tuple[Floats | None, Mask | None]:
+    """Each row's height, from the first column that has one, and where that is the elevation."""
     layout = rows.layout
     sources = [("height", column) for column in (layout.roles.get("height"), *layout.spare_heights)]
-    sources += [] if slant is None else [("elevation", layout.roles.get("elevation"))]
-    heights = None
+    sources += [] if polar is None else [("elevation", layout.roles.get("elevation"))]
+    heights = from_elevation = None
     for role, column in ((role, column) for role, column in sources if column):
         gaps = np.True_ if heights is None else np.isnan(heights)
         if not column.is_extra:
@@ -134,19 +166,20 @@ def _heights(rows: RowCheck, slant: Floats | None, sensors: pa.Array | None) -> 
         elif gaps.any():
             values, bad = rows.extra_numbers(role, column)
             if (bad & gaps).any():
-                rows.notices.append(_bad_heights(role, column, slant is not None))
+                rows.notices.append(_bad_heights(role, column, polar is not None))
         else:
             break
-        if role == "elevation" and slant is not None:
-            values = positions.above_sensor(slant, values) + _sites(rows, sensors)[2]
+        if role == "elevation" and polar is not None:
+            values = positions.height_from_elevation(_sites(rows, sensors), *polar, values)
+            from_elevation = gaps & ~np.isnan(values)
         is_guess = column.is_extra or is_among(role, column.name, FLIGHT_LEVELS)
         if is_guess and role not in rows.config.columns and (gaps & ~np.isnan(values)).any():
-            rows.notices += [] if slant is None else [_correction(role, column)]
+            rows.notices += [] if polar is None else [_correction(role, column)]
         heights = values if heights is None else np.where(gaps, values, heights)
     if layout.unused_heights and (heights is None or np.isnan(heights).all()):
         unused = layout.unused_heights.items()
         rows.notices += [notice for name, notice in unused if _has_numbers(rows.table[name])][:1]
-    return heights
+    return heights, from_elevation
 
 
 def _correction(role: str, column: Column) -> str:

@@ -159,10 +159,10 @@ def _unit(role: str, name: str, asked: Asked) -> str | None:
 def _extra_names(
     roles: Mapping[str, Column], free: Sequence[str], chosen: Mapping[str, str]
 ) -> dict[str, Column]:
-    """The callsign, and the SAC and SIC where no column names the sensor."""
+    """The callsign, the start of a track, and the SAC and SIC where no column names the sensor."""
     found = {
         role: Column(names[0], is_extra=True)
-        for role in ("callsign", "sac", "sic")
+        for role in ("callsign", "new_track", "sac", "sic")
         if role not in chosen and (names := headers_for(role, free))
     }
     named = [role for role in ("sac", "sic") if role in roles]
@@ -170,7 +170,7 @@ def _extra_names(
     if named and lacking:
         raise InputError(f"has half of a SAC and SIC: add --column {lacking[0]}=HEADER.")
     if not named and (lacking or "sensor_id" in roles or "sensor_id" in chosen):
-        return {role: column for role, column in found.items() if role == "callsign"}
+        return {role: column for role, column in found.items() if role not in ("sac", "sic")}
     return found
 
 

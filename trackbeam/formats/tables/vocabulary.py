@@ -78,6 +78,7 @@ STEMS = {
     "range_sigma": ("rangesigma",),
     "azimuth_sigma": ("azimuthsigma",),
     "callsign": ("callsign", "aircraftidentification targetidentification acid"),
+    "new_track": ("newtrack", "isnewtrack"),
 }
 # These mean the same at the end of a longer header, such as CAT048.I010.SAC.
 _LAST_WORDS = ("sac", "sic", "callsign")
