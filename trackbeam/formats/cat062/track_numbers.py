@@ -1,0 +1,125 @@
+"""The data source and the 16-bit track number under which each track is sent.
+
+A display joins records by these two, so a track must keep its number, and two tracks that are
+alive together must not share one. Each track has a first choice that depends on its ids alone: the
+radar's own track number if it has one, or else a hash. Among a few hundred live tracks two hashes
+are likely to be equal, so the later track then takes the next free number. Only such a track
+depends on what is remembered here.
+"""
+
+import re
+import zlib
+from collections.abc import Mapping
+from dataclasses import astuple, dataclass
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from trackbeam.arrays import Indices
+from trackbeam.errors import TrackbeamError
+from trackbeam.formats.motion import is_fused
+from trackbeam.formats.schema import microseconds
+from trackbeam.times.units import SECOND
+
+_VERSION = 1
+_NUMBERS = 1 << 16
+_FIRST_HASHED = 1 << 12  # Radars' own track numbers have 12 bits, and hashes keep clear of them.
+_HELD_MICROS = 600 * SECOND  # After this much silence, any display has dropped the track.
+_SAC_SIC = re.compile(r"([0-9]{1,3})/([0-9]{1,3})")
+_NUMBER = re.compile(r"0|[1-9][0-9]{0,4}")
+
+Track = tuple[str | None, str]  # A sensor id and a track id, or None and a fused target's id.
+
+
+@dataclass
+class _Lease:
+    source: int  # SAC and SIC, as 16 bits.
+    number: int
+    last_seen: int
+
+
+class TrackNumbers:
+    """Remembers the numbers in use. Give one object all of a feed's tables, in order of time."""
+
+    def __init__(self) -> None:
+        self._leases: dict[Track, _Lease] = {}
+
+    def to_dict(self) -> dict[str, Any]:
+        """What `from_dict` needs after a restart, in JSON's types."""
+        tracks = [[*track, *astuple(lease)] for track, lease in self._leases.items()]
+        return {"version": _VERSION, "tracks": tracks}
+
+    @classmethod
+    def from_dict(cls, stored: Mapping[str, Any]) -> "TrackNumbers":
+        if stored["version"] > _VERSION:
+            raise TrackbeamError("The CAT062 track numbers are a newer trackbeam's; upgrade it.")
+        numbers = cls()
+        numbers._leases = {(row[0], row[1]): _Lease(*row[2:]) for row in stored["tracks"]}
+        return numbers
+
+    def of(self, rows: pa.Table) -> tuple[Indices, Indices]:
+        """Each row's data source and track number. There is at least one row."""
+        tracks, track_of_row = _tracks(rows)
+        times = microseconds(rows)
+        first, last = np.full(len(tracks), times.max()), np.full(len(tracks), times.min())
+        np.minimum.at(first, track_of_row, times)
+        np.maximum.at(last, track_of_row, times)
+        for track, time in zip(tracks, last.tolist(), strict=True):
+            if lease := self._leases.get(track):
+                lease.last_seen = max(lease.last_seen, time)
+        holders = {(lease.source, lease.number): lease for lease in self._leases.values()}
+        for index in np.argsort(first, kind="stable").tolist():
+            if tracks[index] not in self._leases:
+                source, number = _free_number(tracks[index], int(first[index]), holders)
+                lease = _Lease(source, number, int(last[index]))
+                holders[source, number] = self._leases[tracks[index]] = lease
+        given = np.array([(self._leases[it].source, self._leases[it].number) for it in tracks])
+        oldest = int(times.min()) - _HELD_MICROS
+        self._leases = {
+            track: lease
+            for track, lease in self._leases.items()
+            if lease.last_seen >= oldest and holders[lease.source, lease.number] is lease
+        }
+        return given[track_of_row, 0], given[track_of_row, 1]
+
+
+def _tracks(rows: pa.Table) -> tuple[list[Track], Indices]:
+    """The distinct tracks, and each row's place among them."""
+    ids = rows["target_id" if is_fused(rows) else "track_id"].combine_chunks().dictionary_encode()
+    names = ids.dictionary.to_pylist()
+    if is_fused(rows):
+        return [(None, str(name)) for name in names], ids.indices.to_numpy()
+    sensors = rows["sensor_id"].combine_chunks().dictionary_encode()
+    pairs = sensors.indices.to_numpy().astype(np.int64) * len(names) + ids.indices.to_numpy()
+    distinct, places = np.unique(pairs, return_inverse=True)
+    radars = sensors.dictionary.to_pylist()
+    return [(radars[it // len(names)], names[it % len(names)]) for it in distinct.tolist()], places
+
+
+def _free_number(
+    track: Track, now: int, holders: Mapping[tuple[int, int], _Lease]
+) -> tuple[int, int]:
+    source, number = _first_choice(track)
+    for _ in range(_NUMBERS):
+        holder = holders.get((source, number))
+        if holder is None or holder.last_seen + _HELD_MICROS < now:
+            return source, number
+        number = number + 1 if number + 1 < _NUMBERS else _FIRST_HASHED
+    raise TrackbeamError(
+        f"CAT062 has numbers for {_NUMBERS - _FIRST_HASHED:,} tracks at a time, and more than that "
+        f"were seen within {_HELD_MICROS // SECOND // 60} minutes."
+    )
+
+
+def _first_choice(track: Track) -> tuple[int, int]:
+    """A radar named SAC/SIC is a data source of its own. All else is sent as from 0/0."""
+    sensor_id, name = track
+    codes = _SAC_SIC.fullmatch(sensor_id or "")
+    sac, sic = map(int, codes.groups()) if codes else (256, 256)
+    source = sac << 8 | sic if max(sac, sic) < 256 else 0
+    has_source_to_itself = source != 0 or sensor_id == ""
+    if has_source_to_itself and _NUMBER.fullmatch(name) and int(name) < _NUMBERS:
+        return source, int(name)
+    hashed = zlib.crc32(f"{sensor_id or ''}\0{name}".encode())
+    return source, _FIRST_HASHED + hashed % (_NUMBERS - _FIRST_HASHED)

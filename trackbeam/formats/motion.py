@@ -1,0 +1,36 @@
+"""What a row of estimates, or a fused row, says about its target's motion."""
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from trackbeam.arrays import Floats, Mask
+
+
+def is_fused(rows: pa.Table) -> bool:
+    """Estimates always have a status, whatever columns were kept."""
+    return "target_id" in rows.column_names and "status" not in rows.column_names
+
+
+def numbers(rows: pa.Table, name: str) -> Floats:
+    """A column, with NaN where it is null. One that is absent, or holds text, is all NaN."""
+    if name not in rows.column_names or not pa.types.is_floating(rows[name].type):
+        return np.full(len(rows), np.nan)
+    return np.asarray(rows[name].to_numpy(), np.float64)
+
+
+def best_height(rows: pa.Table) -> Floats:
+    """The filtered height, or the plot's own in results from before heights were filtered."""
+    filtered = numbers(rows, "z_m")
+    return np.where(np.isnan(filtered), numbers(rows, "height_m"), filtered)
+
+
+def has_velocity(rows: pa.Table) -> Mask:
+    """False where the velocity is only the zero that a filter starts from.
+
+    That is on a segment's first row, unless smoothing has carried later plots back to it.
+    """
+    is_zero = (numbers(rows, "vx_mps") == 0) & (numbers(rows, "vy_mps") == 0)
+    if "status" in rows.column_names:
+        is_zero &= np.asarray(pc.equal(rows["status"], "init"))
+    return ~is_zero
