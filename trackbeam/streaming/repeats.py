@@ -1,0 +1,177 @@
+"""Deduplication, the first step of event time: recognising a detection that has come before.
+
+Producers resend after a restart, and a redundant feed sends everything twice. Such repeats must be
+taken out before they can move a clock, or three minutes sent again look like a clock reset.
+
+A detection is known by its fingerprint, a 64-bit hash of the values that also make two detections
+duplicates in a batch run. The fingerprints are held in a few hash tables, called generations. New
+ones go into the youngest. When that is full another is begun, and the oldest is forgotten whole.
+"""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
+from typing import Any, Protocol
+
+import numpy as np
+import pyarrow as pa
+from numpy.typing import NDArray
+
+from trackbeam.arrays import Indices, Mask
+from trackbeam.compiled import compiled
+from trackbeam.formats.schema import microseconds, optional_numbers, reject, sensor_ids
+from trackbeam.tracking.keys import scrambled, stable_hashes
+from trackbeam.tracking.step import END_OF_TIME
+from trackbeam.tracking.tracks import DETECTION_VALUES, NEVER
+
+Fingerprints = NDArray[np.uint64]
+
+REMEMBERED = 8_000_000  # At least this many of the latest: an hour at 2,000 a second, and a tenth.
+_FULL_GENERATIONS = 5  # With more, less is forgotten at once, but a resend is slower to look up.
+_SLOTS = 1 << 21  # A generation fills under 80% of them, at which searches are still short.
+_SLICE_ROWS = 1 << 16  # Rows taken at once, and so the most by which a generation overfills.
+_EMPTY = 0  # What a free slot holds. No fingerprint has this value.
+
+
+class FingerprintLog(Protocol):
+    """Where fingerprints are kept for a restart. They are numbered from 0 over the job's life."""
+
+    def append(self, first: int, fingerprints: Fingerprints) -> None: ...
+
+    def forget(self, before: int) -> None: ...
+
+    def read(self) -> Iterable[tuple[int, Fingerprints]]:
+        """Runs of fingerprints, each with the number of its first."""
+
+
+@dataclass
+class _Generation:
+    first: int  # The number of its first fingerprint.
+    size: int = 0
+    # The span of its detections' times. No other time need be looked up in it, so a live feed
+    # seldom touches any generation but the youngest.
+    earliest: int = END_OF_TIME
+    latest: int = NEVER
+    closing_time: int = NEVER  # A typical time among its last detections. `latest` may be wild.
+    slots: Fingerprints = field(default_factory=lambda: np.zeros(_SLOTS, np.uint64))
+
+
+class Deduplicator:
+    """Remembers the latest detections. `state` is from `to_dict`, and `log` has the rest."""
+
+    def __init__(
+        self, state: Mapping[str, Any] | None = None, log: FingerprintLog | None = None
+    ) -> None:
+        state, self._log = state or {}, log
+        # A repeat of a detection from before this time may go unrecognised.
+        self.forgotten_until: int = state.get("forgotten_until", NEVER)
+        self._generations = [_Generation(**each) for each in state.get("generations", ())]
+        if log is not None and self._generations:
+            self._load(log.read())
+
+    def check(self, detections: pa.Table) -> Mask:
+        """Which rows repeat an earlier one, here or in an earlier call. Remembers the others."""
+        prints, times = fingerprints(detections), microseconds(detections)
+        is_repeat = np.zeros(len(prints), bool)
+        for start in range(0, len(prints), _SLICE_ROWS):
+            rows = slice(start, start + _SLICE_ROWS)
+            self._check(prints[rows], times[rows], is_repeat[rows])
+        return is_repeat
+
+    def to_dict(self) -> dict[str, Any]:
+        """All but the fingerprints, as JSON values."""
+        generations = [
+            {name: value for name, value in vars(each).items() if name != "slots"}
+            for each in self._generations
+        ]
+        return {"forgotten_until": self.forgotten_until, "generations": generations}
+
+    def to_table(self) -> pa.Table:
+        """The fingerprints, for a caller that keeps no log."""
+        held = [each.slots[each.slots != _EMPTY] for each in self._generations]
+        return pa.table({"fingerprint": pa.chunked_array(held, pa.uint64())})
+
+    @classmethod
+    def restored(cls, state: Mapping[str, Any], table: pa.Table) -> "Deduplicator":
+        """The one whose `to_dict` and `to_table` these were."""
+        restored = cls(state)
+        if restored._generations:
+            restored._load([(restored._generations[0].first, table["fingerprint"].to_numpy())])
+        return restored
+
+    def _check(self, prints: Fingerprints, times: Indices, is_repeat: Mask) -> None:
+        youngest = self._generation_with_room()
+        earliest, latest = int(times.min()), int(times.max())
+        for older in self._generations[:-1]:
+            if earliest <= older.latest and latest >= older.earliest:
+                rows = np.flatnonzero((times >= older.earliest) & (times <= older.latest))
+                found = is_repeat[rows]
+                _look_up(older.slots, prints[rows], found, False)
+                is_repeat[rows] = found
+        _look_up(youngest.slots, prints, is_repeat, True)
+        if is_repeat.all():
+            return
+        prints, times = prints[~is_repeat], times[~is_repeat]
+        if self._log is not None:
+            self._log.append(youngest.first + youngest.size, prints)
+        youngest.size += len(prints)
+        youngest.earliest = min(youngest.earliest, int(times.min()))
+        youngest.latest = max(youngest.latest, int(times.max()))
+        youngest.closing_time = int(times[len(times) // 2])
+
+    def _generation_with_room(self) -> _Generation:
+        generations = self._generations
+        if not generations:
+            generations.append(_Generation(first=0))
+        elif generations[-1].size >= REMEMBERED / _FULL_GENERATIONS:
+            if len(generations) > _FULL_GENERATIONS:
+                self.forgotten_until = generations.pop(0).closing_time
+                if self._log is not None:
+                    self._log.forget(before=generations[0].first)
+            generations.append(_Generation(first=generations[-1].first + generations[-1].size))
+        return generations[-1]
+
+    def _load(self, runs: Iterable[tuple[int, Fingerprints]]) -> None:
+        loaded = [0] * len(self._generations)
+        for first, run in runs:
+            for index, generation in enumerate(self._generations):
+                start = generation.first - first
+                if len(own := run[max(start, 0) : max(start + generation.size, 0)]):
+                    # Copied: numba would compile a second time for a read-only array.
+                    _look_up(generation.slots, own.copy(), np.zeros(len(own), bool), True)
+                    loaded[index] += len(own)
+        for generation, count in zip(self._generations, loaded, strict=True):
+            if count < generation.size:  # Part of the log is gone.
+                self.forgotten_until = generation.closing_time
+
+
+def fingerprints(detections: pa.Table) -> Fingerprints:
+    """A hash of each row's sensor, track, time and values. It is stored, so it may never change."""
+    prints = scrambled(stable_hashes(sensor_ids(detections)))
+    prints = scrambled(prints ^ stable_hashes(detections["track_id"]))
+    prints = scrambled(prints ^ microseconds(detections).view(np.uint64))
+    for position, name in enumerate(DETECTION_VALUES):
+        if name in detections.column_names:
+            values = optional_numbers(detections, name, np.nan) + 0.0  # Turns -0.0 into 0.0.
+            mixed = scrambled((prints + np.uint64(position)) ^ values.view(np.uint64))
+            prints = np.where(np.isnan(values), prints, mixed)  # A null is as an absent column.
+    return np.maximum(prints, np.uint64(_EMPTY + 1))
+
+
+def rejected_repeats(repeats: pa.Table) -> pa.Table:
+    return reject(repeats, "duplicate", "A detection with this time and values has come before.")
+
+
+@compiled
+def _look_up(slots: Fingerprints, prints: Fingerprints, is_found: Mask, adds: bool) -> None:
+    """Search by linear probing for those not found yet. With `adds`, put in any that is absent."""
+    last_slot = len(slots) - 1  # All ones, as the length is a power of two.
+    for row in range(len(prints)):
+        if is_found[row]:
+            continue
+        at = np.int64(prints[row] & np.uint64(last_slot))
+        while slots[at] != _EMPTY and slots[at] != prints[row]:
+            at = (at + 1) & last_slot
+        if slots[at] != _EMPTY:
+            is_found[row] = True
+        elif adds:
+            slots[at] = prints[row]
