@@ -19,6 +19,7 @@ from trackbeam.arrays import Floats
 from trackbeam.filters import registry
 from trackbeam.filters.blocks import FilterSettings
 from trackbeam.filters.default.kernel import forward
+from trackbeam.filters.windows import NO_LAG, plan_windows
 
 Run = Callable[[peers.Block], Floats]
 EKF, IMM = "FilterPy EKF", "FilterPy IMM, five models"
@@ -30,7 +31,10 @@ def ours(name: str = "ssvbakf", turns: bool = False, smooth: bool = False) -> Ru
     def run(block: peers.Block) -> Floats:
         states = np.empty((len(block.starts) - 1, registry.state_size(settings)))
         if smooth:
-            return registry.smooth_tracks(settings, *block[:2], states, True)[0].values[:2].T
+            plots, starts = block[:2]
+            times, has_ended = np.zeros(starts[-1], np.int64), np.ones(len(states), bool)
+            windows = plan_windows(times, plots.interval_s, starts, has_ended, 0, NO_LAG)
+            return registry.smooth_tracks(settings, plots, starts, states, windows).values[:2].T
         return registry.filter_tracks(settings, *block[:2], states).values[:2].T
 
     return run

@@ -171,6 +171,12 @@ class Config:
                 raise TrackbeamError(
                     "--smooth uses all of a track's later plots and --lag only some; give one."
                 )
+        if self.fuse_by in ("", "time", "sensor_id"):
+            rule = "must name a column that identifies a target to every radar"
+            raise _refusal("fuse_by", rule, self.fuse_by)
+        if self.fuse_by not in (None, "track_id", "callsign", *self.keep):
+            # Fusion works on estimates, so they must carry the column.
+            object.__setattr__(self, "keep", (*self.keep, self.fuse_by))
 
     def radar(self, sensor_id: str | None) -> Radar:
         """The sigmas and site in force for one sensor: its own, else the job's, else a preset."""
@@ -315,6 +321,8 @@ def with_radars(config: Config, found: Mapping[str, Mapping[str, Any]]) -> Confi
     for sensor_id, fields in sorted(found.items()):
         given = vars(config.radar(sensor_id))
         unset = {name: value for name, value in fields.items() if given.get(name, 0) is None}
+        if "corrected_site" in fields:  # Registration found the given site to be wrong.
+            unset["site"] = fields["corrected_site"]
         if unset:
             radars[sensor_id] = dataclasses.replace(radars.get(sensor_id, _NO_RADAR), **unset)
     return dataclasses.replace(config, radars=radars)

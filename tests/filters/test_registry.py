@@ -31,7 +31,7 @@ def test_arrays_that_do_not_fit_never_reach_compiled_code(plots, starts, states,
 def test_only_the_default_filter_smooths():
     settings = FilterSettings("ekf")
     with pytest.raises(ValueError, match="not ekf"):
-        registry.smooth_tracks(settings, PLOTS, np.array([0, 10]), blank_states(settings), True)
+        registry.smooth_tracks(settings, PLOTS, np.array([0, 10]), blank_states(settings), None)
 
 
 @every_mode

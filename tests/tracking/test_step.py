@@ -10,6 +10,7 @@ from tests.plots import CONFIG, START, assert_same_estimates, replaced, shuffled
 from trackbeam import Config, Radar, TrackbeamError, filter_table
 from trackbeam.formats.normalise import normalise
 from trackbeam.formats.schema import join_tables, microseconds
+from trackbeam.tracking.lookahead import lag_microseconds
 from trackbeam.tracking.step import END_OF_TIME, advance
 from trackbeam.tracking.tracks import Tracks
 
@@ -38,8 +39,8 @@ def test_row_order_changes_nothing_and_no_row_is_lost(seed):
 
 @pytest.mark.parametrize(
     "settings",
-    [{}, {"smooth": True}, {"filter": "imm"}],
-    ids=["default", "smoothed", "imm"],
+    [{}, {"smooth": True}, {"lag": 9}, {"lag": 70}, {"lag": 300}, {"filter": "imm"}],
+    ids=["default", "smoothed", "short lag", "long lag", "lag past the gap", "imm"],
 )
 @given(seed=st.integers(0, 1000), cuts=st.lists(st.floats(0, 500), max_size=6))
 def test_any_watermarks_give_the_estimates_of_one_step(settings, seed, cuts):
@@ -49,7 +50,7 @@ def test_any_watermarks_give_the_estimates_of_one_step(settings, seed, cuts):
     for watermark in [*map(at, sorted(cuts)), END_OF_TIME]:
         tracks, waiting, estimates, _ = advance(tracks, waiting, watermark, config)
         tracks = Tracks.from_records(tracks.to_records())
-        assert config.smooth or (microseconds(waiting) >= watermark).all()
+        assert (microseconds(waiting) >= watermark - lag_microseconds(config)).all()
         parts += [estimates] if len(estimates) else []
     assert (len(tracks), len(waiting)) == (0, 0)
     assert_same_estimates(join_tables(parts), filter_table(table, config).estimates)

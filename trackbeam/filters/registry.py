@@ -7,6 +7,7 @@ import numpy as np
 
 from trackbeam.arrays import Floats, Indices
 from trackbeam.filters.blocks import Estimates, FilterSettings, Plots
+from trackbeam.filters.windows import Windows
 
 _MODULES = {
     "ssvbakf": "default.kernel.forward",
@@ -37,20 +38,18 @@ def filter_tracks(
 
 
 def smooth_tracks(
-    settings: FilterSettings, plots: Plots, starts: Indices, states: Floats, finished: bool
-) -> tuple[Estimates, Indices]:
+    settings: FilterSettings, plots: Plots, starts: Indices, states: Floats, windows: Windows
+) -> Estimates:
     """As `filter_tracks`, but each estimate also draws on later plots. Default filter only.
 
-    Also returns how many leading plots of each track are done. Only their estimates are valid,
-    and `states` stand after them. With `finished`, all are. Otherwise offer the rest again with
-    more behind them: fewer than `kernel.smoother.WINDOW` of a track are held back, and results are
-    bit-identical to those of one call.
+    Only the rows that `windows` finishes get estimates, and `states` stand after them. Offer the
+    rest again with more plots behind them: the results are bit-identical to those of one call.
     """
     if settings.name != "ssvbakf":
         raise ValueError(f"Only ssvbakf can smooth, not {settings.name}.")
     _check(settings, plots, starts, states)
     smoother = _module("default.kernel.smoother")
-    return smoother.smooth_tracks(settings, plots, starts, states, finished)
+    return smoother.smooth_tracks(settings, plots, starts, states, windows)
 
 
 def from_version_1(states: Floats) -> Floats:

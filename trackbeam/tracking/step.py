@@ -18,11 +18,6 @@ from trackbeam.filters.blocks import (
     INIT,
     POSTERIOR_FIELDS,
     STATUSES,
-    Estimates,
-    FilterSettings,
-    Plots,
-    blank_estimates,
-    some_plots,
 )
 from trackbeam.formats.estimates import LEARNT_SIGMA_COLUMNS, estimates_schema, estimates_table
 from trackbeam.formats.schema import (
@@ -40,6 +35,7 @@ from trackbeam.formats.schema import (
 from trackbeam.formats.sigmas import SIGMA_COLUMNS, sigmas
 from trackbeam.tracking.keys import identify
 from trackbeam.tracking.learnt import attach, attached
+from trackbeam.tracking.lookahead import looks_ahead, windows_of
 from trackbeam.tracking.ordering import Ordered, detection_values, put_in_order
 from trackbeam.tracking.plots import filter_settings, gap_microseconds, held, to_plots
 from trackbeam.tracking.slow_errors import allow_for_slow_errors
@@ -66,7 +62,7 @@ def advance(
     """Apply the checked detections from before `watermark` (Unix microseconds), in order.
 
     A track is dropped once any detection from the watermark on would start it afresh anyway.
-    The smoother leaves the newest detections of a live track waiting, to look ahead from.
+    With `smooth` or `lag`, rows that are not yet final come back as waiting: see `lookahead`.
     """
     parts = list(advance_in_parts(tracks, detections, watermark, config, keep_idle))
     return Step(
@@ -87,8 +83,7 @@ def advance_in_parts(
     is_due = microseconds(detections) < watermark
     due = detections if is_due.all() else detections.filter(is_due)
     not_due = detections.slice(0, 0) if due is detections else detections.filter(~is_due)
-    idle_before = watermark - gap_microseconds(config)
-    keep_from = NEVER if keep_idle else idle_before
+    keep_from = NEVER if keep_idle else watermark - gap_microseconds(config)
     left_alone, rejected = tracks.history["time"] >= keep_from, NO_REJECTED
 
     if len(due):
@@ -101,7 +96,7 @@ def advance_in_parts(
             starts = ordered.starts[first : stop + 1]
             resumed = _resume(ordered.keys[first:stop], tracks, stored_rows[first:stop], config)
             rows = pc.take(due, ordered.rows[starts[0] : starts[-1]], boundscheck=False)
-            step = _apply(rows, starts - starts[0], resumed, idle_before, config, radar)
+            step = _apply(rows, starts - starts[0], resumed, watermark, config, radar)
             yield step._replace(
                 tracks=_still_needed(resumed, keep_from, step.waiting),
                 estimates=attach(step.estimates, calibration),
@@ -149,7 +144,7 @@ def _apply(
     detections: pa.Table,
     starts: Indices,
     tracks: Tracks,
-    idle_before: int,
+    watermark: int,
     config: Config,
     radar: Radar,
 ) -> Step:
@@ -158,9 +153,10 @@ def _apply(
     plots, height = to_plots(detections, starts, tracks, config, radar)
     settings = filter_settings(config, radar)
     counts = np.diff(starts)
-    if config.smooth:
-        ended = times[starts[1:] - 1] < idle_before
-        filtered, done = _smooth(settings, plots, starts, tracks, ended)
+    if looks_ahead(config):
+        windows = windows_of(detections, plots.interval_s, starts, watermark, config)
+        filtered = registry.smooth_tracks(settings, plots, starts, tracks.states, windows)
+        done = windows.done
     else:
         filtered = registry.filter_tracks(settings, plots, starts, tracks.states)
         done = counts
@@ -197,29 +193,3 @@ def _apply(
     estimates = estimates_table(detections.take(rows), columns, height[rows], config, radar.site)
     rejected = reject(detections.filter(is_done & is_bare), "no_detection", _BARE_END)
     return Step(tracks, detections.filter(~is_done), estimates, rejected)
-
-
-def _smooth(
-    settings: FilterSettings, plots: Plots, starts: Indices, tracks: Tracks, ended: np.ndarray
-) -> tuple[Estimates, Indices]:
-    """Smooth the tracks that have ended to their end, and the others as far as is final."""
-    if ended.all() or not ended.any():
-        return registry.smooth_tracks(settings, plots, starts, tracks.states, bool(ended[0]))
-    counts = np.diff(starts)
-    whole = blank_estimates(plots, settings.posterior, factors=True)
-    done = np.empty_like(counts)
-    for finished, group in ((True, ended), (False, ~ended)):
-        rows, states = np.repeat(group, counts), tracks.states[group]
-        part, done[group] = registry.smooth_tracks(
-            settings,
-            some_plots(plots, rows),
-            np.concatenate([[0], np.cumsum(counts[group])]),
-            states,
-            finished,
-        )
-        whole.values[:, rows], whole.status[rows] = part.values, part.status
-        whole.factors[:, rows] = part.factors
-        if settings.posterior:
-            whole.posterior[:, rows] = part.posterior
-        tracks.states[group] = states
-    return whole, done

@@ -7,18 +7,20 @@ import pytest
 
 from trackbeam.filters import registry
 from trackbeam.filters.blocks import STATUSES, FilterSettings, Plots
+from trackbeam.filters.windows import NO_LAG, plan_windows
 
 
 class Mode(NamedTuple):
     turns: bool = False
     smooth: bool = False
+    lag: int = NO_LAG
 
     def __call__(self, *tracks, **options):
         """The estimates of these tracks, from state rows that hold rubbish."""
         settings = FilterSettings(turns=self.turns, **options)
         block = *joined(tracks), blank_states(settings, len(tracks))
         if self.smooth:
-            return registry.smooth_tracks(settings, *block, finished=True)[0]
+            return registry.smooth_tracks(settings, *block, whole_windows(*block[:2], self.lag))
         return registry.filter_tracks(settings, *block)
 
 
@@ -31,6 +33,12 @@ with_and_without_turns = pytest.mark.parametrize("turns", [False, True])
 def joined(tracks):
     starts = np.cumsum([0, *(len(track.seed) for track in tracks)])
     return Plots(*map(np.concatenate, zip(*tracks, strict=True))), starts
+
+
+def whole_windows(plots, starts, lag=NO_LAG, has_ended=True):
+    times = np.rint(np.nan_to_num(plots.interval_s, posinf=0).cumsum() * 1e6).astype(np.int64)
+    ended = np.full(len(starts) - 1, has_ended)
+    return plan_windows(times, plots.interval_s, starts, ended, 2**62 if has_ended else 0, lag)
 
 
 def cut(plots, begin, end):

@@ -14,16 +14,18 @@ from tests.filters.default.running import (
     joined,
     rms,
     turning,
+    whole_windows,
     with_and_without_turns,
 )
 from trackbeam.filters import RADAR_MODEL, registry
 from trackbeam.filters.blocks import FilterSettings
 from trackbeam.filters.default.bank import make_bank
-from trackbeam.filters.default.kernel.smoother import CHUNK, WINDOW, smooth_with
+from trackbeam.filters.default.kernel.smoother import smooth_with
+from trackbeam.filters.windows import LONGEST_WINDOW, LOOK_AHEAD
 
 
 def test_with_one_level_it_is_the_rauch_tung_striebel_smoother_across_chunks():
-    count, level, distance = 2 * WINDOW, 3.0, 1e9
+    count, level, distance = 2 * LONGEST_WINDOW, 3.0, 1e9
     intervals = np.random.default_rng(0).uniform(0.5, 6, count)
     times = intervals.cumsum()
     positions = np.column_stack([900 * np.sin(times / 70), distance + 20 * times])
@@ -32,7 +34,8 @@ def test_with_one_level_it_is_the_rauch_tung_striebel_smoother_across_chunks():
     bank = make_bank(None, 1e30)._replace(
         level=np.full(8, level), learns_plot_errors=False, tail_scale=1.0
     )
-    found, _ = smooth_with(bank, *joined([plots]), blank_states(FilterSettings()), True)
+    block = joined([plots])
+    found = smooth_with(bank, *block, blank_states(FilterSettings()), whole_windows(*block))
 
     seen = plots.range_m * [np.sin(plots.azimuth_rad), np.cos(plots.azimuth_rad)]
     noises = [np.diag([30 * r / distance, 20]) ** 2 for r in plots.range_m]
@@ -57,16 +60,38 @@ def test_with_one_level_it_is_the_rauch_tung_striebel_smoother_across_chunks():
 def test_offering_a_track_in_pieces_changes_nothing_and_holds_back_little(turns, cuts, restart):
     plots = plots_of(*turning(np.tile([0] * 30 + [2] * 20, 40)))
     plots.interval_s[restart] = np.inf
-    plots.range_m[restart + CHUNK - 1 :] += 3e4
+    plots.range_m[restart + LONGEST_WINDOW - LOOK_AHEAD - 1 :] += 3e4
     settings = FilterSettings(turns=turns)
     states, pieces, begin = blank_states(settings), [], 0
     for end, finished in [*((end, False) for end in sorted(cuts)), (2000, True)]:
         block = joined([cut(plots, begin, end)])
-        estimates, (done,) = registry.smooth_tracks(settings, *block, states, finished)
+        windows = whole_windows(*block, has_ended=finished)
+        estimates, (done,) = registry.smooth_tracks(settings, *block, states, windows), windows.done
         pieces.append(estimates.values[:, :done])
         begin += done
-        assert end - begin < WINDOW
+        assert end - begin < LONGEST_WINDOW
     np.testing.assert_array_equal(np.hstack(pieces), Mode(turns, smooth=True)(plots).values)
+
+
+@with_and_without_turns
+@pytest.mark.parametrize("ahead", [1, 3, 8])
+def test_a_lag_gives_what_smoothing_the_track_cut_off_there_would(turns, ahead):
+    plots = plots_of(*turning([0] * 12 + [2] * 10 + [0] * 8))
+    lagged = Mode(turns, smooth=True, lag=ahead * 4_000_000)(plots)
+    for row in range(30):
+        cut_off = Mode(turns, smooth=True)(cut(plots, 0, row + ahead + 1))
+        np.testing.assert_array_equal(lagged.values[:, row], cut_off.values[:, row])
+
+
+@pytest.mark.parametrize("in_lag", [5, 12, 40, 200, 5000])
+def test_the_work_for_a_plot_is_bounded_however_many_plots_the_lag_holds(in_lag):
+    plots = plots_of(*straight(4000))
+    plots.interval_s[1:] = 0.05
+    first, finished, end, done = whole_windows(*joined([plots]), lag=in_lag * 50_000)
+    assert done == 4000 == (finished - first).sum()
+    assert (end - first).sum() <= 12 * 4000
+    assert (end - first).max() <= in_lag + 1
+    assert (end - finished)[:-1].min() >= min(in_lag // 2, LOOK_AHEAD)
 
 
 def test_it_keeps_the_filters_verdicts_and_last_estimate_and_fills_in_an_outlier():

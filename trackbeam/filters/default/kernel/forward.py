@@ -42,6 +42,7 @@ from trackbeam.filters.default.lifecycle import (
     squared_distance,
 )
 from trackbeam.filters.default.plot_noise import AS_GIVEN
+from trackbeam.filters.windows import LONGEST_WINDOW
 
 STATE_SIZE, TURNING_STATE_SIZE = record.STATE_SIZE, record.TURNING_STATE_SIZE
 
@@ -121,8 +122,8 @@ def run(
         if dt < math.inf:
             mixture = gaussian.mix(mixture, middle, transitions, dt)
             if traces is not None:
-                store_all(traces[i - first], TRACE_SHAPE, shape)
-                gaussian.store_mixture(traces[i - first], TRACE_MIXTURE, mixture, turning)
+                store_all(traces[i % LONGEST_WINDOW], TRACE_SHAPE, shape)
+                gaussian.store_mixture(traces[i % LONGEST_WINDOW], TRACE_MIXTURE, mixture, turning)
             shift = plots.range_shift_m[i]
             m = gaussian.moved(through_f(bank, mixture, dt, turning), shift * east, shift * north)
             mixture = with_noise(bank, m, shape, dt)
@@ -163,8 +164,8 @@ def run(
                 write(out.posterior, i, q_m)
                 write_noise(out.posterior, i, bank, mixture.weight, shape, dt)
         if traces is not None:
-            store_all(traces[i - first], 0, seen)
-            store_all(traces[i - first], TRACE_TAILS, tails)
+            store_all(traces[i % LONGEST_WINDOW], 0, seen)
+            store_all(traces[i % LONGEST_WINDOW], TRACE_TAILS, tails)
 
     store_all(row, 0, life)
     store_all(row, record.SHAPE, shape)

@@ -5,7 +5,6 @@ the Rauch-Tung-Striebel smoother.
 """
 
 import functools
-import math
 from collections.abc import Callable
 
 import numpy as np
@@ -34,21 +33,17 @@ from trackbeam.filters.default.kernel.plot_errors import at_plot, expected_tails
 from trackbeam.filters.default.kernel.record import load_shape, load_tails
 from trackbeam.filters.default.kernel.sighting import Sighting
 from trackbeam.filters.default.lifecycle import Position
-
-# A segment is smoothed in chunks counted from its start, each with a view of the plots after it.
-CHUNK = 512
-LOOK_AHEAD = 128
-WINDOW = CHUNK + LOOK_AHEAD
+from trackbeam.filters.windows import LONGEST_WINDOW, Windows
 
 _VAGUE = 1e5  # The backward mixture starts with this many times the forward one's variance.
 _XX, _YY, _UU, _VV = (Estimate._fields.index(name) for name in ("xx", "yy", "uu", "vv"))
 
 
 def smooth_tracks(
-    settings: FilterSettings, plots: Plots, starts: Indices, states: Floats, finished: bool
-) -> tuple[Estimates, Indices]:
+    settings: FilterSettings, plots: Plots, starts: Indices, states: Floats, windows: Windows
+) -> Estimates:
     """See `registry.smooth_tracks`."""
-    return smooth_with(bank_for(settings), plots, starts, states, finished, settings.posterior)
+    return smooth_with(bank_for(settings), plots, starts, states, windows, settings.posterior)
 
 
 def smooth_with(
@@ -56,22 +51,19 @@ def smooth_with(
     plots: Plots,
     starts: Indices,
     states: Floats,
-    finished: bool,
+    windows: Windows,
     posterior: bool = False,
-) -> tuple[Estimates, Indices]:
+) -> Estimates:
     """Smooth with these components. q(m), E[Q] and q(R) stay those of the forward pass."""
-    out, done = blank_estimates(plots, posterior, factors=True), np.zeros(len(states), np.int64)
+    out = blank_estimates(plots, posterior, factors=True)
     # Backward weights are likelihoods, which flow against the transitions.
     banks = bank, bank._replace(transitions=bank.transitions.T.copy())
-    scratch = np.empty((WINDOW, forward.TRACE_SIZE)), np.empty(states.shape[1])
-    smooth = _kernel(bool(bank.turns.any()))
-    smooth((banks, plots, starts, states, bool(finished), scratch, out, done))
-    return out, done
+    scratch = np.empty((LONGEST_WINDOW, forward.TRACE_SIZE)), np.empty(states.shape[1])
+    _kernel(bool(bank.turns.any()))((banks, plots, starts, states, windows, scratch, out))
+    return out
 
 
-_Job = tuple[
-    tuple[Bank, Bank], Plots, Indices, Floats, bool, tuple[Floats, Floats], Estimates, Indices
-]
+_Job = tuple[tuple[Bank, Bank], Plots, Indices, Floats, Windows, tuple[Floats, Floats], Estimates]
 
 
 @functools.cache
@@ -85,41 +77,42 @@ def _kernel(turning: bool) -> Callable[[_Job], None]:
 
 @inlined
 def _smooth(job: _Job, turning: bool) -> None:
-    (bank, backward_bank), plots, starts, states, finished, (traces, spare), out, done = job
+    """Each plot is filtered once. Its trace stays in a ring until no window needs it."""
+    (bank, backward_bank), plots, starts, states, windows, (traces, spare), out = job
+    k = 0
     for track in range(len(states)):
-        first, track_end = starts[track], starts[track + 1]
-        while first < track_end:
-            end = first + 1
-            while end < min(track_end, first + WINDOW) and plots.interval_s[end] < math.inf:
-                end += 1
-            is_full = end - first == WINDOW
-            if end == track_end and not (is_full or finished):
-                break
-            kept = first + CHUNK if is_full else end
-
-            # The look-ahead runs on a copy, as the state must stand at the end of the chunk.
-            row = states[track]
-            for begin, stop in ((first, kept), (kept, end)):
-                if begin < stop:
-                    free = traces[begin - first :]
-                    forward.run(bank, plots, begin, stop, row, out, spare[:0], free, turning)
-                for index in range(len(row) if stop < end else 0):
-                    spare[index] = row[index]
-                row = spare
-            _run_back(backward_bank, plots, first, end, traces, out, turning)
-            first = kept
-        done[track] = first - starts[track]
+        row, filtered_to = states[track], starts[track]
+        done_at = starts[track] + windows.done[track]
+        while k < len(windows.first) and windows.first[k] < done_at:
+            first, finished, end = windows.first[k], windows.finished[k], windows.end[k]
+            while filtered_to < end:
+                if filtered_to == done_at:
+                    # The stored state must stand here, so the look-ahead runs on a copy.
+                    for index in range(len(row)):
+                        spare[index] = row[index]
+                    row = spare
+                stop = min(end, done_at) if filtered_to < done_at else end
+                forward.run(bank, plots, filtered_to, stop, row, out, spare[:0], traces, turning)
+                filtered_to = stop
+            _run_back(backward_bank, plots, (first, finished, end), traces, out, turning)
+            k += 1
 
 
 @inlined
 def _run_back(
-    bank: Bank, plots: Plots, first: int, end: int, traces: Floats, out: Estimates, turning: bool
+    bank: Bank,
+    plots: Plots,
+    window: tuple[int, int, int],
+    traces: Floats,
+    out: Estimates,
+    turning: bool,
 ) -> None:
-    """Replace the forward estimates of plots first:end wherever a later plot adds to them."""
+    """Replace the forward estimates that a window finishes, wherever a later plot adds to them."""
+    first, finished, end = window
     later, is_running = _vague(out.values, end - 1), False
     transitions = load_matrix(bank.transitions)
     for i in range(end - 1, first, -1):
-        trace, dt = traces[i - first], plots.interval_s[i]
+        trace, dt = traces[i % LONGEST_WINDOW], plots.interval_s[i]
         if out.status[i] == INIT:
             is_running = False
         elif out.status[i] == UPDATED:
@@ -140,10 +133,12 @@ def _run_back(
             east, north = line_of_sight(plots.azimuth_rad[i])
             later = gaussian.moved(later, -shift * east, -shift * north)
         later = predict(bank, later, load_shape(trace, forward.TRACE_SHAPE), -dt, turning)
+        if i > finished:
+            continue
 
         both = fuse(gaussian.load_mixture(trace, forward.TRACE_MIXTURE, turning), later, turning)
         middle = gaussian.centre(both)
-        earlier = traces[i - 1 - first]
+        earlier = traces[(i - 1) % LONGEST_WINDOW]
         seen, tails = _load_sighting(earlier), load_tails(earlier, forward.TRACE_TAILS)
         write(out.values, i - 1, at_plot(collapse(both, middle), seen, tails, bank.tail_scale))
         out.values[LEVEL, i - 1] = noise_level(bank, both, middle, dt, turning)
