@@ -1,7 +1,12 @@
+import ast
+import dataclasses
 import pickle
+import re
+from pathlib import Path
 
 import pytest
 
+import trackbeam
 from trackbeam.config import CHOICES
 from trackbeam.errors import TrackbeamError, Warned, in_python_terms, python_terms
 
@@ -26,6 +31,8 @@ from trackbeam.errors import TrackbeamError, Warned, in_python_terms, python_ter
             "add --column time=a.b --column height='Alt (ft)'; or",
             """add columns={"time": "a.b", "height": 'Alt (ft)'}; or""",
         ),
+        ("--smooth must be true or false", "smooth must be true or false"),
+        ("--format must be parquet or arrow", "output_format must be parquet or arrow"),
         ("which --column names", "which Config.columns names"),
         (
             "a spreadsheet's days: add --time-unit s if it's so",
@@ -58,3 +65,29 @@ def test_errors_and_warnings_keep_their_kind():
         raise OwnError("add --turns")
     warning = in_python_terms(Warned("add --turns"))
     assert isinstance(pickle.loads(pickle.dumps(warning)), Warned)
+
+
+def sentences(path):
+    """The text in a module, but for its docstrings. A value that is filled in reads as 1."""
+    nodes = list(ast.walk(ast.parse(path.read_text())))
+    skipped = {id(node.value) for node in nodes if isinstance(node, ast.Expr)}
+    for node in nodes:
+        if isinstance(node, ast.JoinedStr):
+            skipped |= set(map(id, node.values))
+            yield "".join(
+                part.value if isinstance(part, ast.Constant) else "1" for part in node.values
+            )
+        elif isinstance(node, ast.Constant) and id(node) not in skipped:
+            yield str(node.value)
+
+
+def test_every_flag_that_a_program_could_be_told_of_becomes_a_real_setting():
+    package = Path(trackbeam.__file__).parent
+    folders = ("times", "formats", "tracking", "fusion", "in_memory")
+    paths = [path for folder in folders for path in (package / folder).rglob("*.py")]
+    fields = {spec.name for spec in dataclasses.fields(trackbeam.Config)}
+    texts = [text for path in paths for text in sentences(path) if re.search("--[a-z]", text)]
+    assert len(texts) > 30
+    for text in map(in_python_terms, texts):
+        assert not re.search("--[a-z]", text)
+        assert set(re.findall(r"Config\.(\w+)", text)) <= fields, text

@@ -51,7 +51,7 @@ FLAGS = {
 }
 NAMES = {
     trackbeam: "Config FilterTracks Radar ReadDetections TrackbeamError WriteResults filter_table "
-    "load_config estimates_schema",
+    "load_config estimates_schema ToRows",
     trackbeam.filters: "RADAR_MODEL SSVBAKF Belief Gaussian Model PaperBelief PaperSSVBAKF "
     "JointBelief JointSSVBAKF",
 }

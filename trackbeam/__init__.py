@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from trackbeam.in_memory.table import filter_table
     from trackbeam.transforms.filter_tracks import FilterTracks
     from trackbeam.transforms.read import ReadDetections
+    from trackbeam.transforms.to_rows import ToRows
     from trackbeam.transforms.write import WriteResults
 
 __all__ = [
@@ -22,6 +23,7 @@ __all__ = [
     "FilterTracks",
     "Radar",
     "ReadDetections",
+    "ToRows",
     "TrackbeamError",
     "WriteResults",
     "estimates_schema",
@@ -33,6 +35,7 @@ __all__ = [
 _MODULES = {
     "FilterTracks": "transforms.filter_tracks",
     "ReadDetections": "transforms.read",
+    "ToRows": "transforms.to_rows",
     "WriteResults": "transforms.write",
     "estimates_schema": "formats.estimates",
     "filter_table": "in_memory.table",

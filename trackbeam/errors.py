@@ -1,6 +1,9 @@
 """What trackbeam tells its users: the one exception that it raises on purpose, and warnings.
 
-Messages are written with the command's flags, and reworded here for callers in Python.
+Every message is written once, with the command's flags: "add --range-unit nm". A program has no
+flags, so whatever it can call runs within `python_terms`, and passes its notices and rejected rows
+through `in_python_terms`. The same message then reads 'add range_unit="nm"'. An error remembers
+its first wording, which the command shows through `in_command_terms`.
 """
 
 import re
@@ -9,7 +12,15 @@ from contextlib import contextmanager
 
 
 class TrackbeamError(ValueError):
-    """A bad file, setting or schema. The message is a sentence that names the cause."""
+    """A bad file, setting or schema. The message is a sentence that names the cause.
+
+    A bad row raises nothing: it comes out among the rejected rows.
+
+    Example:
+        >>> trackbeam.Config(max_gap=-1)
+        Traceback (most recent call last):
+        trackbeam.errors.TrackbeamError: max_gap must be a positive number ...
+    """
 
     _with_flags: str | None = None  # The message as it was, if it has been reworded for Python.
 
@@ -21,9 +32,10 @@ class Warned(str):
 
 
 _QUOTED = r"""(?<!\w)(?:'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*")"""
-_END = r"(?![\w/=-]|\.\w)"  # What goes on is a file's name.
+_END = r"(?![\w/=-]|\.\w)"  # A word that goes on, as in --site.csv, is a file's name.
 _NUMBER = r"\d+(?:\.\d+)?(?:e[+-]?\d+)?"
-# What tells a flag's value from the next word of the sentence.
+# The word after a flag is its value if it is one of these choices, a number or a PLACEHOLDER.
+# Any other word continues the sentence, as in "--date sets the day".
 _CHOICE = (
     "air|ground|marine|ssvbakf(?:-[a-z]+)?|imm|vbacif|ekf|m|km|nm|ft|fl|deg|rad|north|east|"
     r"s|ms|us|ns|hhmmss|dmy|mdy|number|address|squawk|[.,](?![^\s.])|\d{4}-\d\d-\d\d"
@@ -33,14 +45,12 @@ _COLUMN = rf"--column (\w+)=({_QUOTED}|[^\s,;]*[^\s,;.:])"
 _TERMS = re.compile(
     rf"{_QUOTED}|(?<![^\s(])(?:(?P<columns>{_COLUMN}(?: {_COLUMN})*)|"
     rf"--(?P<flag>[a-z]+(?:-[a-z]+)*){_END}"
-    rf"(?: (?P<values>(?:[a-z]+\|)+[a-z]+|{_VALUE}(?: or {_VALUE})*))?)"
+    rf"(?: (?P<values>(?:[a-z]+\|)+[a-z]+|{_VALUE}(?: or {_VALUE})*)"
+    r"|(?P<rule>(?= must | takes )))?)"
 )
-_BARE = {
-    "column": "Config.columns",
-    "format": "output_format",
-    "max_delay": "max_delay",
-    **{switch: f"{switch}=True" for switch in ("smooth", "turns", "posterior", "overwrite")},
-}
+_RENAMED = {"column": "columns", "format": "output_format", "config": "Config"}
+_NOT_FIELDS = ("output_format", "max_delay", "Config")
+_SWITCHES = ("smooth", "turns", "posterior", "lean", "overwrite")
 
 
 def in_python_terms(message: str) -> str:
@@ -50,18 +60,15 @@ def in_python_terms(message: str) -> str:
 
 @contextmanager
 def python_terms() -> Iterator[None]:
-    """Rewords any TrackbeamError raised within, which keeps its type and traceback."""
+    """Rewords any TrackbeamError raised within, which keeps its type and traceback.
+
+    It also serves as a decorator: `@python_terms()`.
+    """
     try:
         yield
     except TrackbeamError as error:
-        reworded(error, in_python_terms(str(error)))
+        error._with_flags, error.args = in_command_terms(error), (in_python_terms(str(error)),)
         raise
-
-
-def reworded(error: TrackbeamError, for_python: str) -> TrackbeamError:
-    """The same error, with another message for programs. The command still shows the first."""
-    error._with_flags, error.args = in_command_terms(error), (for_python,)
-    return error
 
 
 def in_command_terms(error: Exception) -> str:
@@ -75,14 +82,22 @@ def _as_setting(found: re.Match[str]) -> str:
         return f"columns={{{', '.join(items)}}}"
     if not found["flag"]:
         return found[0]
-    name = found["flag"].replace("-", "_")
-    if not found["values"]:
-        return _BARE.get(name, f"Config.{name}")
-    values = re.split(r"\|| or ", found["values"])
-    return f"{name}=" + " or ".join(
-        value if re.fullmatch(_NUMBER, value) else _literal(value) for value in values
-    )
+    name = _RENAMED.get(found["flag"], found["flag"].replace("-", "_"))
+    if found["values"]:
+        values = re.split(r"\|| or ", found["values"])
+        return f"{name}=" + " or ".join(
+            value if re.fullmatch(_NUMBER, value) else _literal(value) for value in values
+        )
+    if found["rule"] is not None or name in _NOT_FIELDS:  # As in "max_gap must be positive".
+        return name
+    return f"{name}=True" if name in _SWITCHES else f"Config.{name}"
 
 
 def _literal(text: str) -> str:
     return text if re.fullmatch(_QUOTED, text) else f'"{text}"'
+
+
+def reworded(error: TrackbeamError, for_python: str) -> TrackbeamError:
+    """The same error, with another message for programs. The command still shows the first."""
+    error._with_flags, error.args = in_command_terms(error), (for_python,)
+    return error

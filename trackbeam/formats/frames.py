@@ -1,25 +1,29 @@
-"""Arrow, pandas and Polars tables in memory to checked detections."""
+"""What a Python program holds, to checked detections: any library's table, or a list of rows."""
 
 import contextlib
+import dataclasses
 import datetime as dt
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
+import numpy as np
 import pyarrow as pa
 
 from trackbeam.config import Config
 from trackbeam.errors import TrackbeamError, Warned, in_python_terms, python_terms
 from trackbeam.formats.normalise import check_rows, laid_out, require_kept
-from trackbeam.formats.schema import DETECTIONS, Reading, is_checked
+from trackbeam.formats.rows import read_rows
+from trackbeam.formats.schema import DETECTIONS, KEPT_PREFIX, Reading, is_checked
 from trackbeam.formats.tables import cells, nested
 from trackbeam.formats.tables.clock_digits import hhmmss_advice
 from trackbeam.formats.tables.empty import find_rivals, is_empty_column
 from trackbeam.formats.tables.headers import find_layout
 from trackbeam.formats.tables.layout import Layout
-from trackbeam.formats.tables.objects import to_text
+from trackbeam.formats.tables.objects import to_text, values_called
 from trackbeam.formats.tables.problems import naming
 from trackbeam.formats.tables.vocabulary import headers_called
+from trackbeam.times.times_of_day import DayClock
 
 _SOURCE = "table"
 _SAMPLE_ROWS = 16_384
@@ -30,27 +34,82 @@ _Fetch = Callable[[], pa.Array | pa.ChunkedArray | list[Any]]
 
 
 def is_table(value: Any) -> bool:
-    return hasattr(value, "__arrow_c_stream__") or isinstance(value, pa.RecordBatch)
+    return _is_lazy(value) or hasattr(value, "__arrow_c_stream__")
 
 
-def check_table(table: Any, config: Config) -> Reading:
-    """Any library's table as checked detections and rejected rows, in the terms of Python."""
-    with python_terms():
-        with naming(_SOURCE):
-            columns = _frame_columns(table)
-            arrow = _as_arrow(table) if columns is None else _converted(columns, config)
-            if is_checked(arrow):
-                return Reading(arrow)
-            arrow, layout = laid_out(arrow, config)
-            require_kept(layout, arrow.schema.names, config)
-        reading = check_rows(arrow, layout, config, _SOURCE)
-    notices = (*reading.notices, *_doubts_of_time(arrow, layout, config))
-    reading.notices = tuple(map(in_python_terms, notices))
-    if len(reading.rejected):
-        messages = [in_python_terms(text) for text in reading.rejected["message"].to_pylist()]
-        at = reading.rejected.schema.get_field_index("message")
-        reading.rejected = reading.rejected.set_column(at, "message", pa.array(messages))
+def as_mapping(row: Any) -> Any:
+    """A named tuple, dataclass or `beam.Row` as a dictionary. Anything else stays as it is."""
+    if isinstance(row, Mapping):
+        return row
+    if hasattr(row, "_asdict"):
+        return dict(row._asdict())
+    if dataclasses.is_dataclass(row) and not isinstance(row, type):
+        return dataclasses.asdict(row)
+    return row
+
+
+@python_terms()
+def check_table(
+    table: Any, config: Config, clock: DayClock | None = None, first_place: int = 1
+) -> Reading:
+    """A table or a list of rows as checked detections and rejected rows, in the terms of Python.
+
+    For one piece of a longer input, `clock` carries the day on, and `first_place` the row count.
+    """
+    if not is_table(table):
+        return reading_in_python_terms(_check_list(table, config, clock, first_place))
+    with naming(_SOURCE):
+        table = table.collect() if _is_lazy(table) else table
+        columns = _frame_columns(table)
+        arrow = _as_arrow(table) if columns is None else _converted(columns, config)
+        if is_checked(arrow):
+            return Reading(arrow)
+        arrow, layout = laid_out(arrow, config)
+        require_kept(layout, arrow.schema.names, config)
+    places = np.arange(first_place, first_place + len(arrow))
+    reading = check_rows(arrow, layout, config, _SOURCE, places, clock)
+    reading.notices = (*reading.notices, *_doubts_of_time(arrow, layout, config))
+    return reading_in_python_terms(reading)
+
+
+def reading_in_python_terms(reading: Reading) -> Reading:
+    """The same, with settings in place of flags in its notices and rejected rows' messages."""
+    rejected = reading.rejected
+    if len(rejected):
+        messages = [in_python_terms(text) for text in rejected["message"].to_pylist()]
+        at = rejected.schema.get_field_index("message")
+        rejected = rejected.set_column(at, "message", pa.array(messages))
+    notices = tuple(map(in_python_terms, reading.notices))
+    return dataclasses.replace(reading, rejected=rejected, notices=notices)
+
+
+def _check_list(rows: Any, config: Config, clock: DayClock | None, first_place: int) -> Reading:
+    """Each row is read on its own, as a message would be. Kept values keep their type."""
+    if not isinstance(rows, list | tuple | Iterator) or hasattr(rows, "_asdict"):
+        raise TrackbeamError(
+            "Detections must be an Arrow, pandas or Polars table, or a list of rows, "
+            f"not {type(rows).__name__}."
+        )
+    rows = list(map(as_mapping, rows))
+    reading = read_rows(rows, config, "rows", np.arange(len(rows)) + first_place, clock)
+    if config.keep:
+        detections = reading.detections
+        good = [rows[place - first_place] for place in detections["place"].to_pylist()]
+        for name in config.keep:
+            values = _of_objects(values_called(good, name), config, is_kept=True)
+            at = detections.schema.get_field_index(KEPT_PREFIX + name)
+            detections = detections.set_column(at, KEPT_PREFIX + name, values)
+        reading.detections = detections
     return reading
+
+
+def _libraries(value: Any) -> set[str]:
+    """The packages that define a value's class and its bases. None of them is imported here."""
+    return {kind.__module__.partition(".")[0] for kind in type(value).__mro__}
+
+
+def _is_lazy(value: Any) -> bool:
+    return hasattr(type(value), "collect") and "polars" in _libraries(value)
 
 
 def _as_arrow(table: Any) -> pa.Table:
@@ -62,8 +121,8 @@ def _as_arrow(table: Any) -> pa.Table:
 
 
 def _frame_columns(table: Any) -> list[tuple[str, _Fetch]] | None:
-    """The columns of a pandas or Polars frame, none yet converted. Neither library is imported."""
-    libraries = {kind.__module__.partition(".")[0] for kind in type(table).__mro__}
+    """The columns of a pandas or Polars frame, none yet converted."""
+    libraries = _libraries(table)
     if "polars" in libraries and hasattr(table, "get_columns"):
         return [(each.name, functools.partial(_of_polars, each)) for each in table.get_columns()]
     if "pandas" not in libraries or not hasattr(table, "columns"):

@@ -38,7 +38,16 @@ Rows = Sequence[Mapping[str, Any]]
 Keys = tuple[Any, ...]
 _COARSE = "is a float32, which is too coarse for a time of that size."
 # Rows that lack one of these can share a table with rows that have it.
-_NULLABLE_ROLES = {"height", "sensor_id", "range_sigma", "azimuth_sigma", "callsign", "marks"}
+_NULLABLE_ROLES = {
+    "height",
+    "sensor_id",
+    "range_sigma",
+    "azimuth_sigma",
+    "callsign",
+    "marks",
+    "new_track",
+    "address",
+}
 
 
 def read_json(

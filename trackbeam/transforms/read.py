@@ -2,44 +2,66 @@
 
 import logging
 import os
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Iterator
 
 import apache_beam as beam
 
 from trackbeam.aliases import FilePath
 from trackbeam.config import Config
-from trackbeam.errors import in_python_terms, python_terms
-from trackbeam.formats.files import ReadPlan, plan_reads
+from trackbeam.errors import python_terms
+from trackbeam.formats.files import ReadPlan, ReadTask, plan_reads
+from trackbeam.formats.frames import reading_in_python_terms
 from trackbeam.formats.schema import Reading
 from trackbeam.output.batch_job import readings
 from trackbeam.output.storage import find_files, open_file
+from trackbeam.transforms.descriptions import describe
 
 _LOG = logging.getLogger("trackbeam")
 
 
 class ReadDetections(beam.PTransform):
-    """Reads files, folders, globs or URLs in any format that `trackbeam run` reads.
+    """Reads recordings in any format that `trackbeam run` reads.
 
     Its elements are meant for `FilterTracks`, which also passes on the rows that were bad.
+
+    Args:
+        inputs: A file, folder, glob or URL, or several.
+        config: The settings, of which this uses those about columns, units and times.
+
+    Example:
+        >>> results = pipeline | trackbeam.ReadDetections("plots/") | trackbeam.FilterTracks()
     """
 
-    def __init__(self, inputs: FilePath | Iterable[FilePath], config: Config) -> None:
+    def __init__(self, inputs: FilePath | Iterable[FilePath], config: Config | None = None) -> None:
         super().__init__()
         self._inputs = [inputs] if isinstance(inputs, str | os.PathLike) else list(inputs)
-        self._config = config
+        self._config = config or Config()
 
     def expand(self, begin: beam.pvalue.PBegin) -> beam.PCollection:
         with python_terms():
             plan = plan_reads(find_files(self._inputs), open_file, self._config)
-        return read_planned(begin, plan, self._config) | "Notices" >> beam.Map(_log_notices)
+        read = read_planned(begin, plan, self._config, _readings_for_python)
+        detections = read | "Notices" >> beam.Map(_log_notices)
+        describe(detections, self._config, plan.kept)
+        return detections
 
 
-def read_planned(begin: beam.pvalue.PBegin, plan: ReadPlan, config: Config) -> beam.PCollection:
+def read_planned(
+    begin: beam.pvalue.PBegin,
+    plan: ReadPlan,
+    config: Config,
+    read: Callable[[ReadTask, Config], Iterator[Reading]] = readings,
+) -> beam.PCollection:
     """The Readings of a plan. Create reshuffles its tasks, which spreads them over the workers."""
-    return begin | "Tasks" >> beam.Create(plan.tasks) | "Read" >> beam.FlatMap(readings, config)
+    return begin | "Tasks" >> beam.Create(plan.tasks) | "Read" >> beam.FlatMap(read, config)
+
+
+def _readings_for_python(task: ReadTask, config: Config) -> Iterator[Reading]:
+    with python_terms():
+        yield from map(reading_in_python_terms, readings(task, config))
 
 
 def _log_notices(reading: Reading) -> Reading:
     for notice in reading.notices:
-        _LOG.warning(in_python_terms(notice))
+        _LOG.warning(notice)
     return reading
