@@ -113,6 +113,17 @@ def test_a_sigma_that_is_given_stays():
     assert found["azimuth_sigma"] == pytest.approx(SIGMAS[1], rel=0.08)
 
 
+def test_the_rest_is_fitted_around_an_azimuth_sigma_given_in_degrees():
+    # Taken as radians, it would be 57 times too wide, and the fit would find no tails.
+    random = np.random.default_rng(0)
+    more = random.normal(0, SIGMAS[1] * 24**0.5, len(S2)) * (random.random(len(S2)) < 0.1)
+    tailed = changed(S2, "azimuth_deg", lambda values: values + more)
+    found = learnt(tailed, Config(azimuth_sigma=SIGMAS[1]))
+    assert_sigmas(found, rel=0.12)
+    assert 0.04 < found["tail_share"] < 0.16
+    assert 3 < found["tail_scale"] < 7
+
+
 def test_each_radar_is_learnt_apart_and_its_settings_give_the_same_bits():
     tables = {"a": S2, "b": untold("S3", runs=5), "told": S2[:300], "few": S2[:20]}
     table = pa.concat_tables(

@@ -28,13 +28,19 @@ def may_need_calibration(config: Config) -> bool:
     return not (radar.range_sigma and radar.azimuth_sigma)
 
 
-def calibration_sample(detections: pa.Table, config: Config) -> pa.Table:
-    """A sample of the detections that lack a sigma, of their own or from the settings."""
+def needs_calibration(detections: pa.Table, config: Config) -> Mask:
+    """Which detections lack a sigma, of their own or from the settings."""
     sensors = detections["sensor_id"] if "sensor_id" in detections.column_names else None
     lacks = np.zeros(len(detections), bool)
     for column, setting in zip(SIGMA_COLUMNS, ("range_sigma", "azimuth_sigma"), strict=True):
         given = given_sigmas(setting, sensors, len(detections), config)
         lacks |= np.isnan(given) & np.isnan(optional_numbers(detections, column, np.nan))
+    return lacks
+
+
+def calibration_sample(detections: pa.Table, config: Config) -> pa.Table:
+    """A sample of the detections that need calibration."""
+    lacks = needs_calibration(detections, config)
     return sample_of(detections if lacks.all() else detections.filter(lacks))
 
 

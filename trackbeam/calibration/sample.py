@@ -47,13 +47,13 @@ def merged(samples: Sequence[pa.Table], rows: int = SAMPLE_ROWS) -> pa.Table:
     return _first_rows(join_rows([sample_of(DETECTIONS.empty_table()), *samples]), rows)
 
 
-def by_radar(table: pa.Table) -> dict[str, Indices]:
-    """The rows of each of the first MOST_RADARS radars."""
+def by_radar(table: pa.Table, most: int | None = MOST_RADARS) -> dict[str, Indices]:
+    """The rows of each radar, or of the first `most` in the order of their ids."""
     if "sensor_id" not in table.column_names:
         return {"": np.arange(len(table))} if len(table) else {}
     encoded = pc.dictionary_encode(sensor_ids(table)).combine_chunks()
     codes, names = encoded.indices.to_numpy(), encoded.dictionary
-    first = pc.sort_indices(names)[:MOST_RADARS].to_pylist()
+    first = pc.sort_indices(names)[:most].to_pylist()
     return {names[code].as_py(): np.flatnonzero(codes == code) for code in first}
 
 

@@ -67,8 +67,10 @@ class LiveTracks:
             last_busy = next(reversed(self.current.values())).touched if self.current else 0.0
             yield from self._apply(release, config)
             period = min(config.max_gap, IDLE_SECONDS)
-            if release.busy // period != last_busy // period:
+            if release.sweep is None and release.busy // period != last_busy // period:
                 self._end_idle(release, config.max_gap)
+        if release.sweep:
+            self._end_idle(release, config.max_gap)
 
     def end(self, keys: list[str], times: Iterable[int], touched: Iterable[float]) -> None:
         """Remember these tracks' last times."""

@@ -1,11 +1,12 @@
 """What a stream's source hands to the filter: detections that are due, and the time."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import pyarrow as pa
 
 from trackbeam.formats.packing import pack_parts, unpack_parts
+from trackbeam.tracking.timeline import Timeline, timeline_of
 
 
 class Bounds(NamedTuple):
@@ -26,11 +27,16 @@ class Release:
     stale: float  # A track that was last updated before this busy time may be ended.
     stamp: int = 0
     flush: bool = False  # Whatever was waiting when the job started has now waited enough.
+    sweep: bool | None = None  # Whether to end idle tracks now. None leaves it to the busy time.
+    timeline: Timeline = field(default_factory=dict)  # What has been learnt of the radars.
+    # Under --lag, the new watermark of each sensor whose held rows may have become final.
+    lag_watermarks: dict[str, int] = field(default_factory=dict)
 
     @property
     def concerns_all(self) -> bool:
         """Whether it matters even to tracks that it has no detection of."""
-        return self.flush or any(each.stepped_back_to is not None for each in self.sensors.values())
+        stepped_back = any(each.stepped_back_to is not None for each in self.sensors.values())
+        return bool(self.flush or self.sweep or self.lag_watermarks or stepped_back)
 
     def to_bytes(self) -> bytes:
         facts = {name: value for name, value in vars(self).items() if name != "detections"}
@@ -40,4 +46,5 @@ class Release:
     def from_bytes(cls, packed: bytes) -> "Release":
         facts, (detections,) = unpack_parts(packed)
         sensors = {sensor: Bounds(*each) for sensor, each in facts.pop("sensors").items()}
+        facts["timeline"] = timeline_of(facts.get("timeline", {}))
         return cls(detections, sensors, **facts)

@@ -9,7 +9,7 @@ import pyarrow as pa
 
 from trackbeam.aliases import Progress
 from trackbeam.calibration.bias import LEAST_MATCHES, Bias, fit_bias
-from trackbeam.calibration.own_plots import calibrate
+from trackbeam.calibration.driver import Calibrator
 from trackbeam.calibration.radar_fit import RadarFit
 from trackbeam.calibration.reference import LONGEST_GAP_S, Reference
 from trackbeam.calibration.sample import RANK, by_radar, merged, sample_of
@@ -20,6 +20,7 @@ from trackbeam.formats.schema import Mark, Reading, join_rows, marked, microseco
 from trackbeam.formats.sigmas import SIGMA_COLUMNS
 from trackbeam.output import storage
 from trackbeam.output.batch_job import readings
+from trackbeam.output.job_calibration import is_output_folder, learnt_by_job
 from trackbeam.output.summary import Tally
 from trackbeam.tracking.learnt import LEAST_PLOTS, Calibration
 
@@ -38,13 +39,17 @@ def calibrate_files(
     inputs: Sequence[str], config: Config, reference_path: str | None, progress: Progress
 ) -> Calibrated:
     """Random errors are fitted afresh, whatever the settings or the files say of them."""
+    if len(inputs) == 1 and is_output_folder(inputs[0]):
+        if reference_path:
+            raise TrackbeamError("--reference needs the plots themselves, not a job's OUT.")
+        return Calibrated(*learnt_by_job(inputs[0], config), {}, [])
     config = _without_random_errors(config)
     plan = plan_reads(storage.find_files(inputs), storage.open_file, config)
     config = plan.with_sites(config)
     sites = {config.site, *(radar.site for radar in config.radars.values())}
     references = _read_references(reference_path, config, sites) if reference_path else {}
 
-    tally, sample, matched = Tally(), merged([]), merged([])
+    tally, calibrator, matched = Tally(), Calibrator(config), merged([])
     for reading in _readings(plan, config):
         tally.add(Tally.of_reading(reading))
         tally.add(Tally.of_rejected(reading.rejected))
@@ -52,7 +57,7 @@ def calibrate_files(
         if own:
             tally.add(Tally(notices=["The input has sigmas of its own, which win in a run."]))
         detections = reading.detections.drop_columns(own)
-        sample = merged([sample, sample_of(detections)])
+        calibrator.add(detections)
         if references:
             known = detections.filter(next(iter(references.values())).knows(detections))
             matched = merged([matched, sample_of(known, _MATCHED_ROWS)], _MATCHED_ROWS)
@@ -60,7 +65,7 @@ def calibrate_files(
     if tally.read == tally.rejected:
         tally.require_estimates()
 
-    calibration = calibrate(sample, config)
+    calibration = calibrator.fit()
     fitted = {name: found for name, found in calibration.items() if found["plots"] >= LEAST_PLOTS}
     if not fitted:
         raise TrackbeamError(

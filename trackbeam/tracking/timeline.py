@@ -1,0 +1,90 @@
+"""Filtering with calibrations that change as a stream goes on.
+
+A timeline gives each radar's fits, each with the watermark from which it is in force. To follow
+one, `advance` is run up to each change under the calibration before it. The changes fall at fixed
+event times, so the estimates do not depend on how the detections were cut into calls.
+"""
+
+import json
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import pyarrow as pa
+
+from trackbeam.config import Config, with_radars
+from trackbeam.formats.schema import join_rows, microseconds
+from trackbeam.tracking.learnt import Calibration, attach
+from trackbeam.tracking.step import END_OF_TIME, Step, advance
+from trackbeam.tracking.tracks import Tracks
+
+_KEY = b"trackbeam.timeline"
+
+
+class Fit(NamedTuple):
+    since: int  # Unix microseconds.
+    fields: dict[str, float]  # As in a Calibration. Empty while the radar's sigmas are wide.
+
+
+# By sensor id, oldest first. A radar's first fit also stands for any earlier time.
+Timeline = dict[str, list[Fit]]
+
+
+def advance_on_timeline(
+    tracks: Tracks,
+    detections: pa.Table,
+    watermark: int,
+    config: Config,
+    timeline: Timeline,
+    keep_idle: bool = False,
+) -> Step:
+    """`advance`, with each radar's calibration changing where the timeline says."""
+    if not timeline:
+        return advance(tracks, detections, watermark, config, keep_idle)
+    earliest = microseconds(detections).min(initial=END_OF_TIME)
+    changes = {fit.since for fits in timeline.values() for fit in fits[1:]}
+    estimates, rejected = [], []
+    for until in [*sorted(time for time in changes if earliest < time < watermark), watermark]:
+        calibrated = with_radars(config, in_force_before(timeline, until))
+        step = advance(tracks, detections, until, calibrated, keep_idle)
+        tracks, detections = step.tracks, step.waiting
+        estimates.append(step.estimates)
+        rejected.append(step.rejected)
+    # From this, the warnings know whose sigmas were learnt rather than given.
+    newest = in_force_before(timeline, END_OF_TIME)
+    return Step(tracks, detections, attach(join_rows(estimates), newest), join_rows(rejected))
+
+
+def in_force_before(timeline: Timeline, time: int) -> Calibration:
+    """The calibration that is in force just before this time."""
+    fits = from_time(timeline, time - 1)
+    return {sensor_id: first.fields for sensor_id, (first, *_) in fits.items() if first.fields}
+
+
+def from_time(timeline: Timeline, time: int) -> Timeline:
+    """The timeline, less the fits that had been replaced by this time."""
+    return {
+        sensor_id: fits[sum(fit.since <= time for fit in fits[1:]) :]
+        for sensor_id, fits in timeline.items()
+    }
+
+
+def timeline_of(stored: dict[str, list]) -> Timeline:
+    """A timeline that has been through JSON."""
+    return {sensor_id: [Fit(*fit) for fit in fits] for sensor_id, fits in stored.items()}
+
+
+def attach_timeline(table: pa.Table, timeline: Timeline) -> pa.Table:
+    """In a Beam pipeline, the part of the timeline that a table's rows need travels with it."""
+    if not timeline:
+        return table
+    metadata = {**(table.schema.metadata or {}), _KEY: json.dumps(timeline)}
+    return table.replace_schema_metadata(metadata)
+
+
+def attached_timeline(tables: Iterable[pa.Table]) -> Timeline:
+    """The timeline of which these tables carry parts."""
+    fits: dict[str, dict[int, Fit]] = {}
+    for text in dict.fromkeys((table.schema.metadata or {}).get(_KEY, b"{}") for table in tables):
+        for sensor_id, part in timeline_of(json.loads(text)).items():
+            fits.setdefault(sensor_id, {}).update({fit.since: fit for fit in part})
+    return {sensor_id: [own[since] for since in sorted(own)] for sensor_id, own in fits.items()}
