@@ -1,6 +1,5 @@
 """The public transform: detections in, estimates and rejected rows out."""
 
-import dataclasses
 import math
 from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
@@ -15,14 +14,15 @@ from trackbeam.calibration.own_plots import may_need_calibration
 from trackbeam.config import Config
 from trackbeam.errors import TrackbeamError, python_terms
 from trackbeam.formats.estimates import estimates_schema
-from trackbeam.formats.frames import check_table, is_table
+from trackbeam.formats.frames import as_mapping, check_table, is_table, reading_in_python_terms
 from trackbeam.formats.rows import read_rows
-from trackbeam.formats.schema import Reading
+from trackbeam.formats.schema import NO_REJECTED, Reading
 from trackbeam.output.table_files import ESTIMATES, REJECTED
 from trackbeam.tracking.block import Block
 from trackbeam.tracking.keys import keyed_blocks
 from trackbeam.transforms.calibrate import Calibrate
 from trackbeam.transforms.coders import KEYED_BLOCK
+from trackbeam.transforms.descriptions import describe, estimate_columns, kept_types
 from trackbeam.transforms.stateful import (
     BoundedFilterFn,
     UnboundedFilterFn,
@@ -45,15 +45,25 @@ class FilterTracks(beam.PTransform):
     """Keys detections by track and filters each track in time order.
 
     An element is a table (Arrow, pandas or Polars), a single row (a mapping, named tuple,
-    dataclass or `beam.Row`), or what `ReadDetections` gives.
+    dataclass or `beam.Row`), or what `ReadDetections` gives. Unbounded input must be stamped with
+    its detections' times; a table, with its earliest.
 
-    Bounded input with no sigmas is calibrated first.
-    Unbounded input must be stamped with its detections' times; a table, with its earliest.
-    A detection is applied when the watermark has passed its time by `max_delay` seconds.
+    Args:
+        config: The settings. Without sigmas, each radar's errors are learnt from the input.
+        max_delay: On unbounded input, a detection is applied when the watermark has passed its
+            time by this many seconds.
+
+    Returns:
+        `estimates` and `rejected`, two PCollections of Arrow tables. `ToRows` splits them.
+
+    Example:
+        >>> detections = pipeline | trackbeam.ReadDetections("plots/")
+        >>> estimates, rejected = detections | trackbeam.FilterTracks()
     """
 
-    def __init__(self, config: Config, max_delay: float = 0.0) -> None:
+    def __init__(self, config: Config | None = None, max_delay: float = 0.0) -> None:
         super().__init__()
+        config = config or Config()
         if not (math.isfinite(max_delay) and max_delay >= 0):
             raise TrackbeamError(f"max_delay must be zero or more seconds, not {max_delay!r}.")
         with python_terms():
@@ -63,7 +73,7 @@ class FilterTracks(beam.PTransform):
 
     def expand(self, detections: beam.PCollection) -> Any:
         """Gives FilterResults; Beam would warn of that as an annotation."""
-        bounded = detections.is_bounded
+        bounded, kept = detections.is_bounded, kept_types(detections, self._config)
         if self._config.smooth and not bounded:
             raise TrackbeamError("Smoothing needs each track's future, so it needs bounded input.")
         if not detections.windowing.is_default():
@@ -84,6 +94,8 @@ class FilterTracks(beam.PTransform):
         )
         filtered = apply_filter(blocks, filter_fn)
         rejected = (keyed[REJECTED], filtered[REJECTED]) | "JoinRejected" >> beam.Flatten()
+        describe(filtered[ESTIMATES], self._config, estimate_columns(self._config, kept))
+        describe(rejected, self._config, NO_REJECTED.schema)
         return FilterResults(filtered[ESTIMATES], rejected)
 
 
@@ -121,7 +133,7 @@ class _KeyByTrack(beam.DoFn):
 
     def _take_rows(self) -> Reading:
         rows, self._rows = self._rows, []
-        return read_rows(rows, self._config, "rows")
+        return reading_in_python_terms(read_rows(rows, self._config, "rows"))
 
     def _keyed(self, reading: Reading) -> Iterator[Any]:
         count("read", len(reading.detections) + len(reading.rejected))
@@ -134,12 +146,8 @@ class _KeyByTrack(beam.DoFn):
 
 
 def _as_mapping(row: Any) -> Mapping[str, Any]:
-    if isinstance(row, Mapping):
-        return row
-    if hasattr(row, "_asdict"):
-        return dict(row._asdict())
-    if dataclasses.is_dataclass(row) and not isinstance(row, type):
-        return dataclasses.asdict(row)
+    if isinstance(mapping := as_mapping(row), Mapping):
+        return mapping
     raise TrackbeamError(
         f"FilterTracks takes tables, or rows with named fields, not {type(row).__name__}."
     )
