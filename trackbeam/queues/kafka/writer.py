@@ -40,6 +40,10 @@ class KafkaWriter(Writer):
             },
         )
 
+    @property
+    def unconfirmed(self) -> int:
+        return len(self._producer)
+
     def prepare(self) -> None:
         try:
             self.partitions = len(self._cluster.describe().partitions)

@@ -123,7 +123,7 @@ class Link:
     def manager(self) -> Any:
         return self.client.jsm(timeout=REQUEST_SECONDS)
 
-    async def names(self, request: str, kind: str, **query: str) -> list[str]:
+    async def names(self, request: str, kind: str, **query: str) -> list[Any]:
         """Every page of a list of names."""
         names: list[str] = []
         while True:

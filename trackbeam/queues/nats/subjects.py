@@ -20,7 +20,7 @@ class Selection(NamedTuple):
 def select(subject: str, config: StreamConfig) -> Selection:
     """The consumer's filters. They apply after the stream's subject transform."""
     taken = config.subjects or []
-    if not config.sources and all(covers(subject, each) for each in taken):
+    if not (config.sources or config.mirror) and all(covers(subject, each) for each in taken):
         return Selection((">" if config.subject_transform else subject,), True)
     transform = config.subject_transform
     source = (transform and transform.src) or ">"

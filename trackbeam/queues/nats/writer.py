@@ -29,6 +29,10 @@ class NatsWriter(Writer):
         self._expected = self._confirmed = 0
         self._failure: Exception | None = None
 
+    @property
+    def unconfirmed(self) -> int:
+        return len(self._unsent)
+
     def prepare(self) -> None:
         async def find_or_create() -> None:
             if not await self._link.stream_names():

@@ -1,5 +1,6 @@
 """Keeping a runner's ports off the network. Beam's servers would listen on every interface."""
 
+import logging
 import subprocess
 import sys
 import zipfile
@@ -10,15 +11,17 @@ from typing import Any
 from apache_beam.runners.direct.direct_runner import SwitchingDirectRunner
 from apache_beam.runners.portability.portable_runner import PortableRunner
 
+from trackbeam.runners.announcing import announce
+
 _AGENT = Path(__file__).with_name("Loopback.java")
 _PRIVATE_NETWORK = [sys.executable, "-I", str(Path(__file__).with_name("private_network.py"))]
 
 
 def warn_open(reason: str) -> None:
-    print(
-        "Warning: while this job runs, its ports accept code from any machine that can reach this "
-        f"one, since {reason}. Keep it behind a firewall.",
-        file=sys.stderr,
+    announce(
+        logging.WARNING,
+        "while this job runs, its ports accept code from any machine that can reach this one, "
+        f"since {reason}. Keep it behind a firewall.",
     )
 
 

@@ -1,10 +1,10 @@
 """Beam's job server for Flink, and Prism: fetched once, into the user's cache folder."""
 
 import hashlib
+import logging
 import os
 import shutil
 import subprocess
-import sys
 import tempfile
 import zipfile
 from collections.abc import Callable
@@ -14,6 +14,7 @@ from apache_beam.version import __version__ as beam_version
 
 from trackbeam.cache_folder import cache_folder
 from trackbeam.errors import TrackbeamError
+from trackbeam.runners.announcing import announce
 
 FLINK_VERSION = "1.20"  # That of the runner in the POM.
 _POM = Path(__file__).with_name("flink.pom.xml")
@@ -53,7 +54,7 @@ def _cached(name: str, title: str, make: Callable[[Path], None]) -> Path:
     folder = _folder(name)
     cache = folder.parent
     if not folder.is_dir():
-        print(f"Fetching {title} into {folder}; this happens once.", file=sys.stderr)
+        announce(logging.INFO, f"Fetching {title} into {folder}; this happens once.")
         try:
             cache.mkdir(parents=True, exist_ok=True)
             with tempfile.TemporaryDirectory(dir=cache) as scratch:
