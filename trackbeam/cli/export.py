@@ -53,11 +53,12 @@ def export(
 
     Example: trackbeam export out -o tracks.kml
     """
+    from trackbeam.output.atomic import whole_file
     from trackbeam.output.export import Export, ending_of
     from trackbeam.output.export.selection import Selection
     from trackbeam.output.export.spreadsheet import Style
     from trackbeam.output.results import Results, destination
-    from trackbeam.output.saving import refuse_existing, whole_file
+    from trackbeam.output.saving import refuse_existing
 
     use_storage_options(beam_options)
     path = destination(output, results)
@@ -66,11 +67,11 @@ def export(
         raise TrackbeamError(f"--{'plain' if plain else 'decimal'} is for a .csv file only.")
     refuse_existing(path, overwrite)
     selection = Selection(track or (), callsign or (), radar or (), start, end)
-    job = Export(Results.find(results), ending, selection, site or (), Style(decimal or ".", plain))
+    style = Style(decimal or ".", plain)
     # As in a run, beside the output by default: /tmp is often small, or in memory.
     scratch = os.environ.get("TMPDIR") or str(path.parent)
-    with whole_file(path) as file, progress_bars(quiet) as progress:
-        done = job.write(file, scratch, progress)
+    with Results.held(results) as found, whole_file(path) as file, progress_bars(quiet) as progress:
+        done = Export(found, ending, selection, site or (), style).write(file, scratch, progress)
     if not quiet:
         what = f"{done.estimates:,} estimate{'s' * (done.estimates != 1)}"
         if done.lines is not None:

@@ -1,6 +1,12 @@
-"""A job's output folder, read a piece at a time."""
+"""A job's output folder, read a piece at a time.
+
+The files that count are those that pandas would read: every one below estimates/, rejected/ and
+fused/, but for names that begin with a dot or an underscore. So a user may rename files, or merge
+them with another program.
+"""
 
 import contextlib
+import functools
 import json
 import os
 import re
@@ -11,18 +17,19 @@ from typing import Any
 
 import pyarrow as pa
 import pyarrow.compute as pc
-import pyarrow.parquet as pq
 
 from trackbeam.errors import TrackbeamError
 from trackbeam.formats.estimates import LATER_COLUMNS
-from trackbeam.formats.schema import OUTPUT_VERSION, VERSION_KEY
-from trackbeam.output import storage
+from trackbeam.formats.schema import TIMESTAMP
+from trackbeam.output import merges, storage
 from trackbeam.output.summary import SUMMARY_NAME, Tally
-from trackbeam.output.table_files import KINDS
+from trackbeam.output.table_files import ESTIMATES, FUSED, KINDS, REJECTED
+from trackbeam.output.table_reading import check_version, damaged, opened
 
-_PIECE_ROWS = 1 << 17
+_FOLDERS = (*KINDS, FUSED)
 _NUMBER = r"^[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?$"
-_PART = re.compile(r"([^._/\\][^/\\]*[/\\])*part-[^/\\]*\.(parquet|arrow)")
+_HIDDEN = re.compile(r"(^|[/\\])[._]")
+_SETTINGS_KEY = b"trackbeam.settings"
 
 
 @dataclass(frozen=True)
@@ -31,8 +38,15 @@ class Results:
 
     path: str
     summary: dict[str, Any]  # Empty where a stream has not written one.
-    parts: dict[str, list[str]]  # The files of "estimates" and of "rejected".
+    parts: dict[str, list[str]]  # The files of each of OUT's folders.
     is_stream: bool
+
+    @classmethod
+    @contextlib.contextmanager
+    def held(cls, output_folder: str) -> Iterator["Results"]:
+        """As `find`, but a compaction waits until the caller has done with the files."""
+        with merges.reading_files(storage.absolute(output_folder)):
+            yield cls.find(output_folder)
 
     @classmethod
     def find(cls, output_folder: str) -> "Results":
@@ -40,59 +54,136 @@ class Results:
         if storage.is_local(path) and not os.path.isdir(path):
             problem = "is a file" if os.path.exists(path) else "does not exist"
             raise TrackbeamError(f"{path} {problem}; name the folder that a job wrote with -o.")
+        # The summary comes first, because a stream's files are always ahead of it.
         summary = _read_summary(storage.join(path, SUMMARY_NAME))
-        parts, is_stream = {}, False
-        for kind in KINDS:
-            folder = storage.join(path, kind)
-            names = {file: file[len(folder) + 1 :] for file, _ in storage.list_folder(folder)}
-            parts[kind] = sorted(file for file, name in names.items() if _PART.fullmatch(name))
-            is_stream |= any(os.path.dirname(names[file]) for file in parts[kind])
+        parts = {kind: _files(storage.join(path, kind)) for kind in _FOLDERS}
         if not summary and not any(parts.values()):
             raise TrackbeamError(
                 f"{path} holds no finished results; name the folder that a job wrote with -o."
             )
-        if not summary and not is_stream:
+        is_by_day = any(
+            os.path.dirname(file) != storage.join(path, kind)
+            for kind, files in parts.items()
+            for file in files
+        )
+        if not summary and not is_by_day:
             raise TrackbeamError(f"{path} is incomplete: it has no {SUMMARY_NAME}.")
+        # Only a stream counts rows that wait, and only a batch job lists its input files.
+        is_stream = "waiting" in summary or (is_by_day and not summary.get("inputs"))
         return cls(path, summary, parts, is_stream)
+
+    @property
+    def is_fused(self) -> bool:
+        return bool(self.parts[FUSED] or self.summary.get(FUSED))
 
     def pieces(self, kind: str, columns: Sequence[str]) -> Iterator[pa.Table]:
         """Some columns of every row, in the order of the files.
 
         Heights, callsigns and other later columns are null in a file from before them.
         """
+        schema, later = self.schema(kind), LATER_COLUMNS.names if kind == ESTIMATES else []
         for path in self.parts[kind]:
-            with _opened(path, columns) as (_, batches):
-                for batch in filter(len, batches):
-                    yield pa.table({name: _column(batch, name) for name in columns})
+            with opened(path) as table:
+                if absent := [it for it in columns if it not in (*table.schema.names, *later)]:
+                    raise damaged(path, f"it has no column {absent[0]}")
+                for batch in filter(len, table.batches(columns)):
+                    yield pa.table(
+                        {name: _column(batch, name, schema, name in later) for name in columns}
+                    )
 
-    def schema(self) -> pa.Schema:
-        """The columns that `pieces` can give of the estimates."""
-        if not self.parts["estimates"]:
-            return LATER_COLUMNS
-        with _opened(self.parts["estimates"][0], ()) as (schema, _):
-            own = [spec for spec in schema if spec.name not in LATER_COLUMNS.names]
-        return pa.schema([*own, *LATER_COLUMNS])
+    def schema(self, kind: str = ESTIMATES) -> pa.Schema:
+        """The columns that `pieces` can give."""
+        stored = self._stored_schemas[kind]
+        if kind != ESTIMATES:
+            return stored
+        # Lean results lack most later columns on purpose, rather than by their age.
+        later = [it for it in LATER_COLUMNS if it.name in stored.names or not self.is_lean]
+        return pa.schema([*(it for it in stored if it.name not in LATER_COLUMNS.names), *later])
+
+    @property
+    def is_lean(self) -> bool:
+        return bool(self.settings().get("lean"))
+
+    @functools.cached_property
+    def _stored_schemas(self) -> dict[str, pa.Schema]:
+        return {kind: _schema_of(files) for kind, files in self.parts.items()}
 
     def settings(self) -> dict[str, Any]:
         """The job's settings, which a stream without a summary has in its files."""
         if self.summary:
             return dict(self.summary["settings"])
-        with _opened(min(self.parts["estimates"] + self.parts["rejected"]), ()) as (schema, _):
-            return dict(json.loads(schema.metadata[b"trackbeam.settings"]))
+        for schema in self._stored_schemas.values():
+            if _SETTINGS_KEY in (schema.metadata or {}):
+                return dict(json.loads(schema.metadata[_SETTINGS_KEY]))
+        raise TrackbeamError(
+            f"{self.path} has no {SUMMARY_NAME}, and none of its files was written by trackbeam."
+        )
 
     def rejections(self) -> Tally:
         """Its examples name files without their folders, since a report may be passed on."""
-        pieces = self.pieces("rejected", ["reason", "source", "place", "message"])
+        pieces = self.pieces(REJECTED, ["reason", "source", "place", "message"])
         return Tally.total(Tally.of_rejected(piece, _without_folder) for piece in pieces)
 
-    def require_complete(self, **counts: int) -> None:
-        """A batch job's files must hold what its summary counts. A stream's may be ahead."""
+    def check_counts(self, **counts: int) -> list[str]:
+        """Compare the rows found with the summary's counts, and return what a user should know.
+
+        A batch job's must agree. A stream's files may be ahead, and its old days may be deleted.
+        """
+        notices = []
         for kind, found in counts.items():
-            if not self.is_stream and found != self.summary[kind]:
-                raise TrackbeamError(
-                    f"{self.path} is incomplete or was changed: {SUMMARY_NAME} counts "
-                    f"{self.summary[kind]:,} {kind} rows, but its files hold {found:,}."
-                )
+            counted = self.summary.get(kind, found)
+            words = f"{SUMMARY_NAME} counts {counted:,} {kind} rows, but its files hold {found:,}"
+            if not self.is_stream and found != counted:
+                raise TrackbeamError(f"{self.path} is incomplete or was changed: {words}.")
+            if found < counted:
+                notices.append(f"The folder's {words}; some files have been removed.")
+        return notices
+
+
+def _files(folder: str) -> list[str]:
+    """Without those that an interrupted compaction has merged but not yet deleted."""
+    with storage.explained(f"list {folder}"):
+        found = _walk(folder) if storage.is_local(folder) else dict(storage.list_folder(folder))
+        files = sorted(file for file in found if not _HIDDEN.search(file[len(folder) + 1 :]))
+    merged_days = {merges.Day.holding(it) for it in files if merges.MERGED_MARK in it}
+    copies = {storage.join(day.path, name) for day in merged_days for name in day.replaced_names()}
+    return [file for file in files if file not in copies]
+
+
+def _walk(folder: str) -> Iterator[str]:
+    """Unlike `storage.list_folder`, this follows a link to a day that lies on another disk.
+
+    It also fails on a folder that it may not read, rather than pass over its rows.
+    """
+    if os.path.isdir(folder):
+        with os.scandir(folder) as entries:
+            for entry in entries:
+                if not _HIDDEN.match(entry.name):
+                    yield from _walk(entry.path) if entry.is_dir() else [entry.path]
+
+
+def _schema_of(files: Sequence[str]) -> pa.Schema:
+    """That of the first file which trackbeam wrote, or else the first file's in the usual types."""
+    foreign = []
+    for path in files:
+        with opened(path) as table:
+            if table.version:
+                return table.schema
+            foreign = foreign or [it for it in table.schema if not it.name.startswith("__index_")]
+    return pa.schema([(spec.name, _usual_type(spec)) for spec in foreign])
+
+
+def _usual_type(spec: pa.Field) -> pa.DataType:
+    """pandas, polars and DuckDB each have their own types for times, text and empty columns."""
+    if spec.name in ("time", "segment_start"):
+        return TIMESTAMP
+    if pa.types.is_null(spec.type) and spec.name.endswith(("_m", "_mps", "_deg")):
+        return pa.float64()
+    if spec.type in (pa.null(), pa.large_string(), pa.string_view()):
+        return pa.string()
+    if pa.types.is_large_list(spec.type):
+        return pa.list_(_usual_type(spec.type.value_field))
+    return spec.type.value_type if pa.types.is_dictionary(spec.type) else spec.type
 
 
 def _without_folder(source: str) -> str:
@@ -106,7 +197,7 @@ def destination(name: str, output_folder: str) -> Path:
     path, folder = Path(os.path.expanduser(name)), storage.absolute(output_folder)
     if os.path.exists(path) and not os.path.isfile(path):
         raise TrackbeamError(f"{path} is not a file; name the file to write with -o.")
-    for kind in KINDS:
+    for kind in _FOLDERS:
         if Path(os.path.realpath(path)).is_relative_to(os.path.realpath(f"{folder}/{kind}")):
             raise TrackbeamError(f"{path} would be taken for part of {kind}; write it elsewhere.")
     return path
@@ -123,16 +214,15 @@ def as_text(column: pa.Array) -> pa.Array:
     return pc.if_else(pc.equal(text, ""), None, text)
 
 
-def _column(batch: pa.RecordBatch, name: str) -> pa.Array:
-    if name not in LATER_COLUMNS.names:
-        return batch[name]
-    wanted = LATER_COLUMNS.field(name).type
+def _column(batch: pa.RecordBatch, name: str, schema: pa.Schema, is_later: bool) -> pa.Array:
+    wanted = (LATER_COLUMNS if is_later else schema).field(name).type
     if name not in batch.schema.names:
         return pa.nulls(len(batch), wanted)
-    if batch[name].type == wanted == pa.float64():
-        return batch[name]
+    column = batch[name]
+    if not is_later or (column.type == wanted != pa.string()):
+        return column if column.type == wanted else column.cast(wanted, safe=False)
     # --keep may have put a column of any type in its place.
-    text = as_text(batch[name])
+    text = as_text(column)
     if wanted == pa.string():
         return text
     return pc.if_else(pc.match_substring_regex(text, _NUMBER), text, None).cast(wanted)
@@ -147,50 +237,9 @@ def _read_summary(path: str) -> dict[str, Any]:
     try:
         summary = json.loads(content)
     except ValueError as error:
-        raise _damaged(path, error) from None
-    _check_version(path, summary.get("format_version") if isinstance(summary, dict) else None)
+        raise damaged(path, error) from None
+    check_version(path, summary.get("format_version") if isinstance(summary, dict) else None)
     for name, kind in (("estimated", int), ("rejected", int), ("settings", dict)):
         if not isinstance(summary.get(name), kind):
-            raise _damaged(path, f"it lacks {name}")
+            raise damaged(path, f"it lacks {name}")
     return dict(summary)
-
-
-@contextlib.contextmanager
-def _opened(
-    path: str, columns: Sequence[str]
-) -> Iterator[tuple[pa.Schema, Iterator[pa.RecordBatch]]]:
-    """A file's schema, and batches with these columns, but for later ones that it lacks."""
-    with storage.open_file(path) as file:
-        try:
-            if path.endswith(".parquet"):
-                parquet = pq.ParquetFile(file, pre_buffer=False)
-                schema = parquet.schema_arrow
-                held = [name for name in columns if name in schema.names]
-                batches = iter(())
-                if parquet.num_row_groups:  # pyarrow 18 refuses to read none.
-                    batches = parquet.iter_batches(_PIECE_ROWS, columns=held, use_threads=False)
-            else:
-                arrow = pa.ipc.open_file(file)
-                schema = arrow.schema
-                batches = map(arrow.get_batch, range(arrow.num_record_batches))
-            _check_version(path, (schema.metadata or {}).get(VERSION_KEY.encode(), b"").decode())
-            known = {*schema.names, *LATER_COLUMNS.names}
-            if absent := [name for name in columns if name not in known]:
-                raise _damaged(path, f"it has no column {absent[0]}")
-            yield schema, batches
-        except (pa.ArrowException, OSError) as error:
-            raise _damaged(path, error) from None
-
-
-def _check_version(path: str, version: object) -> None:
-    if not str(version).isdecimal():
-        raise TrackbeamError(f"{path} was not written by trackbeam: it has no format version.")
-    if int(str(version)) > OUTPUT_VERSION:
-        raise TrackbeamError(
-            f"{path} has format version {version}, and this trackbeam reads up to "
-            f"{OUTPUT_VERSION}; upgrade it."
-        )
-
-
-def _damaged(path: str, cause: object) -> TrackbeamError:
-    return TrackbeamError(f"{path} is damaged: {' '.join(str(cause).split()).rstrip('.')}.")

@@ -9,6 +9,7 @@ import pyarrow.parquet as pq
 
 from trackbeam.config import Config
 from trackbeam.errors import TrackbeamError
+from trackbeam.formats.estimates import as_written
 from trackbeam.formats.schema import output_metadata
 from trackbeam.formats.sigmas import SIGMA_COLUMNS
 
@@ -31,13 +32,22 @@ def check_output_format(name: str) -> None:
 
 
 class TableWriter:
-    """Writes tables to one open file, with the format version and settings in its metadata."""
+    """Writes tables to one open file, with the format version and settings in its metadata.
+
+    Under `config.lean` it leaves out most columns of estimates. Without a config it writes the
+    schema as it is, metadata included.
+    """
 
     def __init__(
-        self, file: BinaryIO, schema: pa.Schema, output_format: str, config: Config
+        self, file: BinaryIO, schema: pa.Schema, output_format: str, config: Config | None = None
     ) -> None:
         check_output_format(output_format)
-        self._schema = schema.with_metadata(output_metadata(config))
+        self._schema = given = schema
+        if config:
+            if config.lean and "status" in schema.names:  # Only estimates have a status.
+                schema = as_written(schema.empty_table(), config).schema
+            self._schema = schema.with_metadata(output_metadata(config))
+        self._is_lean = len(self._schema) < len(given)
         self._stream = file if isinstance(file, pa.NativeFile) else pa.PythonFile(file, mode="w")
         self._writer = (
             _parquet_writer(self._stream, self._schema)
@@ -69,6 +79,8 @@ class TableWriter:
         self._pending, self._pending_rows = [], 0
 
     def _conformed(self, table: pa.Table) -> pa.Table:
+        if self._is_lean:
+            table = table.select(self._schema.names)
         if table.schema.equals(self._schema):
             return table
         try:

@@ -1,5 +1,9 @@
 import json
+import shutil
 
+import duckdb
+import pandas as pd
+import polars as pl
 import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
@@ -45,6 +49,42 @@ def test_a_running_stream_is_read_as_far_as_it_has_come(tmp_path, output_format)
     assert findings.track_counts.track_count == 1
 
 
+MERGERS = {
+    "pandas": lambda day, file: pd.read_parquet(day).iloc[::-1].to_parquet(file, index=True),
+    "polars": lambda day, file: pl.read_parquet(day).write_parquet(file),
+    "duckdb": lambda day, file: duckdb.read_parquet(f"{day}/*").write_parquet(str(file)),
+}
+
+
+@pytest.mark.parametrize("merger", MERGERS)
+def test_what_pandas_would_read_is_read(tmp_path, merger):
+    """A day merged by another program, a renamed file, a day on another disk, and hidden files."""
+    out, times = tmp_path / "out", [*range(0, 40, 4), 86_400, 2 * 86_400]
+    files = stream_output(out)
+    estimates, _ = filter_table(straight(times=times, velocity=(0, 0)), CONFIG)
+    for number, start in enumerate(range(0, 12, 2), 1):
+        files.stage(number, "estimates", [estimates[start : start + 2]])
+    files.reveal(6)
+    files.write_summary(Tally.of_estimates(estimates).summary(CONFIG))
+    first, second, third, undated = sorted((out / "estimates").iterdir())
+    MERGERS[merger](first, out / "estimates/0-merged.pq")
+    first.rename(out / "estimates/_before")
+    next(second.iterdir()).rename(second / "renamed")
+    (second / ".DS_Store").write_text("not a table")
+    third.symlink_to(third.rename(tmp_path / "elsewhere"))
+    assert len(pd.read_parquet(out / "estimates", columns=["x_m"])) == 12
+    findings = gather_findings(str(out))
+    assert findings.sample.shown["time"].equals(estimates["time"])
+    assert not findings.warnings
+
+    third.unlink()
+    for folder in (second, undated):
+        shutil.rmtree(folder)
+    findings = gather_findings(str(out))
+    assert findings.sample.shown["time"].equals(estimates["time"][:10])
+    assert "counts 12 estimated rows, but its files hold 10" in findings.warnings[0]
+
+
 def edit_part(out, change):
     pq.write_table(change(pq.read_table(out / FIRST_PART)), out / FIRST_PART)
 
@@ -63,7 +103,11 @@ DAMAGE = {
     "parquet has format version 99": lambda out: edit_part(
         out, lambda table: table.replace_schema_metadata({VERSION_KEY: "99"})
     ),
-    "parquet was not written by": lambda out: edit_part(out, lambda _: pa.table({"a": [1]})),
+    "has no column sensor_id": lambda out: edit_part(out, lambda _: pa.table({"a": [1]})),
+    "txt is neither Parquet nor Arrow": lambda out: (out / "estimates/a.txt").write_text("a"),
+    "counts 20 estimated rows, but its files hold 30": lambda out: shutil.copy(
+        out / FIRST_PART, out / "estimates/copy"
+    ),
     "has no column nis": lambda out: edit_part(out, lambda table: table.drop_columns("nis")),
     "parquet is damaged": lambda out: (out / FIRST_PART).write_bytes(b"PAR1 and no more"),
 }

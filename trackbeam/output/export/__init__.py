@@ -82,6 +82,7 @@ class Export:
                 yield piece.select(list(dict.fromkeys([*leading, *piece.column_names])))
 
     def _notices(self, found: Survey, sites: Sites) -> Iterator[str]:
+        yield from found.notices
         if self.ending == ".csv" and found.chosen > SPREADSHEET_ROWS:
             yield (
                 f"A spreadsheet opens only the first {SPREADSHEET_ROWS:,} rows; choose fewer with "

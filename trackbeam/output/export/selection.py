@@ -42,6 +42,7 @@ class Survey:
     radars: set[str] = field(default_factory=set)
     # The segments that have one of the callsigns on any row: their first plots often lack it.
     called: pa.Array = field(default_factory=lambda: pa.array([], pa.string()))
+    notices: list[str] = field(default_factory=list)
     chosen: int = 0  # This and the next grow as `choose` is called.
     chosen_radars: set[str] = field(default_factory=set)
 
@@ -85,7 +86,7 @@ def survey(results: Results, selection: Selection, progress: Progress) -> Survey
             calls = piece.filter(_is_in(pc.utf8_upper(piece["callsign"]), callsigns))
             seen_callsigns.update(pc.utf8_upper(calls["callsign"]).unique().to_pylist())
             called.update(_segment_names(calls).unique().to_pylist())
-    results.require_complete(estimated=found.rows)
+    found.notices = results.check_counts(estimated=found.rows)
     if not found.rows:
         raise TrackbeamError(f"{results.path} has no estimates yet.")
     for what, names, seen in (

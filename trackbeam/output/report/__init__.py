@@ -4,10 +4,11 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from trackbeam.errors import TrackbeamError
+from trackbeam.output.atomic import whole_file
 from trackbeam.output.report.findings import Findings, gather_findings
 from trackbeam.output.report.page import render
 from trackbeam.output.results import destination
-from trackbeam.output.saving import refuse_existing, whole_file
+from trackbeam.output.saving import refuse_existing
 
 _SIGNATURE = b'<meta name="generator" content="trackbeam">'
 

@@ -34,11 +34,13 @@ class Findings:
     track_counts: track_counts.TrackCounts
     sample: Sample | None  # None where a stream has no estimates yet.
     sigma_checks: list[Finding]
+    missing_rows: list[str]  # Sentences, if the files hold fewer than the summary counts.
 
     @property
     def warnings(self) -> list[str]:
         """The job's own, then the sigma check's, unless the job has spoken of sigmas already."""
         of_job = [str(warning) for warning in self.results.summary.get("warnings") or ()]
+        of_job += self.missing_rows
         if any("sigma" in warning.lower() for warning in of_job):
             return of_job
         return of_job + [finding.warning for finding in self.sigma_checks if finding.warning]
@@ -57,13 +59,23 @@ def gather_findings(
     callsigns: Sequence[str] = (),
     site_flags: Sequence[str] = (),
 ) -> Findings:
-    results = Results.find(output_folder)
+    with Results.held(output_folder) as results:
+        return _gather(results, wanted, limits, callsigns, site_flags)
+
+
+def _gather(
+    results: Results,
+    wanted: Sequence[str],
+    limits: Limits,
+    callsigns: Sequence[str],
+    site_flags: Sequence[str],
+) -> Findings:
     settings = results.settings()
     sites = Sites.gather(settings, site_flags)
     wanted = [*wanted, *names.tracks_called(results, callsigns)]
     counted = track_counts.count_tracks(results.pieces("estimates", track_counts.COLUMNS), wanted)
     tally = Tally.total([counted.tally, results.rejections()])
-    results.require_complete(estimated=tally.estimated, rejected=tally.rejected)
+    missing = results.check_counts(estimated=tally.estimated, rejected=tally.rejected)
     sample, findings = None, []
     if tally.estimated:
         sites.require_known(counted.tracks["sensor_id"].unique().to_pylist())
@@ -73,7 +85,7 @@ def gather_findings(
         findings = check_sigmas(
             sample, Config(**settings), results.summary.get("calibration") or ()
         )
-    return Findings(results, settings, sites, tally, counted, sample, findings)
+    return Findings(results, settings, sites, tally, counted, sample, findings, missing)
 
 
 def _pieces(results: Results, settings: dict[str, Any], sites: Sites) -> Iterator[pa.Table]:
