@@ -11,9 +11,9 @@ from typing import Annotated
 import typer
 
 from trackbeam.cli import memory
-from trackbeam.cli.console import printable
 from trackbeam.cli.help import PlainCommand, PlainGroup
 from trackbeam.cli.libraries import load_less
+from trackbeam.cli.log import report_error
 from trackbeam.cli.signals import end_on_signals
 from trackbeam.errors import TrackbeamError, in_command_terms
 
@@ -87,7 +87,7 @@ def main() -> None:
         problem = memory.shortage(error)
         if problem is None and not isinstance(error, TrackbeamError):
             raise
-        print(f"Error: {printable(problem or in_command_terms(error))}", file=sys.stderr)
+        report_error(problem or in_command_terms(error))
         sys.exit(1)
     finally:
         gc.freeze()  # Or Python spends half a second on Beam's and numba's objects as it exits.
