@@ -40,6 +40,7 @@ FLAGS = {
     "run": f"posterior output format overwrite runner quiet shards {RADAR} {FILTER} {INPUT}",
     "calibrate": f"output reference site overwrite quiet {INPUT}",
     "export": "output site track callsign radar from until decimal plain overwrite quiet",
+    "compact": "quiet",
     "relay": "to interface source buffer config quiet",
     "inspect": f"{RADAR} {INPUT}",
     "report": "output track site callsign overwrite quiet",

@@ -26,6 +26,7 @@ COMMANDS = (
     "export",
     "calibrate",
     "stream",
+    "compact",
     "replay",
     "relay",
     "simulate",
