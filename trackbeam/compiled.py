@@ -1,5 +1,6 @@
 """The numba settings that all compiled code shares."""
 
+import contextlib
 import functools
 import hashlib
 import os
@@ -30,7 +31,8 @@ def compiled(function: Function) -> Function:
         index = dispatcher._cache._cache_file
         package = ".".join(function.__module__.split(".")[:2])
         index._source_stamp = (index._source_stamp, _source_digest(package))
-        dispatcher._cache.load_overload = functools.partial(_load, dispatcher._cache._load_overload)
+        cache = dispatcher._cache
+        cache.load_overload = functools.partial(_load, cache._load_overload, cache.flush)
     except (OSError, RuntimeError, AttributeError):  # Nowhere to write, or numba has changed.
         dispatcher = numba.njit(**_OPTIONS)(function)
     return cast(Function, dispatcher)
@@ -60,12 +62,23 @@ def _require_writable(folder: str) -> None:
     tempfile.TemporaryFile(dir=folder).close()
 
 
-def _load(load_overload: Callable[[Any, Any], Any], signature: Any, context: Any) -> Any:
+def _load(
+    load_overload: Callable[[Any, Any], Any],
+    forget: Callable[[], None],
+    signature: Any,
+    context: Any,
+) -> Any:
     """Cached code, or None. numba would first import its whole compiler, and SciPy's BLAS."""
     rtsys.initialize(context)
     try:
         return load_overload(signature, context)
     except OSError:
+        return None
+    except Exception:
+        # numba unpickles its index before it sees that the index is out of date. One left by
+        # another release may name types that have since moved, and any file may be damaged.
+        with contextlib.suppress(OSError):
+            forget()
         return None
 
 
