@@ -64,6 +64,8 @@ _RADAR_LIMITS = {
     "tail_share": (0, 0.4),
     "tail_scale": (1, 30),
     "noise_ceiling": (1e-12, 1e12),
+    "usual_speed": (1e-3, 1e6),
+    "top_speed": (1e-3, 1e6),
     "range_offset": (-1e6, 1e6),
     "range_gain": (0.5, 2),
     "azimuth_offset": (-360, 360),
@@ -98,7 +100,11 @@ class Radar:
     time_sigma: float | None = None
     tail_share: float | None = None
     tail_scale: float | None = None
+
+    # Its traffic, which calibration learns too. These set the odds, and rule nothing out.
     noise_ceiling: float | None = None  # The process noise that its targets seldom pass.
+    usual_speed: float | None = None  # m/s. Nine plots in ten are of slower targets.
+    top_speed: float | None = None  # m/s. Next to none are of faster ones.
 
     # It reports range_gain * range + range_offset, and adds the other two offsets.
     range_offset: float | None = None
