@@ -32,6 +32,7 @@ from trackbeam.formats.normalise import normalise
 from trackbeam.formats.packing import pack_parts, unpack_parts
 from trackbeam.times.units import SECOND
 from trackbeam.tracking.learnt import LEAST_PLOTS, Calibration
+from trackbeam.tracking.lookahead import lag_microseconds
 from trackbeam.tracking.step import END_OF_TIME
 from trackbeam.tracking.timeline import Fit, Timeline, from_time, in_force_before, timeline_of
 from trackbeam.tracking.tracks import NEVER
@@ -135,7 +136,9 @@ class _Schedule:
     takes_effect: int | None = None  # When the fit that has begun does.
 
     def wait_at(self, time: int) -> int:
-        return min(max((time - self.started) // _AGE_PER_WAIT, SHORTEST_WAIT), LONGEST_WAIT)
+        """In whole seconds."""
+        wait = (time - self.started) // (_AGE_PER_WAIT * SECOND) * SECOND
+        return min(max(wait, SHORTEST_WAIT), LONGEST_WAIT)
 
     def next_event(self, last: int, times: Indices) -> int:
         """The first of the coming plots at or after this time begins a fit, or ends its wait."""
@@ -155,7 +158,9 @@ class _Schedule:
 
     def begin_fit(self, time: int) -> bool:
         """Returns whether the fit ends a period."""
-        self.takes_effect, age = time + self.wait_at(time), time - self.started
+        age = time - self.started
+        # On a whole second, as Beam's timers cannot fire at just any microsecond.
+        self.takes_effect = -(-time // SECOND) * SECOND + self.wait_at(time)
         if age >= self.period_ends_at_age and self.plots >= PERIOD_PLOTS:
             self.period_ends_at_age, self.plots, self.plots_for_fit = age + PERIOD, 0, None
             return True
@@ -229,7 +234,7 @@ class _LiveRadar:
         if time < self._last:
             self.fits = [Fit(NEVER, self.fits[-1].fields)]
             if schedule.takes_effect is not None:
-                schedule.takes_effect += time - self._last
+                schedule.takes_effect += (time - self._last) // SECOND * SECOND
         self._last = time - 1
 
     def _count(self, rows: pa.Table, times: Indices, known: Iterable[Fit]) -> None:
@@ -257,7 +262,7 @@ class _LiveRadar:
 
     def _take_effect(self, time: int, known: Iterable[Fit]) -> None:
         # Under --lag, the rows before this time are finished first, under the fit that they had.
-        since = time + round((self._config.lag or 0) * SECOND)
+        since = time + lag_microseconds(self._config)
         fields = {fit.since: fit.fields for fit in known}.get(since)
         if self._future is not None and not self._future.cancel():
             fields = self._future.result()

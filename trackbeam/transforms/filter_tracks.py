@@ -11,6 +11,7 @@ from apache_beam.transforms.window import GlobalWindows
 from apache_beam.utils.timestamp import MAX_TIMESTAMP
 
 from trackbeam.calibration.own_plots import may_need_calibration
+from trackbeam.calibration.sample import by_radar
 from trackbeam.config import Config
 from trackbeam.errors import TrackbeamError, python_terms
 from trackbeam.formats.estimates import estimates_schema
@@ -21,6 +22,7 @@ from trackbeam.output.table_files import ESTIMATES, REJECTED
 from trackbeam.tracking.block import Block
 from trackbeam.tracking.keys import keyed_blocks
 from trackbeam.transforms.calibrate import Calibrate
+from trackbeam.transforms.calibrate_live import CalibrateLiveFn
 from trackbeam.transforms.coders import KEYED_BLOCK
 from trackbeam.transforms.descriptions import describe, estimate_columns, kept_types
 from trackbeam.transforms.stateful import (
@@ -79,13 +81,15 @@ class FilterTracks(beam.PTransform):
         if not detections.windowing.is_default():
             # State is held for each window, and a track runs on through them all.
             detections |= "OneWindow" >> beam.WindowInto(GlobalWindows())
-        keyed = detections | "KeyByTrack" >> beam.ParDo(_KeyByTrack(self._config)).with_outputs(
-            REJECTED, main="blocks"
-        )
+        learns_live = not bounded and may_need_calibration(self._config)
+        check = beam.ParDo(_KeyByTrack(self._config, by_sensor=learns_live))
+        keyed = detections | "KeyByTrack" >> check.with_outputs(REJECTED, main="blocks")
         keyed[REJECTED].element_type = pa.Table
         blocks = keyed.blocks
-        if bounded and may_need_calibration(self._config):
-            blocks.element_type = KEYED_BLOCK
+        blocks.element_type = KEYED_BLOCK
+        if learns_live:
+            blocks |= "CalibrateLive" >> beam.ParDo(CalibrateLiveFn(self._config, self._max_delay))
+        elif may_need_calibration(self._config):
             blocks |= "Calibrate" >> Calibrate(self._config)
         filter_fn = (
             BoundedFilterFn(self._config)
@@ -100,11 +104,14 @@ class FilterTracks(beam.PTransform):
 
 
 class _KeyByTrack(beam.DoFn):
-    """Checks detections and packs them into keyed blocks: Beam's cost is per element."""
+    """Checks detections and packs them into keyed blocks: Beam's cost is per element.
 
-    def __init__(self, config: Config) -> None:
+    With `by_sensor` the key is the radar, for a stage that learns it and then keys them by track.
+    """
+
+    def __init__(self, config: Config, by_sensor: bool) -> None:
         super().__init__()
-        self._config = config
+        self._config, self._by_sensor = config, by_sensor
 
     def start_bundle(self) -> None:
         self._rows: list[Mapping[str, Any]] = []
@@ -140,7 +147,10 @@ class _KeyByTrack(beam.DoFn):
         if len(reading.rejected):
             count_rejected(reading.rejected)
             yield TaggedOutput(REJECTED, reading.rejected)
-        if len(reading.detections):
+        if self._by_sensor:
+            for sensor_id, own in by_radar(reading.detections, most=None).items():
+                yield sensor_id, Block(reading.detections.take(own))
+        elif len(reading.detections):
             for key, rows in keyed_blocks(reading.detections, self._config.shards):
                 yield key, Block(rows)
 

@@ -1,8 +1,13 @@
-"""The stateful DoFn: Beam state and timers round `step.advance`, in each of its three modes."""
+"""The stateful DoFn: Beam state and timers round `step.advance`, in each of its three modes.
+
+In every mode, `process` only stores its element and sets a timer. The timer's callback does the
+filtering, once the watermark shows that no earlier detection is still to come. The modes are for
+bounded input, for a user's unbounded input, and for the Releases of `trackbeam stream`.
+"""
 
 import dataclasses
 import math
-from collections.abc import Generator, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import apache_beam as beam
@@ -14,14 +19,23 @@ from apache_beam.transforms import userstate
 from apache_beam.transforms.window import GlobalWindow
 from apache_beam.utils.timestamp import Timestamp
 
+from trackbeam.arrays import Indices
 from trackbeam.config import Config
 from trackbeam.formats.schema import DETECTIONS, join_rows, join_tables, microseconds, value_counts
 from trackbeam.output.table_files import ESTIMATES, REJECTED
 from trackbeam.streaming.live_tracks import LiveTracks
 from trackbeam.streaming.release import Release
+from trackbeam.times.units import SECOND
 from trackbeam.tracking.block import Block, Carry
+from trackbeam.tracking.lookahead import due_at
 from trackbeam.tracking.plots import gap_microseconds
 from trackbeam.tracking.step import END_OF_TIME, advance_in_parts
+from trackbeam.tracking.timeline import (
+    advance_on_timeline,
+    attach_timeline,
+    attached_timeline,
+    from_time,
+)
 from trackbeam.tracking.tracks import NEVER, Tracks
 from trackbeam.transforms.coders import (
     KEYED_BLOCK,
@@ -34,27 +48,36 @@ from trackbeam.transforms.coders import (
 
 HANDED_OVER = "handed_over"
 METRICS_NAMESPACE = "trackbeam"
+MILLISECOND = SECOND // 1000
 # Timers fall on whole seconds, so that one firing serves all of a busy key's rows in that second.
-_TIMER_STEP = 1_000_000
-_BACKLOG_ROWS = 4096
+_TIMER_STEP = SECOND
+_BACKLOG_ROWS = 4096  # With more waiting, reading them costs more than the rest of a firing.
+_LONGEST_PUTTING_OFF = 30 * SECOND  # Users' allowed lateness has to cover this.
 
 
-def _cell(name: str, coder: beam.coders.Coder) -> Any:
+def state_cell(name: str, coder: beam.coders.Coder) -> Any:
     return beam.DoFn.StateParam(userstate.ReadModifyWriteStateSpec(name, coder))
 
 
-def _timer(name: str) -> Any:
+def watermark_timer(name: str) -> Any:
     """Each mode needs timers of its own, since Beam ties a timer to one callback."""
     return beam.DoFn.TimerParam(userstate.TimerSpec(name, beam.TimeDomain.WATERMARK))
 
 
 # Runners store state under these names.
 _WAITING = beam.DoFn.StateParam(userstate.BagStateSpec("waiting", TableCoder()))
-_TRACKS = _cell("tracks", TracksCoder())
-_CARRIED_UNTIL = _cell("carried_until", beam.coders.VarIntCoder())  # A Carry's watermark.
-_RELEASE_AT = _cell("release_at", beam.coders.VarIntCoder())  # What the release timer is set for.
+_TRACKS = state_cell("tracks", TracksCoder())
+_CARRIED_UNTIL = state_cell("carried_until", beam.coders.VarIntCoder())  # A Carry's watermark.
+_RELEASE_AT = state_cell(
+    "release_at", beam.coders.VarIntCoder()
+)  # What the release timer is set for.
 _RELEASES = beam.DoFn.StateParam(userstate.BagStateSpec("releases", ReleaseCoder()))
-LIVE_TRACKS = _cell("live_tracks", LiveTracksCoder())
+LIVE_TRACKS = state_cell("live_tracks", LiveTracksCoder())
+
+
+def timer_delay(max_delay: float) -> int:
+    """In microseconds, rounded up to the milliseconds that runners' timers count."""
+    return math.ceil(max_delay * 1000) * MILLISECOND
 
 
 def count(name: str, amount: int) -> None:
@@ -95,22 +118,6 @@ class StatefulFilterFn(beam.DoFn):
             count_rejected(rows)
         yield rows if kind == ESTIMATES else TaggedOutput(REJECTED, rows)
 
-    def _advance(
-        self, tracks: Any, waiting: Any, watermark: int, keep_idle: bool = False
-    ) -> Generator[Any, None, Block]:
-        """Give the results of all before `watermark`, empty the cells, and return what is left."""
-        live, still_waiting = [], []
-        for part in advance_in_parts(
-            tracks.read() or Tracks(), _joined(waiting), watermark, self._config, keep_idle
-        ):
-            live.append(part.tracks)
-            still_waiting.append(part.waiting if len(part.waiting) else DETECTIONS.empty_table())
-            yield from self._output(ESTIMATES, part.estimates)
-            yield from self._output(REJECTED, part.rejected)
-        waiting.clear()
-        tracks.clear()
-        return Block(join_rows(still_waiting), Carry(Tracks.join(live), watermark))
-
 
 class BoundedFilterFn(StatefulFilterFn):
     """Applies a key's Blocks at the end of the input.
@@ -119,7 +126,7 @@ class BoundedFilterFn(StatefulFilterFn):
     a later pipeline as a Block's carry.
     """
 
-    _RELEASE = _timer("release")
+    _RELEASE = watermark_timer("release")
 
     def __init__(self, config: Config, counts: bool = True, hand_over: bool = False) -> None:
         super().__init__(config, counts)
@@ -147,19 +154,32 @@ class BoundedFilterFn(StatefulFilterFn):
     ) -> Iterator[Any]:
         watermark = END_OF_TIME if (until := carried_until.read()) is None else until
         keep_idle = self._hand_over and watermark == END_OF_TIME
-        left = yield from self._advance(tracks, waiting, watermark, keep_idle)
+        stored, detections = tracks.read() or Tracks(), _joined(waiting)
+        live, still_waiting = [], []
+        for part in advance_in_parts(stored, detections, watermark, self._config, keep_idle):
+            live.append(part.tracks)
+            still_waiting.append(part.waiting if len(part.waiting) else DETECTIONS.empty_table())
+            yield from self._output(ESTIMATES, part.estimates)
+            yield from self._output(REJECTED, part.rejected)
+        waiting.clear()
+        tracks.clear()
         if self._hand_over:
+            left = Block(join_rows(still_waiting), Carry(Tracks.join(live), watermark))
             yield TaggedOutput(HANDED_OVER, left)
 
 
 class UnboundedFilterFn(StatefulFilterFn):
-    """Applies each detection once the watermark has passed its time by `max_delay` seconds."""
+    """Applies each detection once the watermark has passed its time by `max_delay` seconds.
 
-    _RELEASE, _CLEAR = _timer("release"), _timer("clear")
+    Under `lag` a detection stays in `waiting` until it is final. If the radars are being learnt,
+    each block carries the calibrations that its rows need.
+    """
+
+    _RELEASE, _CLEAR = watermark_timer("release"), watermark_timer("clear")
 
     def __init__(self, config: Config, max_delay: float) -> None:
         super().__init__(config)
-        self._delay = math.ceil(max_delay * 1000) * 1000  # Runners' timers count milliseconds.
+        self._delay = timer_delay(max_delay)
 
     def process(
         self,
@@ -183,12 +203,21 @@ class UnboundedFilterFn(StatefulFilterFn):
         release: Any = _RELEASE,
         clear: Any = _CLEAR,
     ) -> Iterator[Any]:
-        left = yield from self._advance(tracks, waiting, now.micros - self._delay)
+        watermark, tables = now.micros - self._delay, list(waiting.read())
+        detections = join_tables(tables or [DETECTIONS.empty_table()])
+        stored, timeline = tracks.read() or Tracks(), attached_timeline(tables)
+        step = advance_on_timeline(stored, detections, watermark, self._config, timeline)
+        yield from self._output(ESTIMATES, step.estimates)
+        yield from self._output(REJECTED, step.rejected)
+        waiting.clear()
         release_at.clear()
-        self._store(left.tracks, tracks, clear)
-        if len(left.detections):
-            waiting.add(left.detections)
-            _plan(_next_release(left.detections), release_at, release, self._delay)
+        self._store(step.tracks, tracks, clear)
+        if len(step.waiting):
+            times = microseconds(step.waiting)
+            waiting.add(attach_timeline(step.waiting, from_time(timeline, int(times.min()))))
+            # Those before the watermark are held for their look-ahead.
+            wanted = np.where(times < watermark, due_at(step.waiting, self._config) - 1, times)
+            _plan(_next_release(wanted.clip(min=watermark)), release_at, release, self._delay)
 
     @userstate.on_timer(_CLEAR.timer_spec)
     def on_clear(
@@ -210,8 +239,10 @@ class UnboundedFilterFn(StatefulFilterFn):
             tracks.clear()
             return
         tracks.write(live)
-        idle = int(live.history["time"].min()) + gap_microseconds(self._config)
-        clear.set(Timestamp(micros=_step_after(idle) + self._delay))
+        times = live.history["time"]
+        if len(times := times[times != NEVER]):  # A track whose rows are all held has no time yet.
+            idle = int(times.min()) + gap_microseconds(self._config)
+            clear.set(Timestamp(micros=_step_after(idle) + self._delay))
 
 
 class StreamFilterFn(StatefulFilterFn):
@@ -221,7 +252,7 @@ class StreamFilterFn(StatefulFilterFn):
     """
 
     element_type = KEYED_RELEASE
-    _RELEASE, _CLEAR = _timer("release"), _timer("clear")
+    _RELEASE, _CLEAR = watermark_timer("release"), watermark_timer("clear")
 
     def process(
         self,
@@ -307,7 +338,10 @@ def _step_after(time: int) -> int:
     return (time // _TIMER_STEP + 1) * _TIMER_STEP
 
 
-def _next_release(waiting: pa.Table) -> int:
-    """The earliest time, or a later one in a backlog, which each firing has to read in full."""
-    rank = max(len(waiting) - _BACKLOG_ROWS, 0) // 8
-    return int(np.partition(microseconds(waiting), rank)[rank])
+def _next_release(times: Indices) -> int:
+    """When to fire again, for waiting rows that want a firing at these times.
+
+    Each firing reads all that waits. So in a backlog it is put off until more rows are due.
+    """
+    rank = max(len(times) - _BACKLOG_ROWS, 0) // 8
+    return int(min(np.partition(times, rank)[rank], times.min() + _LONGEST_PUTTING_OFF))

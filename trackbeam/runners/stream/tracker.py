@@ -1,15 +1,27 @@
-"""The job's tracks: in memory, and in the checkpoint as a snapshot and the releases since."""
+"""A local stream's tracks and calibration: in memory, and in its checkpoint.
+
+Writing every changed track at every tick would cost more than filtering it. So the checkpoint has
+a snapshot of the state, and a log of the releases since then. A restart loads the snapshot and
+applies those releases again, which gives the same state bit for bit.
+"""
 
 import itertools
 from collections.abc import Iterator
 
 import pyarrow as pa
 
+from trackbeam.calibration.live import LiveCalibrator
 from trackbeam.config import Config
 from trackbeam.formats.packing import unpack_table
 from trackbeam.output.table_files import ESTIMATES
 from trackbeam.runners.stream.checkpoint import Checkpoint
 from trackbeam.runners.stream.dofn_host import DoFnHost
+from trackbeam.streaming.learning import (
+    calibrator_among,
+    calibrator_pieces,
+    is_calibrator_piece,
+    learn_from,
+)
 from trackbeam.streaming.live_tracks import PIECE_TRACKS, LiveTracks
 from trackbeam.streaming.release import Release
 from trackbeam.transforms.stateful import LIVE_TRACKS, StreamFilterFn
@@ -28,20 +40,24 @@ class Tracker:
         self._checkpoint, self._execute = checkpoint, checkpoint.database.execute
         self._upto = self._logged = self._next_upto = checkpoint.fact("snapshot") or 0
         self._execute("DELETE FROM snapshot WHERE upto != ?", [self._upto])
-        pieces = self._execute("SELECT content FROM snapshot ORDER BY number")
-        self.tracks = LiveTracks.from_pieces(unpack_table(content) for (content,) in pieces)
+        self.calibrator = LiveCalibrator(config)
+        self.tracks = LiveTracks.from_pieces(self._load_snapshot(config))
         self._host = DoFnHost(StreamFilterFn(config, counts=False), ESTIMATES)
         self._host.get_state(LIVE_TRACKS.state_spec).write(self.tracks)
         self._pieces: Iterator[pa.Table] | None = None  # What is left of an unfinished snapshot.
         self._work, self._has_stale = 0, True
         for (content,) in self._execute("SELECT content FROM log WHERE number > ?", [self._upto]):
-            self._run(Release.from_bytes(content))  # Its results are in the outbox already.
+            release = Release.from_bytes(content)
+            self.calibrator.learn(release.detections, known=release.timeline)
+            self._run(release)  # Its results are in the outbox already.
 
     def apply(self, release: Release) -> dict[str, list[pa.Table]]:
         """The tables of estimates and of rejected rows."""
+        release = learn_from(release, self.calibrator)
         results = self._run(release)
         self._execute("INSERT INTO log VALUES (?, ?)", [self._logged, release.to_bytes()])
-        if self._work > max(LOG_WORK, _TRACK_WORK * len(self.tracks.current)):
+        snapshot_work = _TRACK_WORK * len(self.tracks.current) + len(self.tracks.held)
+        if self._work > max(LOG_WORK, snapshot_work):
             self._begin_snapshot()
         self._save_pieces(1 + len(release.detections) // (4 * PIECE_TRACKS))
         self._drop_stale(_DROPPED_A_TICK + len(release.detections) // PIECE_TRACKS)
@@ -54,6 +70,15 @@ class Tracker:
             self._save_pieces(None)
         self._drop_stale(-1)
 
+    def _load_snapshot(self, config: Config) -> Iterator[pa.Table]:
+        """Restore the calibrator, and give the other pieces, which are the tracks'."""
+        for (content,) in self._execute("SELECT content FROM snapshot ORDER BY number"):
+            piece = unpack_table(content)
+            if is_calibrator_piece(piece):
+                self.calibrator = calibrator_among([piece], config)
+            else:
+                yield piece
+
     def _run(self, release: Release) -> dict[str, list[pa.Table]]:
         self._logged += 1
         self._work += _ENTRY_WORK + len(release.detections)
@@ -61,7 +86,8 @@ class Tracker:
 
     def _begin_snapshot(self) -> None:
         if self._pieces is None:
-            self._pieces, self._next_upto, self._work = self.tracks.pieces(), self._logged, 0
+            self._pieces = itertools.chain(calibrator_pieces(self.calibrator), self.tracks.pieces())
+            self._next_upto, self._work = self._logged, 0
 
     def _save_pieces(self, most: int | None) -> None:
         if self._pieces is None:

@@ -1,0 +1,114 @@
+"""Calibration of a user's unbounded input, as a stateful step in the graph before the filter.
+
+It is keyed by radar, and keeps each one's `LiveCalibrator` in Beam state. A fit takes effect some
+time after it begins, so the calibration is always known a little ahead of the watermark. A
+detection is passed on as soon as its own calibration is known, with that attached. This is always
+before the filter wants it, so learning delays nothing.
+"""
+
+import json
+from collections.abc import Iterator
+from typing import Any
+
+import apache_beam as beam
+import pyarrow as pa
+from apache_beam.transforms import userstate
+from apache_beam.utils.timestamp import Timestamp
+
+from trackbeam.calibration.live import LiveCalibrator
+from trackbeam.calibration.sample import MOST_RADARS
+from trackbeam.config import Config
+from trackbeam.formats.schema import DETECTIONS, join_tables, microseconds
+from trackbeam.tracking.block import Block
+from trackbeam.tracking.keys import keyed_blocks
+from trackbeam.tracking.timeline import Timeline, attach_timeline, timeline_of
+from trackbeam.tracking.tracks import NEVER
+from trackbeam.transforms.coders import TableCoder
+from trackbeam.transforms.stateful import MILLISECOND, state_cell, timer_delay, watermark_timer
+
+# Runners store state under these names.
+_UNLEARNT = beam.DoFn.StateParam(userstate.BagStateSpec("unlearnt", TableCoder()))
+_CALIBRATOR = state_cell("calibrator", beam.coders.BytesCoder())
+# JSON: the time before which detections are passed on, and the timeline that they need.
+_KNOWN = state_cell("known", beam.coders.StrUtf8Coder())
+_LEARN_AT = state_cell("learn_at", beam.coders.VarIntCoder())  # What the timer is set for.
+_LEARN = watermark_timer("learn")
+
+
+class CalibrateLiveFn(beam.DoFn):
+    """Takes Blocks keyed by radar, and gives the same rows keyed by track or shard."""
+
+    def __init__(self, config: Config, max_delay: float) -> None:
+        super().__init__()
+        self._config, self._delay = config, timer_delay(max_delay)
+
+    def setup(self) -> None:
+        # Each calibrator as it was last stored from here. Its fit runs on between firings.
+        self._running: dict[str, tuple[bytes, LiveCalibrator]] = {}
+
+    def process(
+        self,
+        element: tuple[str, Block],
+        unlearnt: Any = _UNLEARNT,
+        known: Any = _KNOWN,
+        learn_at: Any = _LEARN_AT,
+        learn: Any = _LEARN,
+    ) -> Iterator[tuple[str, Block]]:
+        detections = element[1].detections
+        times, (known_until, timeline) = microseconds(detections), _read(known)
+        unlearnt.add(detections)
+        self._plan(max(known_until, int(times.min())), learn_at, learn)
+        yield from self._pass_on(detections.filter(times < known_until), timeline)
+
+    @userstate.on_timer(_LEARN.timer_spec)
+    def on_learn(
+        self,
+        sensor_id: Any = beam.DoFn.KeyParam,
+        unlearnt: Any = _UNLEARNT,
+        stored: Any = _CALIBRATOR,
+        known: Any = _KNOWN,
+        learn_at: Any = _LEARN_AT,
+        learn: Any = _LEARN,
+    ) -> Iterator[tuple[str, Block]]:
+        if (watermark := learn_at.read()) is None:
+            return
+        detections = join_tables([DETECTIONS.empty_table(), *unlearnt.read()])
+        times, (passed_until, _) = microseconds(detections), _read(known)
+        calibrator = self._restored(sensor_id, stored.read() or b"")
+        calibrator.learn(detections.filter(times < watermark))
+        known_until = max(calibrator.settle(sensor_id, watermark), passed_until)
+
+        self._running[sensor_id] = calibrator.to_bytes(), calibrator
+        stored.write(self._running[sensor_id][0])
+        known.write(json.dumps([known_until, calibrator.timeline]))
+        unlearnt.clear()
+        learn_at.clear()
+        if (is_later := times >= watermark).any():
+            unlearnt.add(detections.filter(is_later))
+            self._plan(max(known_until, int(times[is_later].min())), learn_at, learn)
+        is_newly_known = (times >= passed_until) & (times < known_until)
+        yield from self._pass_on(detections.filter(is_newly_known), calibrator.timeline)
+
+    def _restored(self, sensor_id: str, packed: bytes) -> LiveCalibrator:
+        last_stored, calibrator = self._running.pop(sensor_id, (None, None))
+        if len(self._running) >= MOST_RADARS:
+            del self._running[next(iter(self._running))]
+        if calibrator is None or last_stored != packed:  # As after a recovery.
+            return LiveCalibrator.from_bytes(packed, self._config)
+        return calibrator
+
+    def _plan(self, time: int, learn_at: Any, learn: Any) -> None:
+        """Learn from all before this time when the watermark has reached it, or sooner."""
+        time = time // MILLISECOND * MILLISECOND
+        if (planned := learn_at.read()) is None or time < planned:
+            learn_at.write(time)
+            learn.set(Timestamp(micros=time + self._delay))
+
+    def _pass_on(self, detections: pa.Table, timeline: Timeline) -> Iterator[tuple[str, Block]]:
+        for key, rows in keyed_blocks(detections, self._config.shards) if len(detections) else ():
+            yield key, Block(attach_timeline(rows, timeline))
+
+
+def _read(known: Any) -> tuple[int, Timeline]:
+    until, timeline = json.loads(known.read() or "null") or (NEVER, {})
+    return until, timeline_of(timeline)
