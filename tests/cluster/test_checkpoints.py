@@ -56,7 +56,7 @@ def test_the_newest_complete_checkpoint_is_resumed_and_older_ones_go(used):
 @pytest.mark.parametrize(
     ("changes", "message"),
     [
-        ({"config": dataclasses.replace(CONFIG, max_gap=9)}, "max-gap was 120"),
+        ({"config": dataclasses.replace(CONFIG, turns=True)}, "--turns was off, now on"),
         ({"config": dataclasses.replace(CONFIG, shards=3)}, "16 shards"),
         ({"output": "other"}, "another folder"),
         ({"checkpoint": "other"}, "results of another job"),

@@ -5,7 +5,7 @@ from abc import ABC, abstractmethod
 from collections import Counter
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import asdict, dataclass, field
-from typing import Any, NamedTuple
+from typing import Any, Final, Literal, NamedTuple
 
 from trackbeam.errors import TrackbeamError
 from trackbeam.queues.address import Address
@@ -14,6 +14,10 @@ REQUEST_SECONDS = 5.0
 FIRST_CONTACT_SECONDS = 30.0
 POLL_SECONDS = 0.02
 TIME_HEADER = "Trackbeam-Time"  # Unix seconds, or nan. It overrules the broker's own time.
+LATEST: Final = "latest"
+# Where to begin: at the oldest message (None), after the newest, or at the first that the broker
+# stamped at or after a time in Unix seconds.
+Start = Literal["latest"] | float | None
 
 
 class UnavailableError(TrackbeamError):
@@ -43,8 +47,9 @@ class Bookmark:
 
     identity: str | None = None  # Changes when the topic is deleted and made again.
     positions: dict[int, int] = field(default_factory=dict)  # The next offset of each partition.
-    # On NATS, the stream that each partition is. A version 1 bookmark has only `identity`.
+    # On NATS, the stream that each partition is.
     streams: list[dict[str, Any]] = field(default_factory=list)
+    start: Start = None  # The reader turns this into `positions` when it first reaches the broker.
 
     def to_dict(self) -> dict[str, Any]:
         """A copy as JSON values."""
@@ -52,9 +57,10 @@ class Bookmark:
 
     @classmethod
     def from_dict(cls, stored: Mapping[str, Any]) -> "Bookmark":
-        """Reads every version. Other keys are ignored, and none at all is the queue's start."""
+        """Other keys are ignored, and none at all is the queue's start."""
         positions = {int(key): offset for key, offset in stored.get("positions", {}).items()}
-        return cls(stored.get("identity"), positions, list(map(dict, stored.get("streams", ()))))
+        streams = list(map(dict, stored.get("streams", ())))
+        return cls(stored.get("identity"), positions, streams, stored.get("start"))
 
 
 @dataclass
@@ -99,6 +105,10 @@ class Reader(ABC):
 
         Raises UnavailableError or AbsentError, and then has not moved the bookmark past a message.
         """
+
+    @abstractmethod
+    def find_start(self) -> None:
+        """Turn the bookmark's `start` into positions, without reading. It raises as `read` does."""
 
     @abstractmethod
     def acknowledge(self) -> None:

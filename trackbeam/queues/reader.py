@@ -8,7 +8,15 @@ from collections.abc import Collection
 
 from trackbeam.errors import TrackbeamError
 from trackbeam.queues.address import Address
-from trackbeam.queues.interface import POLL_SECONDS, Bookmark, Fetch, Messages, Reader
+from trackbeam.queues.interface import (
+    LATEST,
+    POLL_SECONDS,
+    AbsentError,
+    Bookmark,
+    Fetch,
+    Messages,
+    Reader,
+)
 from trackbeam.queues.losses import Losses
 
 SURVEY_SECONDS = 1.0
@@ -62,6 +70,9 @@ class SurveyingReader(Reader):
         self._losses.skipped.clear()
         return Fetch(messages, lag)
 
+    def find_start(self) -> None:
+        self._survey_if_due()
+
     @abstractmethod
     def _survey(self) -> None:
         """Connect if need be, check the bookmark, and ask the broker where each partition ends."""
@@ -89,9 +100,12 @@ class SurveyingReader(Reader):
         if time.monotonic() >= due:
             try:
                 self._survey()
-            except TrackbeamError:
+            except TrackbeamError as error:
+                if isinstance(error, AbsentError) and self.bookmark.start == LATEST:
+                    self.bookmark.start = None  # All that the topic will ever hold is new.
                 self._stuck.clear()
                 raise
+            self.bookmark.start = None
             self._surveyed = self._heard = time.monotonic()
 
     def _watch_for_stalls(self, behind: set[int]) -> None:

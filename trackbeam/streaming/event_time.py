@@ -1,32 +1,43 @@
-"""How far each sensor's event time has come, and which partitions hold it back.
+"""Each sensor's clock, and the watermark that follows from it.
 
-Times are Unix microseconds. Durations are seconds, counted only while the broker answers.
+Radars need not agree with each other or with this machine, so event time is kept for each sensor.
+A sensor has a clock on each partition, read from its last few messages there. Its watermark is the
+slowest of those clocks less --max-delay, the allowed lateness. As in Flink, a partition that has
+gone quiet is an idle source, and no longer holds the watermark back.
+
+`source.py` passes each read through three steps, which all consult these clocks: `repeats.py`,
+`clock_resets.py` and `ordering.py`.
+
+Times are Unix microseconds. Durations are seconds, counted only while the broker answers. "Busy
+seconds" run only while detections arrive, so that nothing expires while the whole feed is down.
 """
 
 import math
-from collections import deque
+from collections import defaultdict, deque
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
-from numpy.lib.stride_tricks import sliding_window_view
 
-from trackbeam.arrays import Indices
+from trackbeam.arrays import Floats, Indices
 from trackbeam.formats.schema import microseconds
 from trackbeam.times.units import SECOND
 from trackbeam.tracking.keys import split_by
 
-WINDOW = 5  # Messages that set a clock. Up to two may be wrong.
+WINDOW = 5  # Messages that set a clock. Their median stands even if two are wrong.
 MAJORITY = WINDOW // 2 + 1
-IDLE_SECONDS = 5.0  # A partition that has nothing of a sensor for this long stops holding it back.
-RECOVERY_SECONDS = 10.0  # After an outage, producers need time to reconnect.
-TRAILING_SECONDS = 30.0  # How long a partition more than --max-gap behind may hold the others.
+# A partition that has nothing of a sensor for this long is idle. It is about one scan of a radar.
+IDLE_SECONDS = 5.0
+RECOVERY_SECONDS = 10.0  # After an outage, Kafka's clients may wait this long to reconnect.
+# How long a partition that is more than --max-gap behind the others may hold them back. A slow
+# producer should catch up in this time; one with a wrong clock never will.
+TRAILING_SECONDS = 30.0
 REMEMBER_SECONDS = 3600.0  # How long, beyond --max-gap, a silent sensor or track is remembered.
-_JITTER = SECOND  # By which event time may run ahead of the wall clock and still be keeping pace.
-_LEEWAY = SECOND // 4  # By which the time that messages take to arrive may vary, at no cost.
-_BUSY_PAUSE_SECONDS = 1.0  # This much of a pause between detections counts as busy.
+_JITTER = SECOND  # Event time may gain this much on the wall clock, as time stamps may be whole.
+_LEEWAY = SECOND // 4  # The time that messages take to arrive varies by about this much.
+_BUSY_PAUSE_SECONDS = 1.0  # A pause between detections counts as busy up to this length.
 
 
 class MessageTimes(NamedTuple):
@@ -40,7 +51,8 @@ class MessageTimes(NamedTuple):
         times, places = microseconds(detections), detections["place"].to_numpy()
         starts = np.flatnonzero(np.diff(places, prepend=-1))
         ends = np.maximum.reduceat(times, starts)
-        # Those that will set a clock get a time near their end, which a few wild rows cannot move.
+        # The last few will set a clock. They take their 90th percentile, which is near their end
+        # but which a few wild rows cannot move.
         for at, message in enumerate(reversed(np.split(times, starts[-WINDOW:])[1:]), 1):
             ends[-at] = np.sort(message)[(len(message) - 1) * 9 // 10]
         return cls(places[starts], ends)
@@ -50,13 +62,14 @@ class MessageTimes(NamedTuple):
 class Clock:
     """The event time of a sensor on one partition, or of a whole partition."""
 
-    silent: float = 0.0
-    heard: float = 0.0  # The job's busy time at the latest message.
-    trailing: float = 0.0
-    # The event time and the arrival of each of the latest messages, and of the one that counts.
+    # The event time and the arrival of each of the latest messages.
     recent: deque[tuple[int, float]] = field(default_factory=lambda: deque(maxlen=WINDOW))
     time: float = -math.inf
-    set_at: float = 0.0
+    set_at: float = 0.0  # When the message that gave `time` arrived.
+    # At the latest message: its partition's seconds caught up, and the job's busy seconds.
+    silent_since: float = 0.0
+    heard: float = 0.0
+    seconds_trailing: float = 0.0  # For how long it has been far behind its sensor's other clocks.
 
     @property
     def is_settled(self) -> bool:
@@ -71,10 +84,11 @@ class Clock:
         return sorted(self.recent)[(len(self.recent) - 1) // 2]
 
     def add(self, times: Sequence[int], now: float) -> None:
-        """The clock is the window's median, or a later time that came as fast as time passes.
+        """Take in the times of some messages, which arrived at `now`.
 
-        Any time that was really seen is a safe clock. This one ignores a wild time, and follows
-        a jump, forwards or back, once most of the window agrees.
+        The clock is the median of the latest, so it ignores a wild time and follows a jump once
+        three messages agree. But the median is two messages old. A later time is used instead if
+        the wall clock has moved on as far since the median arrived, as it does in a live feed.
         """
         self.recent.extend((time, now) for time in times)
         if self.is_settled:
@@ -87,173 +101,202 @@ class Clock:
         elif self.recent:
             self.time, self.set_at = min(self.recent)
 
-    def steps_back(self, times: Indices, step: int) -> bool:
-        """Whether these next messages take the median back by more than `step`, at any point."""
-        times = np.concatenate([np.array([time for time, _ in self.recent], np.int64), times])
-        if len(times) < WINDOW or np.ptp(times) <= step:
-            return False
-        medians = np.sort(sliding_window_view(times, WINDOW))[:, -MAJORITY]
-        return bool((medians < np.maximum.accumulate(medians) - step).any())
+    def projected(self, now: float) -> float:
+        """What it would read had it run on in real time since it was set."""
+        return self.time + SECOND * (now - self.set_at)
 
 
-class Marks(NamedTuple):
+class Watermarks(NamedTuple):
     """How far a sensor's waiting detections may be released."""
 
-    watermark: float  # Those before this have waited --max-delay in event time.
-    # The same, had the clocks run on since their last messages. Up to here, it is enough to have
-    # waited by the wall clock.
+    observed: float  # Detections before this have waited --max-delay in event time.
+    # The same, had the clocks run on since their last messages. A detection before this may go
+    # once it has also waited --max-delay by the wall clock.
     projected: float
 
 
 class Clocks:
+    """Every clock of a stream. A silent sensor costs no work on a read, however many there are."""
+
     def __init__(self, max_delay: float, max_gap: float, state: Mapping[str, Any]) -> None:
         """Event times carry over a restart, in `state`; every wait begins again."""
         self.max_delay, self.max_gap = max_delay, max_gap
-        self.delay, self.gap = math.ceil(max_delay * SECOND), round(max_gap * SECOND)
-        self.step = max(self.gap, self.delay)  # A shorter step back is only disorder.
-        self.busy: float = state.get("busy", 0.0)  # Runs while detections arrive.
-        self.calm = 0.0  # Runs while the job has read all that there is.
-        self.lead: tuple[str, str, float] | None = None  # A sensor, one behind it, and the seconds.
-        self._now = self._recovering = 0.0
-        self._was_calm = False
+        self.allowed_lateness = math.ceil(max_delay * SECOND)
+        self.gap = round(max_gap * SECOND)
+        self.reset_step = max(self.gap, self.allowed_lateness)  # A shorter step back is disorder.
+        self.busy_seconds: float = state.get("busy", 0.0)
+        self.seconds_caught_up = 0.0  # Runs while the job has read all that there is.
+        # Once clocks are seen to differ: a sensor, one that is behind it, and by how many seconds.
+        self.disagreement: tuple[str, str, float] | None = None
+        self._now = self._recovery_left = 0.0
+        self._was_caught_up = False
+        # For each partition: the seconds for which it has had nothing unread, and the busy seconds
+        # when it last had something. A backlog may hold any sensor, so it is not silence.
+        self._caught_up_on: defaultdict[int, float] = defaultdict(float)
+        self._last_behind: defaultdict[int, float] = defaultdict(float)
         self.partitions = self._restored(state.get("recent", {}))
-        self.sensors = {
-            sensor: self._restored(recent) for sensor, recent in state.get("sensors", {}).items()
-        }
-        self.behind = set(self.partitions)  # Those with messages that are not read yet.
+        self._stored: dict[str, Any] = dict(state.get("sensors", {}))
+        self.sensors = {sensor: self._restored(each) for sensor, each in self._stored.items()}
+        self._active = set(self.sensors)  # Those that may not be idle.
+        self.behind = set(self.partitions)  # The partitions with messages that are not read yet.
 
     def to_dict(self) -> dict[str, Any]:
-        def stored(clocks: Mapping[int, Clock]) -> dict[int, list[int]]:
-            return {number: [time for time, _ in each.recent] for number, each in clocks.items()}
-
-        sensors = {sensor: stored(clocks) for sensor, clocks in self.sensors.items()}
-        return {"busy": self.busy, "recent": stored(self.partitions), "sensors": sensors}
+        recent = _stored(self.partitions)
+        return {"busy": self.busy_seconds, "recent": recent, "sensors": dict(self._stored)}
 
     def of(self, sensor: str) -> dict[int, Clock]:
-        """A sensor's clock on every partition. It may yet appear on any that is in use."""
+        """A sensor's clock on every partition, since it may yet appear on any that is in use."""
         clocks = self.sensors.setdefault(sensor, {})
         if len(clocks) < len(self.partitions):
             for number, whole in self.partitions.items():
-                clocks.setdefault(number, Clock(whole.silent, self.busy))
+                blank = Clock(silent_since=whole.silent_since, heard=self.busy_seconds)
+                clocks.setdefault(number, blank)
         return clocks
 
     def pass_time(self, elapsed: float, lag: Mapping[int, int], is_busy: bool) -> None:
-        """Begin to take in one read, given each partition's unread messages."""
+        """Begin to take in one read, given each partition's count of unread messages."""
         self._now += elapsed
         if is_busy:
-            pause = min((max(clock.silent, 0.0) for clock in self.partitions.values()), default=0.0)
-            self.busy += elapsed + min(pause, _BUSY_PAUSE_SECONDS)
-        self._was_calm, self.behind = self.is_calm, {number for number in lag if lag[number]}
-        self.calm += elapsed * self.is_calm
-        self._recovering = max(self._recovering - elapsed, 0.0)
+            pause = min((self._silence(*each) for each in self.partitions.items()), default=0.0)
+            self.busy_seconds += elapsed + min(max(pause, 0.0), _BUSY_PAUSE_SECONDS)
+        self._was_caught_up = self.is_caught_up
+        self.behind = {number for number in lag if lag[number]}
+        self.seconds_caught_up += elapsed * self.is_caught_up
+        self._recovery_left = max(self._recovery_left - elapsed, 0.0)
         for number in lag:
-            self.partitions.setdefault(number, Clock(heard=self.busy))
-        for clocks in (self.partitions, *self.sensors.values()):
-            for number, clock in clocks.items():
-                if number in self.behind:
-                    clock.heard = self.busy
-                else:
-                    clock.silent += elapsed
-        for sensor, clocks in list(self.sensors.items()):
-            far_behind = self.newest(sensor) - self.gap
-            for number, clock in clocks.items():
-                if not clock.recent or clock.time >= far_behind or self._is_idle(number, clock):
-                    clock.trailing = 0.0
-                elif number not in self.behind:
-                    clock.trailing += elapsed
-            heard = max((clock.heard for clock in clocks.values()), default=self.busy)
-            if self.busy - heard > self.max_gap + REMEMBER_SECONDS:
-                del self.sensors[sensor]
+            self.partitions.setdefault(number, Clock())
+        for number in self.partitions:
+            if number in self.behind:
+                self._last_behind[number] = self.busy_seconds
+            else:
+                self._caught_up_on[number] += elapsed
+        self._active = {sensor for sensor in self._active if self._follow(sensor, elapsed)}
 
-    def hear(self, number: int, detections: pa.Table, sensors: Mapping[str, pa.Table]) -> set[str]:
-        """Take in a partition's rows, whole and by sensor. Returns those that stepped back."""
-        whole = MessageTimes.of(detections)
-        messages = {
-            sensor: whole if len(sensors) == 1 else MessageTimes.of(rows)
-            for sensor, rows in sensors.items()
-        }
-        if len(self.sensors.keys() | sensors.keys()) > 1 and self.lead is None:
-            self._compare(number, messages)
-        stepped_back = set()
-        for sensor, (_, times) in messages.items():
-            if self.of(sensor)[number].steps_back(times, self.step):
-                stepped_back.add(sensor)
-            self._set(self.sensors[sensor][number], times)
-        self._set(self.partitions[number], whole.times)
-        return stepped_back
+    def hear(self, number: int, whole: MessageTimes, sensors: Mapping[str, MessageTimes]) -> None:
+        """Move the clocks on by one read of a partition, given whole and by sensor."""
+        if self.disagreement is None:
+            self._compare(number, sensors)
+        for sensor, messages in sensors.items():
+            self._set(number, self.of(sensor)[number], messages.times)
+            self._stored[sensor] = _stored(self.sensors[sensor])
+            self._active.add(sensor)
+        self._set(number, self.partitions[number], whole.times)
 
     def interrupt(self) -> None:
         """The broker is away, so the silence says nothing about the sensors."""
-        self._recovering = RECOVERY_SECONDS
+        self._recovery_left, self._active = RECOVERY_SECONDS, set(self.sensors)
         for clocks in (self.partitions, *self.sensors.values()):
-            for clock in clocks.values():
-                clock.silent = -RECOVERY_SECONDS
+            for number, clock in clocks.items():
+                clock.silent_since = self._caught_up_on[number] + RECOVERY_SECONDS
+
+    def forget_silent_sensors(self) -> None:
+        long_ago = self.busy_seconds - self.max_gap - REMEMBER_SECONDS
+        for sensor, clocks in list(self.sensors.items()):
+            if all(self._last_heard(*each) < long_ago for each in clocks.items()):
+                del self.sensors[sensor]
+                self._stored.pop(sensor, None)
+                self._active.discard(sensor)
 
     @property
-    def is_calm(self) -> bool:
-        return bool(self.partitions) and not (self.behind or self._recovering)
+    def is_caught_up(self) -> bool:
+        """Whether the job has read all that there is, so that silence is the sensors' own."""
+        return bool(self.partitions) and not (self.behind or self._recovery_left)
 
     def is_idle(self, sensor: str) -> bool:
-        return all(self._is_idle(number, clock) for number, clock in self.of(sensor).items())
+        return all(self._is_idle(*each) for each in self.of(sensor).items())
 
     def newest(self, sensor: str) -> float:
         """A sensor's time on its fastest partition that is in use; -inf before any is known."""
-        heard = {number: clock for number, clock in self.of(sensor).items() if clock.recent}
-        if settled := {number: clock for number, clock in heard.items() if clock.is_settled}:
-            in_use = [clock for n, clock in settled.items() if not self._is_idle(n, clock)]
-            return max(clock.time for clock in in_use or settled.values())
-        if heard:
-            return min(clock.time for clock in heard.values())
+        if (clock := self._leading(sensor)) is not None:
+            return clock.time
         return max((clock.time for clock in self.partitions.values()), default=-math.inf)
 
-    def left_behind(self, sensor: str) -> set[int]:
-        """The partitions that no longer hold a sensor back, and so keep an order of their own."""
-        return {n for n, clock in self.of(sensor).items() if clock.trailing >= TRAILING_SECONDS}
+    def lateness(self, sensor: str, times: Indices) -> Floats:
+        """The seconds by which these times, arriving now, trail their sensor's clock."""
+        if (clock := self._leading(sensor)) is None:
+            return np.zeros(len(times))
+        return (clock.projected(self._now) - times) / SECOND
 
-    def marks(self, sensor: str, alone: int | None = None) -> Marks:
+    def left_behind(self, sensor: str) -> set[int]:
+        """The partitions that have trailed too long to hold the others back any more."""
+        clocks = self.of(sensor)
+        return {number for number in clocks if clocks[number].seconds_trailing >= TRAILING_SECONDS}
+
+    def watermarks(self, sensor: str, alone: int | None = None) -> Watermarks:
         """Those of the partitions that hold a sensor back, or of one that was left behind."""
         holding = self._holding(sensor) if alone is None else [alone]
-        watermark = min((self._reached(sensor, n) for n in holding), default=self.newest(sensor))
+        observed = min((self._reached(sensor, n) for n in holding), default=self.newest(sensor))
         clocks = (self._best_clock(sensor, number) for number in holding)
-        now = min((c.time + SECOND * (self._now - c.set_at) for c in clocks), default=math.inf)
-        return Marks(watermark - self.delay, now - self.delay + _LEEWAY)
+        projected = min((clock.projected(self._now) for clock in clocks), default=math.inf)
+        delay = self.allowed_lateness
+        return Watermarks(observed - delay, projected - delay + _LEEWAY)
+
+    def cautious_watermark(self, sensor: str) -> float:
+        """The watermark by which tracks are ended. An idle partition holds it for --max-gap."""
+        left_behind = self.left_behind(sensor)
+        reached = [
+            self._reached(sensor, number)
+            for number, clock in self.of(sensor).items()
+            if self.busy_seconds - self._last_heard(number, clock) <= self.max_gap
+            and number not in left_behind
+        ]
+        return min(reached, default=math.inf) - self.allowed_lateness
 
     def too_fast(self, sensor: str) -> set[int]:
-        """The partitions to pause while a sensor's slowest one is read."""
+        """The partitions to pause while a sensor's slowest one is read: watermark alignment."""
         reached = {number: self._reached(sensor, number) for number in self.partitions}
         slowest = min(self._holding(sensor), key=reached.__getitem__, default=None)
         if slowest is None or slowest not in self.behind:
             return set()
-        return {number for number in reached if reached[number] > reached[slowest] + self.delay}
-
-    def horizon(self, sensor: str) -> float:
-        """A watermark for ending tracks. An idle partition holds it for all of --max-gap."""
-        reached = [
-            self._reached(sensor, number)
-            for number, clock in self.of(sensor).items()
-            if self.busy - clock.heard <= self.max_gap and clock.trailing < TRAILING_SECONDS
-        ]
-        return min(reached, default=math.inf) - self.delay
+        limit = reached[slowest] + self.allowed_lateness
+        return {number for number in reached if reached[number] > limit}
 
     def _restored(self, stored: Mapping[str, Sequence[int]]) -> dict[int, Clock]:
-        clocks = {int(number): Clock(heard=self.busy) for number in stored}
+        clocks = {int(number): Clock(heard=self.busy_seconds) for number in stored}
         for number, times in stored.items():
             clocks[int(number)].add(times, self._now)
         return clocks
 
-    def _set(self, clock: Clock, times: Indices) -> None:
+    def _set(self, number: int, clock: Clock, times: Indices) -> None:
         clock.add(times[-WINDOW:].tolist(), self._now)
-        clock.silent, clock.heard = 0.0, self.busy
+        clock.silent_since, clock.heard = self._caught_up_on[number], self.busy_seconds
+
+    def _follow(self, sensor: str, elapsed: float) -> bool:
+        """Count for how long each of a sensor's clocks trails. Returns whether any is in use."""
+        clocks = self.sensors[sensor]
+        in_use = [n for n, clock in clocks.items() if clock.recent and not self._is_idle(n, clock)]
+        if len(clocks) > 1:
+            far_behind = self.newest(sensor) - self.gap
+            for number, clock in clocks.items():
+                if number not in in_use or clock.time >= far_behind:
+                    clock.seconds_trailing = 0.0
+                elif number not in self.behind:
+                    clock.seconds_trailing += elapsed
+        return bool(in_use)
+
+    def _silence(self, number: int, clock: Clock) -> float:
+        return self._caught_up_on[number] - clock.silent_since
+
+    def _last_heard(self, number: int, clock: Clock) -> float:
+        return max(clock.heard, self._last_behind[number])
 
     def _is_idle(self, number: int, clock: Clock) -> bool:
-        return clock.silent >= IDLE_SECONDS and number not in self.behind
+        return self._silence(number, clock) >= IDLE_SECONDS and number not in self.behind
 
     def _holding(self, sensor: str) -> list[int]:
         return [
             number
             for number, clock in self.of(sensor).items()
-            if not self._is_idle(number, clock) and clock.trailing < TRAILING_SECONDS
+            if not self._is_idle(number, clock) and clock.seconds_trailing < TRAILING_SECONDS
         ]
+
+    def _leading(self, sensor: str) -> Clock | None:
+        """The sensor's fastest clock in use. Until one has settled, the slowest is the safest."""
+        heard = {number: clock for number, clock in self.of(sensor).items() if clock.recent}
+        if settled := {number: clock for number, clock in heard.items() if clock.is_settled}:
+            in_use = [clock for n, clock in settled.items() if not self._is_idle(n, clock)]
+            return max(in_use or settled.values(), key=lambda clock: clock.time)
+        return min(heard.values(), key=lambda clock: clock.time, default=None)
 
     def _best_clock(self, sensor: str, number: int) -> Clock:
         """Where a sensor has not appeared, the partition's other messages speak for it."""
@@ -261,37 +304,49 @@ class Clocks:
         return clock if clock.recent else self.partitions[number]
 
     def _reached(self, sensor: str, number: int) -> float:
+        """The time up to which a partition has delivered a sensor's detections."""
         clock, whole = self._best_clock(sensor, number), self.partitions[number]
         if clock.is_settled:
             return clock.time
         return min(clock.time, whole.time) if whole.is_settled else -math.inf
 
     def _compare(self, number: int, messages: Mapping[str, MessageTimes]) -> None:
-        """Look for a sensor whose latest messages came after much later ones of another's."""
-        earlier = {
+        """Look for a sensor whose latest messages came after much later ones of another sensor.
+
+        Order of arrival is known within a partition, and between partitions only when all are read.
+        """
+        if len(self._active | messages.keys()) < 2:
+            return
+        before_this_read = {
             sensor: clock.time
-            for sensor, clocks in self.sensors.items()
-            for other, clock in clocks.items()
-            if clock.is_settled and clock.silent < IDLE_SECONDS
-            if other == number or (self._was_calm and self.is_calm)
+            for sensor in self._active
+            for other, clock in self.sensors[sensor].items()
+            if clock.is_settled and self._silence(other, clock) < IDLE_SECONDS
+            if other == number or (self._was_caught_up and self.is_caught_up)
         }
-        ends = earlier | {sensor: int(each.times[-1]) for sensor, each in messages.items()}
-        first = max(ends, key=ends.__getitem__)
+        ends = before_this_read | {sensor: int(each.times[-1]) for sensor, each in messages.items()}
+        fastest = max(ends, key=ends.__getitem__)
         for sensor, (places, times) in messages.items():
             own = [time for time, _ in self.of(sensor)[number].recent] + times[-WINDOW:].tolist()
-            ahead = earlier.get(first, -math.inf)
-            if first in messages:
-                before = messages[first].times[messages[first].places <= places[-MAJORITY:][0]]
-                ahead = before[-MAJORITY:].min() if len(before) >= MAJORITY else ahead
-            lead = ahead - max(own[-MAJORITY:])
-            if sensor != first and len(own) >= MAJORITY and lead > self.delay + 2 * _JITTER:
-                self.lead = first, sensor, lead / SECOND
+            if sensor == fastest or len(own) < MAJORITY:
+                continue
+            ahead = before_this_read.get(fastest, -math.inf)
+            if (theirs := messages.get(fastest)) is not None:
+                earlier = theirs.times[theirs.places <= places[-MAJORITY:][0]]
+                ahead = earlier[-MAJORITY:].min() if len(earlier) >= MAJORITY else ahead
+            difference = ahead - max(own[-MAJORITY:])
+            if difference > self.allowed_lateness + 2 * _JITTER:
+                self.disagreement = fastest, sensor, difference / SECOND
+
+
+def _stored(clocks: Mapping[int, Clock]) -> dict[str, list[int]]:
+    return {str(number): [time for time, _ in each.recent] for number, each in clocks.items()}
 
 
 def by_sensor(detections: pa.Table) -> Iterator[tuple[str, pa.Table]]:
     """Each sensor's rows, in their order. Those that name no sensor are of the sensor ""."""
     if "sensor_id" not in detections.column_names:
-        return iter([("", detections)])
+        return iter([("", detections)] if len(detections) else [])
     encoded = detections["sensor_id"].fill_null("").combine_chunks().dictionary_encode()
     names = encoded.dictionary.to_pylist()
     return ((names[code], rows) for code, rows in split_by(detections, encoded.indices.to_numpy()))

@@ -1,16 +1,20 @@
-"""What a streaming job is, and whether a checkpoint belongs to it."""
+"""What a streaming job is: its queue, its folders and its settings."""
 
+import datetime as dt
 import math
+import time
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 from trackbeam.config import Config
 from trackbeam.errors import TrackbeamError
 from trackbeam.queues.address import Address
+from trackbeam.queues.interface import LATEST, Start
 
 DATABASE_NAME = "checkpoint.sqlite"  # In the checkpoint folder of the direct runner.
-_LONGEST_SECONDS = 1e7
+RECORD_NAME = "job.json"  # In that of Flink.
+_LONGEST_SECONDS = 1e7  # About four months. A longer wait is a mistake.
+_EARLIEST = "earliest"
 
 
 @dataclass(frozen=True)
@@ -25,6 +29,7 @@ class StreamJob:
     publish: Address | None = None
     publish_as: str = "json"
     skip_lost: bool = False
+    start: str = _EARLIEST  # Where a new job begins. One that resumes goes on from its checkpoint.
 
     def __post_init__(self) -> None:
         if self.config.smooth:
@@ -38,8 +43,15 @@ class StreamJob:
                 raise TrackbeamError(
                     f"{flag} must be from 0 to {_LONGEST_SECONDS:g} seconds, not {seconds:g}."
                 )
-        if self.publish_as not in ("json", "arrow"):
-            raise TrackbeamError(f"--publish-as must be json or arrow, not {self.publish_as!r}.")
+        if self.publish_as not in ("json", "arrow", "asterix"):
+            raise TrackbeamError(
+                f"--publish-as must be json, arrow or asterix, not {self.publish_as!r}."
+            )
+        if isinstance(start := self.starts_at, float) and start > time.time():
+            raise TrackbeamError(
+                f"--start {self.start} is in the future (a time with no zone is in UTC); use "
+                "--start latest to read only new messages."
+            )
         if self.publish and self.source.includes(self.publish):
             raise TrackbeamError("--publish must not name the queue that the job reads.")
 
@@ -50,30 +62,22 @@ class StreamJob:
                 raise TrackbeamError(f"With the direct runner, {flag} must be a local folder.")
         return Path(self.output).expanduser(), Path(self.checkpoint).expanduser()
 
-    def terms(self) -> dict[str, Any]:
-        """What may not change while a checkpoint is in use. Brokers may move, so hosts may."""
-        queue = f"{self.source.scheme} {self.source.name}"
-        return {"queue": queue, "format": self.output_format, "settings": self.config.to_dict()}
-
-    def check_terms(self, earlier: dict[str, Any]) -> None:
-        terms, where = self.terms(), f"The checkpoint {self.checkpoint}"
-        if earlier["queue"] != terms["queue"]:
+    @property
+    def starts_at(self) -> Start:
+        """--start, as a bookmark takes it."""
+        text = self.start.strip()
+        if text.lower() in (_EARLIEST, LATEST):
+            return LATEST if text.lower() == LATEST else None
+        try:
+            moment = dt.datetime.fromisoformat(text)
+        except ValueError:
             raise TrackbeamError(
-                f"{where} belongs to {earlier['queue']}, not to {terms['queue']}; "
-                "use a new --checkpoint and OUT."
-            )
-        before = {**Config(**earlier["settings"]).to_dict(), "format": earlier["format"]}
-        now = {**terms["settings"], "format": terms["format"]}
-        if changes := [
-            f"{name.replace('_', '-')} was {_shown(before[name])}, now {_shown(value)}"
-            for name, value in now.items()
-            if value != before[name] and name != "shards"
-        ]:
+                "--start must be earliest, latest or a time such as 2024-05-02T08:00:00Z, not "
+                f"{self.start!r}."
+            ) from None
+        if moment.tzinfo is None and self.config.time_zone is not None:
             raise TrackbeamError(
-                f"{where} was made with other settings ({'; '.join(changes)}); restore them, or "
-                "use a new --checkpoint and OUT."
+                f"--start {text} could be in UTC or in --time-zone; end it with Z, or with an "
+                "offset such as +02:00."
             )
-
-
-def _shown(value: Any) -> str:
-    return "not set" if value in (None, [], {}) else str(value)
+        return max(moment.replace(tzinfo=moment.tzinfo or dt.UTC).timestamp(), 0.0)

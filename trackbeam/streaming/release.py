@@ -7,6 +7,7 @@ import pyarrow as pa
 
 from trackbeam.formats.packing import pack_parts, unpack_parts
 from trackbeam.tracking.timeline import Timeline, timeline_of
+from trackbeam.tracking.tracks import NEVER
 
 
 class Bounds(NamedTuple):
@@ -14,7 +15,9 @@ class Bounds(NamedTuple):
 
     over: int  # No detection to come can continue a track that was last seen before this.
     far: int  # A later time is more than --max-gap ahead of the clock.
-    stepped_back_to: int | None = None
+    stepped_back_to: int | None = None  # After a clock reset, the earliest time since.
+    # Every detection before this has been released. It is END_OF_TIME once the sensor is idle.
+    watermark: int = NEVER
 
 
 @dataclass(frozen=True)
@@ -22,12 +25,13 @@ class Release:
     """Releases are applied in the order of their stamps. The tracks depend on nothing else."""
 
     detections: pa.Table
+    # Of the sensors that have detections here, were reset, have gone idle, or are being swept.
     sensors: dict[str, Bounds]
     busy: float  # Seconds during which detections have arrived, over the job's life.
     stale: float  # A track that was last updated before this busy time may be ended.
     stamp: int = 0
     flush: bool = False  # Whatever was waiting when the job started has now waited enough.
-    sweep: bool | None = None  # Whether to end idle tracks now. None leaves it to the busy time.
+    sweep: bool = False  # Whether to end idle tracks now.
     timeline: Timeline = field(default_factory=dict)  # What has been learnt of the radars.
     # Under --lag, the new watermark of each sensor whose held rows may have become final.
     lag_watermarks: dict[str, int] = field(default_factory=dict)

@@ -8,8 +8,9 @@ duplicates in a batch run. The fingerprints are held in a few hash tables, calle
 ones go into the youngest. When that is full another is begun, and the oldest is forgotten whole.
 """
 
+import math
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any, Protocol
 
 import numpy as np
@@ -24,11 +25,12 @@ from trackbeam.tracking.step import END_OF_TIME
 from trackbeam.tracking.tracks import DETECTION_VALUES, NEVER
 
 Fingerprints = NDArray[np.uint64]
+STORED_FINGERPRINT = np.dtype("<u8")
 
 REMEMBERED = 8_000_000  # At least this many of the latest: an hour at 2,000 a second, and a tenth.
 _FULL_GENERATIONS = 5  # With more, less is forgotten at once, but a resend is slower to look up.
-_SLOTS = 1 << 21  # A generation fills under 80% of them, at which searches are still short.
-_SLICE_ROWS = 1 << 16  # Rows taken at once, and so the most by which a generation overfills.
+_FULLEST = 0.85  # The share of its slots that a generation may use, with searches still short.
+_SLICES = 25  # Rows are taken in slices of this part of a generation, which may overfill by one.
 _EMPTY = 0  # What a free slot holds. No fingerprint has this value.
 
 
@@ -45,6 +47,7 @@ class FingerprintLog(Protocol):
 
 @dataclass
 class _Generation:
+    slots: Fingerprints
     first: int  # The number of its first fingerprint.
     size: int = 0
     # The span of its detections' times. No other time need be looked up in it, so a live feed
@@ -52,19 +55,23 @@ class _Generation:
     earliest: int = END_OF_TIME
     latest: int = NEVER
     closing_time: int = NEVER  # A typical time among its last detections. `latest` may be wild.
-    slots: Fingerprints = field(default_factory=lambda: np.zeros(_SLOTS, np.uint64))
 
 
 class Deduplicator:
     """Remembers the latest detections. `state` is from `to_dict`, and `log` has the rest."""
 
     def __init__(
-        self, state: Mapping[str, Any] | None = None, log: FingerprintLog | None = None
+        self,
+        state: Mapping[str, Any] | None = None,
+        log: FingerprintLog | None = None,
+        remembered: int = REMEMBERED,
     ) -> None:
         state, self._log = state or {}, log
+        self._generation_size = math.ceil(remembered / _FULL_GENERATIONS)
+        self._slice_rows = math.ceil(self._generation_size / _SLICES)
         # A repeat of a detection from before this time may go unrecognised.
         self.forgotten_until: int = state.get("forgotten_until", NEVER)
-        self._generations = [_Generation(**each) for each in state.get("generations", ())]
+        self._generations = [self._generation(**each) for each in state.get("generations", ())]
         if log is not None and self._generations:
             self._load(log.read())
 
@@ -72,8 +79,8 @@ class Deduplicator:
         """Which rows repeat an earlier one, here or in an earlier call. Remembers the others."""
         prints, times = fingerprints(detections), microseconds(detections)
         is_repeat = np.zeros(len(prints), bool)
-        for start in range(0, len(prints), _SLICE_ROWS):
-            rows = slice(start, start + _SLICE_ROWS)
+        for start in range(0, len(prints), self._slice_rows):
+            rows = slice(start, start + self._slice_rows)
             self._check(prints[rows], times[rows], is_repeat[rows])
         return is_repeat
 
@@ -91,9 +98,11 @@ class Deduplicator:
         return pa.table({"fingerprint": pa.chunked_array(held, pa.uint64())})
 
     @classmethod
-    def restored(cls, state: Mapping[str, Any], table: pa.Table) -> "Deduplicator":
+    def restored(
+        cls, state: Mapping[str, Any], table: pa.Table, remembered: int = REMEMBERED
+    ) -> "Deduplicator":
         """The one whose `to_dict` and `to_table` these were."""
-        restored = cls(state)
+        restored = cls(state, remembered=remembered)
         if restored._generations:
             restored._load([(restored._generations[0].first, table["fingerprint"].to_numpy())])
         return restored
@@ -121,14 +130,19 @@ class Deduplicator:
     def _generation_with_room(self) -> _Generation:
         generations = self._generations
         if not generations:
-            generations.append(_Generation(first=0))
-        elif generations[-1].size >= REMEMBERED / _FULL_GENERATIONS:
+            generations.append(self._generation(first=0))
+        elif generations[-1].size >= self._generation_size:
             if len(generations) > _FULL_GENERATIONS:
                 self.forgotten_until = generations.pop(0).closing_time
                 if self._log is not None:
                     self._log.forget(before=generations[0].first)
-            generations.append(_Generation(first=generations[-1].first + generations[-1].size))
+            generations.append(self._generation(first=generations[-1].first + generations[-1].size))
         return generations[-1]
+
+    def _generation(self, **stored: int) -> _Generation:
+        most = max(self._generation_size + self._slice_rows, stored.get("size", 0))
+        slots = 1 << math.ceil(math.log2(most / _FULLEST))
+        return _Generation(np.zeros(slots, np.uint64), **stored)
 
     def _load(self, runs: Iterable[tuple[int, Fingerprints]]) -> None:
         loaded = [0] * len(self._generations)

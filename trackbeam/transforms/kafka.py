@@ -4,6 +4,7 @@ Beam's ReadFromKafka knows only the records' timestamps, so this is a splittable
 Flink cannot checkpoint one that is running, so each call polls once and defers the rest.
 """
 
+import dataclasses
 import json
 import time
 import uuid
@@ -19,13 +20,15 @@ from apache_beam.utils.timestamp import MIN_TIMESTAMP, Timestamp
 
 from trackbeam.errors import TrackbeamError
 from trackbeam.formats.packing import pack_parts, unpack_parts
+from trackbeam.output import storage
 from trackbeam.output.summary import Tally
 from trackbeam.queues.interface import UnavailableError
-from trackbeam.streaming.job import StreamJob
+from trackbeam.streaming.fingerprint_files import FingerprintFiles
+from trackbeam.streaming.job import RECORD_NAME, StreamJob
 from trackbeam.streaming.source import Source
+from trackbeam.streaming.upgrades import STREAM_VERSION, flink_chunks
 
 READINGS, STRAYS, REPORTS = "readings", "strays", "reports"
-POSITION_VERSION = 2
 _POLL_SECONDS = 0.3
 _BYTES_A_SECOND = 20e6  # Each poll stores all that waits, so polls lengthen to stay below this.
 _REPORT_SECONDS = 1.0
@@ -34,26 +37,34 @@ Restriction = tuple[bytes, bool]  # A position, and whether more may be read fro
 
 
 def position_of(source: Source) -> bytes:
-    """All that a source must keep: its state, then its waiting detections."""
-    chunks = source.waiting.chunks
+    """All that a source must keep: its state, waiting detections and newest fingerprints."""
+    chunks, files = source.waiting.chunks, source.fingerprint_log
+    assert isinstance(files, FingerprintFiles)
     facts = {
-        "version": POSITION_VERSION,
+        "version": STREAM_VERSION,
         "poll": uuid.uuid4().hex,  # Tells this position from an equal one of another Source.
         "read": vars(source.tally),
         "chunks": [(chunk.number, chunk.partition) for chunk in chunks],
+        "fingerprint_files": files.to_dict(),
     }
     source.waiting.changed.clear()
-    return pack_parts(source.to_dict() | facts, (chunk.table for chunk in chunks))
+    return pack_parts(source.to_dict() | facts, [*(chunk.table for chunk in chunks), files.newest])
 
 
 def source_at(position: bytes, job: StreamJob, job_id: str) -> Source:
-    """An empty position is the start of the queue."""
-    state, tables = unpack_parts(position) if position else ({}, [])
-    if state.get("version", POSITION_VERSION) > POSITION_VERSION:
+    """An empty position is that of a new job, whose record says where --start placed it."""
+    if position:
+        state, tables = unpack_parts(position)
+    else:
+        record = storage.read_json(storage.join(job.checkpoint, RECORD_NAME)) or {}
+        state, tables = record.get("bookmark", {}), []
+    if state.get("version", STREAM_VERSION) > STREAM_VERSION:
         raise TrackbeamError("The checkpoint was made by a newer trackbeam; upgrade this one.")
-    chunks = state.get("chunks", [(0, 0)])  # Version 1 held one table, of times far ahead.
-    waiting = [(*chunk, table) for chunk, table in zip(chunks, tables, strict=False) if len(table)]
-    return Source(job, job_id, state, waiting, Tally.from_dict(state.get("read", {})))
+    files = FingerprintFiles(job.checkpoint)
+    if "fingerprint_files" in state:
+        files = FingerprintFiles(job.checkpoint, **state["fingerprint_files"], newest=tables.pop())
+    tally = Tally.from_dict(state.get("read", {}))
+    return Source(job, job_id, state, flink_chunks(state, tables), tally, files)
 
 
 class ReadKafka(beam.PTransform):
@@ -131,7 +142,9 @@ _ESTIMATOR = beam.DoFn.WatermarkEstimatorParam(_Watermarks())
 class _PollFn(beam.DoFn):
     def __init__(self, job: StreamJob, job_id: str, run: str, has_results: bool) -> None:
         super().__init__()
-        self._job, self._job_id, self._run, self._has_results = job, job_id, run, has_results
+        # A worker has another working directory.
+        self._job = dataclasses.replace(job, checkpoint=storage.absolute(job.checkpoint))
+        self._job_id, self._run, self._has_results = job_id, run, has_results
         self._source: Source | None = None
         self._position = b""
         self._reported = 0.0
@@ -175,6 +188,7 @@ class _PollFn(beam.DoFn):
             "read": vars(source.tally),
             "lag": source.lag,
             "idle": source.idle,
+            "arrivals": source.arrivals.to_dict(),
             "trouble": source.trouble and str(source.trouble),
             "connected": not isinstance(source.trouble, UnavailableError),
         }

@@ -62,7 +62,7 @@ def test_a_step_back_forgets_the_ended_tracks_that_lie_ahead(simulation):
     steady(stream, 16, tracks="b")
     stream.run(20)
     assert stream.tracks == 1
-    steady(stream, 4, tracks="ab", start=1)
+    steady(stream, 4, tracks="ab", start=1.5)
     stream.finish()
     assert stream.reasons == {}
 
@@ -155,7 +155,7 @@ def test_ended_tracks_are_forgotten_in_the_end(simulation, monkeypatch, limit):
     held = stream.state.tracker.tracks
     assert len(held.current) <= 4
     assert 2 <= held.ended.shape[1] <= 6
-    stream.send(plot("track 0", 0), plot("track 25", 25))
+    stream.send(plot("track 0", 0.1), plot("track 25", 25.1))
     stream.finish()
     assert stream.reasons == {"late": 1}
 

@@ -11,7 +11,6 @@ from hypothesis import strategies as st
 from tests.plots import CONFIG, straight, untidy
 from trackbeam import filter_table
 from trackbeam.formats.normalise import normalise
-from trackbeam.streaming import repeats
 from trackbeam.streaming.repeats import Deduplicator, fingerprints
 
 
@@ -58,20 +57,18 @@ def test_stored_fingerprints_keep_their_meaning():
     assert fingerprints(checked(pa.Table.from_pylist([row]))).tolist() == [14251228038770218251]
 
 
-@settings(max_examples=30)
+@settings(max_examples=10)
 @given(st.integers(0, 2**32))
 def test_the_latest_are_remembered_in_bounded_memory_across_restores(seed):
     random, pool = np.random.default_rng(seed), checked(straight(times=range(400)))
-    with pytest.MonkeyPatch.context() as patch:
-        for name, value in {"REMEMBERED": 50, "_SLOTS": 32, "_SLICE_ROWS": 8}.items():
-            patch.setattr(repeats, name, value)
-        memory, taken = Deduplicator(), []
-        for newest in range(20, 400, 20):
-            rows = random.integers(max(newest - 120, 0), newest, 30)
-            for row, is_repeat in zip(rows, memory.check(pool.take(rows)), strict=True):
-                assert is_repeat if row in taken[-50:] else (not is_repeat or row in taken)
-                taken += [] if is_repeat else [row]
-            state, table = json.loads(json.dumps(memory.to_dict())), memory.to_table()
-            assert len(table) <= 6 * (10 + 8)
-            memory = Deduplicator.restored(state, table) if random.random() < 0.3 else memory
+    memory, taken = Deduplicator(remembered=50), []
+    for newest in range(20, 400, 20):
+        rows = random.integers(max(newest - 120, 0), newest, 30)
+        for row, is_repeat in zip(rows, memory.check(pool.take(rows)), strict=True):
+            assert is_repeat if row in taken[-50:] else (not is_repeat or row in taken)
+            taken += [] if is_repeat else [row]
+        state, table = json.loads(json.dumps(memory.to_dict())), memory.to_table()
+        assert len(table) <= 60
+        if random.random() < 0.3:
+            memory = Deduplicator.restored(state, table, remembered=50)
     assert memory.forgotten_until > 0

@@ -156,7 +156,6 @@ def test_a_power_cut_finds_every_committed_file_on_the_disk(simulation, monkeypa
 @pytest.mark.parametrize(
     ("changes", "words"),
     [
-        ({"config": dataclasses.replace(CONFIG, range_sigma=21)}, "range-sigma was 20.0, now 21.0"),
         ({"config": dataclasses.replace(CONFIG, filter="ekf")}, "filter was ssvbakf, now ekf"),
         ({"output_format": "arrow"}, "format was parquet, now arrow"),
         ({"url": "kafka://broker/other"}, "belongs to kafka plots, not to kafka other"),
@@ -197,7 +196,7 @@ def test_a_checkpoint_serves_one_job_at_a_time(used, monkeypatch):
 
 @pytest.mark.parametrize(
     ("change", "words"),
-    [("user_version = 3", "has version 3.*upgrade"), ("application_id = 7", "not a trackbeam")],
+    [("user_version = 4", "has version 4.*upgrade"), ("application_id = 7", "not a trackbeam")],
 )
 def test_another_version_or_database_is_refused(used, change, words):
     database = sqlite3.connect(used / "state/checkpoint.sqlite")
@@ -238,8 +237,8 @@ def test_a_stored_checkpoint_goes_on(tmp_path, version):
 
 def test_a_refused_start_leaves_a_version_1_checkpoint_as_it_was(tmp_path):
     shutil.unpack_archive(FIXTURES / "checkpoint-v1.zip", tmp_path)
-    with pytest.raises(TrackbeamError, match="max-gap was 2"):
-        start(tmp_path)
+    with pytest.raises(TrackbeamError, match="--filter was ssvbakf"):
+        start(tmp_path, config=dataclasses.replace(CONFIG, filter="ekf"))
     with contextlib.closing(sqlite3.connect(tmp_path / "state/checkpoint.sqlite")) as database:
         assert database.execute("PRAGMA user_version").fetchone() == (1,)
         assert database.execute("SELECT count(*) FROM tracks").fetchone() == (1,)

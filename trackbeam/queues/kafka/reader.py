@@ -18,6 +18,7 @@ from confluent_kafka.admin import OffsetSpec
 
 from trackbeam.queues.address import Address
 from trackbeam.queues.interface import (
+    LATEST,
     REQUEST_SECONDS,
     TIME_HEADER,
     Bookmark,
@@ -113,6 +114,14 @@ class KafkaReader(SurveyingReader):
         firsts = self._cluster.offsets(partitions, OffsetSpec.earliest())
         self._ends = self._cluster.offsets(partitions, OffsetSpec.latest())
         positions = self.bookmark.positions
+        if (start := self.bookmark.start) == LATEST:
+            positions |= self._ends
+        elif isinstance(start, float):
+            since = OffsetSpec.for_timestamp(math.ceil(start * 1000))
+            for partition, offset in self._cluster.offsets(partitions, since).items():
+                positions[partition] = offset if offset >= 0 else self._ends[partition]
+                # A message may have come since the ends were asked for.
+                self._ends[partition] = max(self._ends[partition], offset)
         for partition in partitions & positions.keys():
             position, first, end = positions[partition], firsts[partition], self._ends[partition]
             if position < first and self._losses.dropped(partition, position, first):

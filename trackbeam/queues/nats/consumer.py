@@ -1,6 +1,7 @@
 """A durable pull consumer on one stream, and the messages that it has delivered."""
 
 import contextlib
+import datetime as dt
 import json
 import math
 import re
@@ -14,11 +15,12 @@ from nats.js.errors import APIError, NotFoundError, ServiceUnavailableError
 from trackbeam.errors import TrackbeamError
 from trackbeam.queues.interface import TIME_HEADER, stated_time
 from trackbeam.queues.nats.link import Link
+from trackbeam.times.units import DAY_SECONDS
 
 _PULL_MESSAGES = 5_000
 _PULL_BYTES = 2 << 20
 _PULL_SECONDS = 1.0
-_NEVER_SECONDS = 30 * 86_400
+_NEVER_SECONDS = 30 * DAY_SECONDS
 _TOO_MANY_CONSUMERS = 10026
 _ORDINARY_END = re.compile(rb" (40[48]|409 Batch Completed|409 Message Size Exceeds MaxBytes)")
 _TIME = re.compile(rb"\n%b:([^\r]*)" % TIME_HEADER.encode())
@@ -67,6 +69,15 @@ class Consumer:
         self._name, self._received = info.name, info.delivered.consumer_seq if info.delivered else 0
         self._inbox = await self._link.client.open_inbox(self._on_message)
 
+    async def first_since(self, prefix: str, seconds: float) -> int:
+        """The sequence from which the stream stored its messages at or after a Unix time.
+
+        Only a consumer can ask that, so one is made for the purpose.
+        """
+        info = await self._create(prefix, dt.datetime.fromtimestamp(seconds, dt.UTC))
+        await self._delete(info.name)
+        return info.delivered.stream_seq + 1 if info.delivered else 1
+
     async def refresh(self) -> None:
         """Ask how much there is to read."""
         try:
@@ -90,19 +101,21 @@ class Consumer:
         subject = f"$JS.API.CONSUMER.MSG.NEXT.{self._stream}.{self._name}"
         await client.publish(subject, request.encode(), self._inbox)
 
-    async def _create(self, prefix: str, first: int) -> api.ConsumerInfo:
+    async def _create(self, prefix: str, first: int | dt.datetime) -> api.ConsumerInfo:
         name, is_one = prefix + secrets.token_hex(4), len(self.filters) == 1
         config = api.ConsumerConfig(
             name=name,
             durable_name=name,
             filter_subject=self.filters[0] if is_one and self.filters != (">",) else None,
             filter_subjects=None if is_one else list(self.filters),
-            deliver_policy=api.DeliverPolicy.BY_START_SEQUENCE,
-            opt_start_seq=first,
             ack_policy=api.AckPolicy.ALL,
             ack_wait=_NEVER_SECONDS,
             max_ack_pending=-1,
         )
+        if isinstance(first, int):
+            config.deliver_policy, config.opt_start_seq = api.DeliverPolicy.BY_START_SEQUENCE, first
+        else:
+            config.deliver_policy, config.opt_start_time = api.DeliverPolicy.BY_START_TIME, first
         info: api.ConsumerInfo = await self._link.manager.add_consumer(self._stream, config)
         return info
 

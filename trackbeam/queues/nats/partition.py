@@ -19,6 +19,7 @@ class Partition:
 
     def __init__(self, number: int, bookmark: Bookmark, link: Link, losses: Losses) -> None:
         self.number, self._link, self._losses = number, link, losses
+        self._bookmark = bookmark
         self._positions, self._stored = bookmark.positions, bookmark.streams[number]
         self.name: str = self._stored["name"]
         self.consumer: Consumer | None = None
@@ -88,12 +89,18 @@ class Partition:
         state, position = stream.state, self._positions.get(self.number)
         if position is None and state.num_deleted:
             self._stored["holes_before"] = state.last_seq + 1
+        consumer = Consumer(self._link, self.name, filters)
+        if position is None and (start := self._bookmark.start) is not None:
+            position = state.last_seq + 1
+            if isinstance(start, float):
+                first = max(await consumer.first_since(prefix, start), state.first_seq)
+                position = min(first, position)
+            self._positions[self.number] = self._safe = position
         if position is not None and position > state.last_seq + 1:
             self._losses.truncated(self.number, state.last_seq + 1, position)
             self._losses.check()
             self._positions[self.number] = position = state.last_seq + 1
             self._safe = min(self._safe, position)
-        consumer = Consumer(self._link, self.name, filters)
         by_interest = stream.config.retention == RetentionPolicy.INTEREST
         await consumer.start(prefix, earlier, self._safe, by_interest)
         self._read_before, self._last_reply, self._drained_at = position or 0, b"", None

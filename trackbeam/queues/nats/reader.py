@@ -27,9 +27,6 @@ class NatsReader(SurveyingReader):
         self._link = Link(address)
         self._client: object = None  # The connection that the consumers belong to.
         self._paused: Collection[int] = ()
-        if bookmark.identity and not bookmark.streams:  # Version 1 knew of one stream.
-            name, _, created = bookmark.identity.partition(" ")
-            bookmark.identity, bookmark.streams = None, [{"name": name, "created": created}]
         self._partitions = [
             Partition(number, bookmark, self._link, self._losses)
             for number in range(len(bookmark.streams))

@@ -1,4 +1,8 @@
-"""A streaming job's checkpoint folder: job.json says whose it is, and Flink keeps flink/."""
+"""A Flink stream's checkpoint folder.
+
+job.json says whose it is. Flink keeps its own state in flink/, and the source keeps the memory of
+repeats in repeats/.
+"""
 
 import contextlib
 import json
@@ -7,15 +11,18 @@ import re
 import secrets
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import Any
 
 from trackbeam.errors import TrackbeamError
-from trackbeam.output import storage
+from trackbeam.output import atomic, storage
 from trackbeam.output.batch_folder import locked_folder
-from trackbeam.output.stream_folder import StreamFolder, job_columns, remove
-from trackbeam.streaming.job import DATABASE_NAME, StreamJob
+from trackbeam.output.stream_folder import StreamFolder, remove
+from trackbeam.queues import open_reader
+from trackbeam.queues.interface import AbsentError, Bookmark
+from trackbeam.streaming import settings
+from trackbeam.streaming.job import DATABASE_NAME, RECORD_NAME, StreamJob
+from trackbeam.streaming.upgrades import STREAM_VERSION
 
-RECORD_VERSION = 2
-RECORD_NAME = "job.json"
 DEFAULT_SHARDS = 16
 _COMPLETE = re.compile(r"(?P<folder>(?P<job>.*/)chk-(?P<number>\d+))/_metadata")
 
@@ -26,6 +33,9 @@ class Resumption:
     path: str
     folder: StreamFolder
     latest: str | None  # Flink's newest complete checkpoint.
+    record: dict[str, Any]  # job.json as it was found.
+    changes: list[settings.Change]
+    notices: list[str]  # For the user, as the job starts.
 
     @property
     def has_results(self) -> bool:
@@ -38,16 +48,29 @@ class Resumption:
     def begin(self, job: StreamJob) -> None:
         """Record the job, and claim OUT if the job is new."""
         record = {
-            "version": RECORD_VERSION,
+            "version": STREAM_VERSION,
             "job": self.folder.job_id,
             "shards": self.shards,
             "columns": self.folder.columns,
-            "terms": job.terms(),
+            "terms": settings.terms_of(job),
+            "changes": self.changes,
         }
+        if self.latest is None and job.starts_at is not None:
+            record |= {"start": settings.start_of(job), "bookmark": self._first_bookmark(job)}
         content = json.dumps(record, indent=2).encode()
         storage.write_whole(storage.join(self.path, RECORD_NAME), content, self.path)
         if self.latest is None:
             self.folder.claim()
+
+    def _first_bookmark(self, job: StreamJob) -> Any:
+        """Where --start is, found once. Flink takes a while to start, and may start again."""
+        if self.record.get("start") == settings.start_of(job):
+            return self.record["bookmark"]
+        bookmark = Bookmark(start=job.starts_at)
+        reader = open_reader(job.source, self.folder.job_id, bookmark)
+        with contextlib.closing(reader), contextlib.suppress(AbsentError):
+            reader.find_start()
+        return bookmark.to_dict()
 
 
 @contextlib.contextmanager
@@ -63,24 +86,28 @@ def resumption(job: StreamJob) -> Iterator[Resumption]:
                 f"The checkpoint {path} is the direct runner's; use a new --checkpoint and OUT."
             )
         record = storage.read_json(storage.join(path, RECORD_NAME)) or {}
-        if record.get("version", RECORD_VERSION) > RECORD_VERSION:
+        if record.get("version", STREAM_VERSION) > STREAM_VERSION:
             raise TrackbeamError(f"The checkpoint {path} is a newer trackbeam's; upgrade this one.")
         job_id, latest = record.get("job") or secrets.token_hex(6), _latest(path)
-        shards = job.config.shards or DEFAULT_SHARDS
+        shards, change = job.config.shards or DEFAULT_SHARDS, None
         if latest is not None:  # Until then, a mistaken command can simply be run again.
             if not record:
                 raise TrackbeamError(f"The checkpoint {path} has lost its {RECORD_NAME}.")
-            job.check_terms(record["terms"])
+            change = settings.change_since(record["terms"], job)
             if job.config.shards not in (None, shards := record["shards"]):
                 raise TrackbeamError(
                     f"The checkpoint {path} holds its tracks in {shards} shards, which cannot "
                     "change; drop --shards, or use a new --checkpoint and OUT."
                 )
-        columns = job_columns(job.config, latest is not None, record.get("columns"))
+        columns = settings.job_columns(job, None if latest is None else record)
         folder = StreamFolder(output, job_id, job.config, job.output_format, columns)
         folder.check(path, latest is not None, 0 if latest is None else math.inf)
         _tidy(folder, path, latest)
-        yield Resumption(shards, path, folder, latest and latest["folder"])
+        changes = settings.with_change(record.get("changes"), change)
+        notices = settings.restart_notices(job, change, columns)
+        yield Resumption(
+            shards, path, folder, latest and latest["folder"], record, changes, notices
+        )
 
 
 def _flink_folder(path: str) -> str:
@@ -97,7 +124,7 @@ def _latest(path: str) -> re.Match[str] | None:
 def _tidy(folder: StreamFolder, path: str, latest: re.Match[str] | None) -> None:
     """Remove superseded checkpoints, and what a killed start left."""
     files = [file for file, _ in storage.list_folder(folder.scratch) + storage.list_folder(path)]
-    remove([file for file in files if file.endswith(storage.PARTIAL_SUFFIX)])
+    remove([file for file in files if file.endswith(atomic.PARTIAL_SUFFIX)])
     if latest is not None:
         job_folder = re.compile(re.escape(_flink_folder(path)) + "/[^/]+/")
         jobs = {found[0] for found in map(job_folder.match, files) if found}

@@ -13,10 +13,9 @@ from trackbeam.errors import TrackbeamError
 from trackbeam.formats.packing import pack_table, unpack_table
 from trackbeam.output.stream_folder import storage_failure
 from trackbeam.streaming.job import DATABASE_NAME
-from trackbeam.streaming.live_tracks import LiveTracks, Track
-from trackbeam.streaming.waiting import Chunk
+from trackbeam.streaming.ordering import Chunk, StoredChunk
+from trackbeam.streaming.upgrades import STREAM_VERSION, upgrade_database
 
-CHECKPOINT_VERSION = 2
 _APPLICATION_ID = int.from_bytes(b"TBCK")
 _LOCK_SECONDS = 2.0  # A job that was just killed may take a moment to let go.
 _TABLES = (
@@ -27,6 +26,8 @@ _TABLES = (
     "log (number INTEGER PRIMARY KEY, content BLOB NOT NULL)",
     # A piece of the tracks as they were after the log's entry `upto`.
     "snapshot (number INTEGER PRIMARY KEY, upto INTEGER NOT NULL, content BLOB NOT NULL)",
+    "fingerprints (first INTEGER PRIMARY KEY, content BLOB NOT NULL)",  # See fingerprint_table.py.
+    "journal (number INTEGER PRIMARY KEY, edits TEXT NOT NULL)",  # See journal.py.
 )
 
 
@@ -41,14 +42,16 @@ class Checkpoint:
         row = self.database.execute("SELECT value FROM facts WHERE name = ?", [name]).fetchone()
         return row and json.loads(row[0])
 
-    def record(self, **facts: Any) -> None:
+    def record(self, **facts: Any) -> int:
+        """Store JSON values, and return the length of their text."""
         rows = [(name, json.dumps(value)) for name, value in facts.items()]
         self.database.executemany("REPLACE INTO facts VALUES (?, ?)", rows)
+        return sum(len(text) for _, text in rows)
 
     def commit(self) -> None:
         self.database.commit()
 
-    def load_waiting(self) -> Iterator[tuple[int, int, pa.Table]]:
+    def load_waiting(self) -> Iterator[StoredChunk]:
         for number, partition, content in self.database.execute("SELECT * FROM waiting"):
             yield number, partition, unpack_table(content)
 
@@ -90,10 +93,10 @@ def _prepare(database: sqlite3.Connection, folder: Path) -> None:
     ).fetchone()
     if objects and application != _APPLICATION_ID:
         raise TrackbeamError(f"{folder / DATABASE_NAME} is not a trackbeam checkpoint.")
-    if version > CHECKPOINT_VERSION:
+    if version > STREAM_VERSION:
         raise TrackbeamError(
             f"The checkpoint {folder} has version {version}, and this trackbeam reads version "
-            f"{CHECKPOINT_VERSION}; upgrade it."
+            f"{STREAM_VERSION}; upgrade it."
         )
     database.executescript(
         """
@@ -105,31 +108,13 @@ def _prepare(database: sqlite3.Connection, folder: Path) -> None:
         PRAGMA wal_autocheckpoint = 2048;
         """
     )
-    if version < CHECKPOINT_VERSION:
+    if version < STREAM_VERSION:
         database.execute("BEGIN")  # The job commits this once it has found the checkpoint its own.
         database.execute(f"PRAGMA application_id = {_APPLICATION_ID}")
-        database.execute(f"PRAGMA user_version = {CHECKPOINT_VERSION}")
+        database.execute(f"PRAGMA user_version = {STREAM_VERSION}")
         for table in _TABLES:
             database.execute(f"CREATE TABLE IF NOT EXISTS {table}")
-    if version == 1:
-        _upgrade(Checkpoint(database, folder))
-
-
-def _upgrade(checkpoint: Checkpoint) -> None:
-    """Version 1 had a row for each track, and counted the released rows of each waiting table."""
-    execute, tracks = checkpoint.database.execute, LiveTracks()
-    for shelf, table in (tracks.current, "tracks"), (tracks.aside, "strays"):
-        shelf |= {key: Track(*row) for key, *row in execute(f"SELECT * FROM {table} ORDER BY 3")}
-    if ended := execute("SELECT * FROM ended").fetchall():
-        tracks.end(*map(list, zip(*ended, strict=True)))
-    for piece in tracks.pieces():
-        checkpoint.save_piece(0, piece)
-    shrunk = execute("SELECT number, content, rows FROM waiting JOIN released USING (number)")
-    for number, content, released in shrunk.fetchall():
-        left = memoryview(pack_table(unpack_table(content).slice(released)))
-        execute("UPDATE waiting SET content = ? WHERE number = ?", [left, number])
-    for table in "tracks", "strays", "ended", "released":
-        execute(f"DROP TABLE {table}")
+        upgrade_database(database, version)
 
 
 def _explained(error: sqlite3.DatabaseError, folder: Path) -> TrackbeamError:

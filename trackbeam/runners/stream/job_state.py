@@ -1,18 +1,24 @@
 """The state of a job, and the step that moves it on and ends in one commit."""
 
+import contextlib
+import dataclasses
 import secrets
 from typing import Any
 
 import pyarrow as pa
 
+from trackbeam.config import Config
 from trackbeam.formats.schema import join_tables
-from trackbeam.output.stream_folder import StreamFolder, job_columns, stream_summary
+from trackbeam.output.stream_folder import StreamFolder, stream_summary
 from trackbeam.output.summary import Tally
 from trackbeam.output.table_files import ESTIMATES, REJECTED
 from trackbeam.runners.stream.checkpoint import Checkpoint
 from trackbeam.runners.stream.filer import Filer
+from trackbeam.runners.stream.fingerprint_table import FingerprintTable
+from trackbeam.runners.stream.journal import Journal
 from trackbeam.runners.stream.outbox import Outbox
 from trackbeam.runners.stream.tracker import Tracker
+from trackbeam.streaming import settings
 from trackbeam.streaming.job import StreamJob
 from trackbeam.streaming.source import Source
 
@@ -23,26 +29,35 @@ class JobState:
         counts = checkpoint.fact("tally") or {}
         # Until something has been read, a mistaken command can simply be run again.
         self._has_folder = is_used = bool(counts.get("read"))
-        if is_used:
-            job.check_terms(checkpoint.fact("terms"))
+        stored = {name: checkpoint.fact(name) for name in ("terms", "columns")} if is_used else None
+        change = settings.change_since(stored["terms"], job) if stored else None
+        columns = settings.job_columns(job, stored)
+        if stored and change:
+            _finish_under(Config(**stored["terms"]["settings"]), job, checkpoint)
+        self._changes = settings.with_change(checkpoint.fact("changes"), change)
+        self.start_notices = settings.restart_notices(job, change, columns)
         self.tally = Tally.from_dict(counts if is_used else {})
-        job_id, batch = (
-            checkpoint.fact("job") or secrets.token_hex(6),
-            checkpoint.fact("batch") or 0,
-        )
-        columns = job_columns(job.config, is_used, checkpoint.fact("columns"))
+        job_id = checkpoint.fact("job") or secrets.token_hex(6)
+        batch = checkpoint.fact("batch") or 0
         output = str(job.local_folders()[0].absolute())
         self.folder = StreamFolder(output, job_id, job.config, job.output_format, columns)
         self.folder.check(checkpoint.folder, is_used, batch)
         self.folder.reveal(batch)
 
-        progress = checkpoint.fact("progress") if is_used else {}
-        self.source = Source(job, job_id, progress, checkpoint.load_waiting(), self.tally)
+        self._journal = Journal(checkpoint, "progress")
+        # A job that was placed by --start keeps that place, or a restart would skip messages.
+        is_placed = job.starts_at is not None and checkpoint.fact("start") == settings.start_of(job)
+        progress = self._journal.value if is_used or is_placed else {}
+        fingerprints = FingerprintTable(checkpoint.database)
+        waiting = checkpoint.load_waiting()
+        self.source = Source(job, job_id, progress, waiting, self.tally, fingerprints)
         self.tracker = Tracker(checkpoint, job.config)
         self.outbox = Outbox(checkpoint)
         self.filer = Filer(self.folder, self.outbox, batch, self._commit)
         self._committed = self._progress()
-        checkpoint.record(job=job_id, terms=job.terms(), columns=columns)
+        checkpoint.record(job=job_id, terms=settings.terms_of(job), columns=columns)
+        checkpoint.record(changes=self._changes, start=settings.start_of(job))
+        self._journal.save(self.source.to_dict())
         checkpoint.commit()
 
     def step(self, rejected: list[pa.Table], drain: bool = False) -> None:
@@ -73,7 +88,7 @@ class JobState:
         self.filer.finish(wait)
 
     def summary(self) -> dict[str, Any]:
-        return stream_summary(self.tally, self._job.config)
+        return stream_summary(self.tally, self._job.config) | settings.in_summary(self._changes)
 
     def close(self) -> None:
         self.filer.close()
@@ -86,12 +101,26 @@ class JobState:
             self.folder.claim()
             self._has_folder = True
 
-    def _progress(self) -> tuple[dict[int, int], int]:
-        return dict(self.source.bookmark.positions), self.outbox.published
+    def _progress(self) -> tuple[object, ...]:
+        """What must be committed if it has changed, even with nothing else to store."""
+        bookmark = self.source.bookmark
+        return dict(bookmark.positions), bookmark.start, self.outbox.published
 
     def _commit(self) -> None:
         self.outbox.save()
-        progress, tally = self.source.to_dict(), vars(self.tally)
-        self._checkpoint.record(progress=progress, tally=tally, batch=self.filer.batch)
+        self._journal.save(self.source.to_dict())
+        self._checkpoint.record(tally=vars(self.tally), batch=self.filer.batch)
         self._checkpoint.commit()
         self._committed = self._progress()
+
+
+def _finish_under(earlier: Config, job: StreamJob, checkpoint: Checkpoint) -> None:
+    """Do what a clean stop would have done, before the settings change.
+
+    After a kill, the latest detections must be filtered again to rebuild the tracks, and some
+    results are not yet in files, which record their settings.
+    """
+    as_it_was = dataclasses.replace(job, config=earlier, start="earliest")
+    with contextlib.closing(JobState(as_it_was, checkpoint)) as state:
+        state.tracker.save_all()
+        state.write_files(wait=True)
