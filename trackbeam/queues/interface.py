@@ -9,10 +9,12 @@ from typing import Any, Final, Literal, NamedTuple
 
 from trackbeam.errors import TrackbeamError
 from trackbeam.queues.address import Address
+from trackbeam.times.units import DAY_SECONDS
 
 REQUEST_SECONDS = 5.0
 FIRST_CONTACT_SECONDS = 30.0
 POLL_SECONDS = 0.02
+RETENTION_SECONDS = 7 * DAY_SECONDS  # Of a topic or stream that we create. It is Kafka's default.
 TIME_HEADER = "Trackbeam-Time"  # Unix seconds, or nan. It overrules the broker's own time.
 LATEST: Final = "latest"
 # Where to begin: at the oldest message (None), after the newest, or at the first that the broker
@@ -25,6 +27,21 @@ class UnavailableError(TrackbeamError):
 
     def __init__(self, address: Address, cause: object) -> None:
         super().__init__(f"Cannot reach {address} ({address.redact(cause)}).")
+
+
+class FullError(UnavailableError):
+    """The broker answers, but has no room for a message until older ones are removed."""
+
+    def __init__(self, address: Address, cause: object) -> None:
+        TrackbeamError.__init__(self, f"{address} is full ({address.redact(cause)}).")
+
+
+class TooLargeError(TrackbeamError):
+    """The broker will never take `count` messages, and has confirmed all the others."""
+
+    def __init__(self, address: Address, count: int, limit: str) -> None:
+        super().__init__(f"A message is too large for {address}; see {limit}.")
+        self.count = count
 
 
 class AbsentError(TrackbeamError):
@@ -131,6 +148,12 @@ class Writer(ABC):
 
     def __init__(self, address: Address, partitions: int) -> None:
         self.address, self.partitions = address, partitions
+        self.notices: list[str] = []  # The caller takes these, and empties the list.
+
+    @property
+    @abstractmethod
+    def unconfirmed(self) -> int:
+        """How many messages the writer still holds."""
 
     @abstractmethod
     def prepare(self) -> None:
@@ -142,7 +165,15 @@ class Writer(ABC):
 
     @abstractmethod
     def settle(self) -> None:
-        """Wait for the broker to confirm all. After UnavailableError, call it again."""
+        """Wait for the broker to confirm all.
+
+        After TooLargeError the writer holds nothing. After any other error it still holds what is
+        not confirmed, and the next call tries that again.
+        """
 
     @abstractmethod
     def close(self) -> None: ...
+
+    def _note_created(self) -> None:
+        days = RETENTION_SECONDS // DAY_SECONDS
+        self.notices.append(f"Created {self.address}, which keeps each message for {days} days.")

@@ -13,6 +13,7 @@ from trackbeam.queues.losses import remade
 from trackbeam.queues.nats.consumer import Consumer
 from trackbeam.queues.nats.link import Link
 from trackbeam.queues.nats.partition import Partition
+from trackbeam.queues.nats.streams import streams_to_read
 from trackbeam.queues.reader import SurveyingReader
 
 _GATHER_SECONDS = 0.001
@@ -60,7 +61,8 @@ class NatsReader(SurveyingReader):
             self._client = self._link.client
             for partition in self._partitions:
                 partition.consumer = None
-        self._add_streams(await self._link.stream_names())
+        known = [each.name for each in self._partitions]
+        self._add_streams(await streams_to_read(self._link, known))
         gone = []
         for partition in self._partitions:
             try:
