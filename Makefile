@@ -33,7 +33,8 @@ test-flink: $(INSTALLED)-dev
 	$(BIN)/python -m trackbeam.runners.cluster flink prism
 	CI=true $(PYTEST) -m flink
 
-# With every dependency at the lowest version that pyproject.toml allows.
+# With every dependency at the lowest version that pyproject.toml allows, and with a pandas that
+# Beam's DataFrames can use.
 test-lowest: export NUMBA_CACHE_DIR = $(abspath $(LOWEST))/numba
 test-lowest: $(LOWEST)/.installed
 	rm -rf $(LOWEST)/demo
@@ -70,7 +71,7 @@ $(LOWEST)/.installed: pyproject.toml .ci/lowest.py
 	$(PYTHON) -m venv $(LOWEST)
 	$(LOWEST)/bin/python .ci/lowest.py > $(LOWEST)/constraints.txt
 	$(LOWEST)/bin/python -m pip install --quiet --no-compile --constraint $(LOWEST)/constraints.txt \
-		--editable ".[all]" pytest hypothesis duckdb geopandas libasterix polars
+		--editable ".[all]" pytest hypothesis duckdb geopandas libasterix polars "pandas<2.4"
 	touch $@
 
 $(INSTALLED)-%: pyproject.toml | $(BIN)/python

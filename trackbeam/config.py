@@ -8,7 +8,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
-from trackbeam.errors import TrackbeamError, python_terms, reworded
+from trackbeam.errors import TrackbeamError, python_terms
 
 # Range (m) and azimuth (degrees) sigmas, typical of each kind of radar.
 SENSOR_SIGMAS = {"air": (100.0, 0.2), "ground": (10.0, 0.15), "marine": (5.0, 0.06)}
@@ -89,7 +89,19 @@ Site = tuple[float, float, float]
 
 @dataclass(frozen=True, kw_only=True)
 class Radar:
-    """What one radar has of its own; what is left out comes from the job's `Config`."""
+    """What one radar has of its own; what is left out comes from the job's `Config`.
+
+    Args:
+        range_sigma: The standard deviation of its range error, in metres.
+        azimuth_sigma: That of its azimuth error, in degrees.
+        site: Its latitude and longitude in degrees, and its height in metres.
+
+    `trackbeam calibrate` finds the other fields, which docs/calibration.md describes.
+
+    Example:
+        >>> north = trackbeam.Radar(range_sigma=30, azimuth_sigma=0.08, site=(41.3, 2.1, 27))
+        >>> config = trackbeam.Config(radars={"20/129": north})
+    """
 
     range_sigma: float | None = None
     azimuth_sigma: float | None = None
@@ -117,6 +129,7 @@ class Radar:
     slow_azimuth_sigma: float | None = None
     slow_cross_sigma: float | None = None
 
+    @python_terms()
     def __post_init__(self) -> None:
         _check_fields(self)
 
@@ -128,7 +141,24 @@ class Radar:
 
 @dataclass(frozen=True, kw_only=True)
 class Config:
-    """How detections are read and filtered. docs/configuration.md describes each field."""
+    """How detections are read and filtered. Every field is optional.
+
+    These are the most used, and docs/configuration.md describes them all.
+
+    Args:
+        range_sigma: The standard deviation of the range error, in metres. By default it is learnt.
+        azimuth_sigma: That of the azimuth error, in degrees.
+        site: The radar's latitude, longitude and height, which put estimates on the earth.
+        radars: A `Radar` for each sensor id that has settings of its own.
+        lag: Each estimate also uses its track's plots of up to this many seconds later.
+        smooth: Each estimate uses all of its track's plots. For recordings only.
+        fuse_by: The column by which several radars' tracks are joined into one for each target.
+        columns: The header for each role that is not recognised, as in {"range": "RHO"}.
+        keep: Input columns to copy to the estimates.
+
+    Example:
+        >>> config = trackbeam.Config(site=(41.3, 2.1, 27), lag=10, keep=["squawk"])
+    """
 
     range_sigma: float | None = None
     azimuth_sigma: float | None = None
@@ -164,19 +194,18 @@ class Config:
     track_by: str | None = None
     framing: str | None = None
 
+    @python_terms()
     def __post_init__(self) -> None:
         _check_fields(self)
         for switch, filters in _NEEDS_FILTER.items():
             if getattr(self, switch) and self.filter not in filters:
-                with python_terms():
-                    raise TrackbeamError(
-                        f"--{switch} works with --filter {' or '.join(filters)}, not {self.filter}."
-                    )
-        if self.smooth and self.lag:
-            with python_terms():
                 raise TrackbeamError(
-                    "--smooth uses all of a track's later plots and --lag only some; give one."
+                    f"--{switch} works with --filter {' or '.join(filters)}, not {self.filter}."
                 )
+        if self.smooth and self.lag:
+            raise TrackbeamError(
+                "--smooth uses all of a track's later plots and --lag only some; give one."
+            )
         if self.fuse_by in ("", "time", "sensor_id"):
             rule = "must name a column that identifies a target to every radar"
             raise _refusal("fuse_by", rule, self.fuse_by)
@@ -248,11 +277,9 @@ def _checked(name: str, value: Any) -> Any:
 
 
 def _refusal(name: str, rule: str, value: Any) -> TrackbeamError:
-    """It names the field to a program, and its flag, if it has one, to the command's user."""
     has_flag = name not in (*_RADAR_LIMITS, "columns", "radars")
     flag = "--" + name.replace("_", "-") if has_flag else name
-    complaint = f"{rule}, not {value!r}."
-    return reworded(TrackbeamError(f"{flag} {complaint}"), f"{name} {complaint}")
+    return TrackbeamError(f"{flag} {rule}, not {value!r}.")
 
 
 def _is_number(value: Any) -> bool:
@@ -294,10 +321,9 @@ def _columns(value: Any) -> dict[str, str]:
         raise _refusal("columns", "must give a header for each role", value)
     for role in value:
         if role not in COLUMN_ROLES:
-            with python_terms():
-                raise TrackbeamError(
-                    f"--column has no role {role!r}; the roles are {', '.join(COLUMN_ROLES)}."
-                )
+            raise TrackbeamError(
+                f"--column has no role {role!r}; the roles are {', '.join(COLUMN_ROLES)}."
+            )
     return dict(value)
 
 

@@ -19,7 +19,16 @@ QUEUE_TABLES = ("kafka", "nats")
 
 
 def load_config(path: FilePath | None, overrides: Mapping[str, Any] | None = None) -> Config:
-    """The settings in a TOML file, with `overrides` taking precedence."""
+    """Read a `Config` from a TOML file, such as `trackbeam calibrate` writes.
+
+    Args:
+        path: The file, or None for the defaults.
+        overrides: Fields of `Config` that take precedence over the file's.
+
+    Example:
+        >>> trackbeam.load_config("radar.toml", {"lag": 10}).lag
+        10.0
+    """
     overrides = dict(overrides or {})
     settings = {} if path is None else _settings(path)
     if "sensor" in overrides:  # A preset given as a flag must beat the file's sigmas.

@@ -95,9 +95,3 @@ def _as_setting(found: re.Match[str]) -> str:
 
 def _literal(text: str) -> str:
     return text if re.fullmatch(_QUOTED, text) else f'"{text}"'
-
-
-def reworded(error: TrackbeamError, for_python: str) -> TrackbeamError:
-    """The same error, with another message for programs. The command still shows the first."""
-    error._with_flags, error.args = in_command_terms(error), (for_python,)
-    return error
