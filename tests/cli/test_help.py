@@ -28,3 +28,11 @@ def test_help_names_values_as_they_are_typed():
     assert re.search(r"--range-sigma +METRES +Standard", text)
     assert re.search(r"--overwrite +Replace", text)
     assert "trackbeam evaluate [OPTIONS] [DATA" in help_of("evaluate")
+
+
+@pytest.mark.parametrize("command", ["run", "stream"])
+def test_help_puts_the_most_used_flags_first_and_the_research_ones_last(command):
+    flags = re.findall(r"^\W+?(--[a-z-]+) ", help_of(command), re.MULTILINE)
+    assert flags.index("--output") < flags.index("--site") < flags.index("--lag")
+    assert flags.index("--lean") < flags.index("--column") < flags.index("--range-sigma")
+    assert flags[-5:] == ["--filter", "--noise-level", "--forgetting", "--posterior", "--seed"]

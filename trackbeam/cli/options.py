@@ -13,7 +13,20 @@ from trackbeam.config_file import load_config
 from trackbeam.errors import TrackbeamError
 
 Command = Callable[..., None]
+# The groups of flags that a command can take.
 RADAR, FILTER, INPUT = "Radar", "Filter", "Input"
+# The panels of --help, in their order. A flag is in its group's panel unless it is named below.
+MOST_USED, RESEARCH = "Most used", "Research: other filters, and their inner settings"
+_GROUP_PANELS = {
+    INPUT: "Reading the input, where it is not recognised",
+    RADAR: "The radar's errors, which are otherwise learnt",
+    FILTER: "Tracks",
+}
+_PANEL_ORDER = [MOST_USED, *_GROUP_PANELS.values(), RESEARCH]
+_PANELS = {
+    **dict.fromkeys(["site", "lag", "smooth", "fuse_by", "lean", "keep"], MOST_USED),
+    **dict.fromkeys(["filter", "noise_level", "forgetting", "posterior", "seed"], RESEARCH),
+}
 
 Inputs = Annotated[
     list[str],
@@ -36,11 +49,11 @@ Quiet = Annotated[bool, typer.Option("--quiet", "-q", help="Print errors only.")
 
 _PRESETS = "; ".join(f"{name} {m:g} m, {deg:g}°" for name, (m, deg) in SENSOR_SIGMAS.items())
 
-# Panel -> Config field -> (type, metavar, help). Fields with choices show them as their metavar.
+# Group -> Config field -> (type, metavar, help). Fields with choices show them as their metavar.
 _FLAGS: dict[str, dict[str, tuple[Any, str | None, str]]] = {
     RADAR: {
-        "range_sigma": (float, "METRES", "Standard deviation of the range error. Default: learnt."),
-        "azimuth_sigma": (float, "DEGREES", "The same for azimuth. Default: learnt."),
+        "range_sigma": (float, "METRES", "Standard deviation of the range error."),
+        "azimuth_sigma": (float, "DEGREES", "Standard deviation of the azimuth error."),
         "sensor": (str, None, f"Typical sigmas in place of the two above: {_PRESETS}."),
         "site": (str, "LAT,LON,HEIGHT_M", "Where the radar is; adds latitude and longitude."),
     },
@@ -49,7 +62,7 @@ _FLAGS: dict[str, dict[str, tuple[Any, str | None, str]]] = {
         "noise_level": (
             float,
             "M2_S3",
-            "The level of ekf, the centre of imm, the start of the others.",
+            "Process noise: fixed for ekf, the middle level for imm, the first guess for others.",
         ),
         "forgetting": (float, "FACTOR", "How much of the learnt noise a step keeps."),
         "max_gap": (float, "SECONDS", "A longer silence starts a new segment. Default: 120."),
@@ -58,9 +71,9 @@ _FLAGS: dict[str, dict[str, tuple[Any, str | None, str]]] = {
         "fuse_by": (str, "COLUMN", "Join radars' tracks that share this identity, in OUT/fused."),
         "lean": (bool, None, "Write only identity, time, status, position, velocity and height."),
         "turns": (bool, None, "Also model turns: better on aircraft and boats, but slower."),
-        "posterior": (bool, None, "Also write q(m) and the learnt process noise E[Q]."),
+        "posterior": (bool, None, "Also write the paper's q(m) and the learnt process noise."),
         "seed": (int, "N", "Seeds the filters that draw at random. Default: 0."),
-        "shards": (int, "N", "Key by a hash of the track id. Results do not change."),
+        "shards": (int, "N", "Divide the tracks among N keys. Results do not change."),
     },
     INPUT: {
         "column": (list[str], "ROLE=HEADER", f"Name a column. Roles: {', '.join(COLUMN_ROLES)}."),
@@ -86,14 +99,14 @@ _FLAGS: dict[str, dict[str, tuple[Any, str | None, str]]] = {
 }
 
 
-def with_config(*panels: str) -> Callable[[Command], Command]:
-    """Replace a command's `config` parameter by --config and these panels' flags (default all)."""
+def with_config(*groups: str) -> Callable[[Command], Command]:
+    """Replace a command's `config` parameter by --config and these groups' flags (default all)."""
 
     def decorate(command: Command) -> Command:
         flags = [
-            _parameter(name, *spec, panel)
-            for panel in panels or _FLAGS
-            for name, spec in _FLAGS[panel].items()
+            _parameter(name, *spec, _PANELS.get(name, _GROUP_PANELS[group]))
+            for group in groups or _FLAGS
+            for name, spec in _FLAGS[group].items()
         ]
 
         @functools.wraps(command)
@@ -109,12 +122,19 @@ def with_config(*panels: str) -> Callable[[Command], Command]:
             if parameter.name != "config"
         ]
         file = _parameter("config", Path, "FILE.toml", "Settings; flags override them.", None)
-        parameters = [*own, file, *flags]
+        parameters = sorted([*own, file, *flags], key=_place_in_help)
         wrapper.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
         wrapper.__annotations__ = {each.name: each.annotation for each in parameters}
         return wrapper
 
     return decorate
+
+
+def _place_in_help(parameter: inspect.Parameter) -> int:
+    """Typer draws panels in the order of their first flags. A command's own panels come first."""
+    details = getattr(parameter.annotation, "__metadata__", ())
+    panel = next((getattr(each, "rich_help_panel", None) for each in details), None)
+    return _PANEL_ORDER.index(panel) if panel in _PANEL_ORDER else -1
 
 
 def _parameter(
