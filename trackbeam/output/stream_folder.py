@@ -1,4 +1,9 @@
-"""A stream's output folder: files that appear whole, by date, and never change."""
+"""A stream's output folder: files that appear whole, by date, and never change.
+
+Each runner has its own way to write every row exactly once. The local one stages its files out of
+sight, and reveals them once its checkpoint holds their number. Flink names a file only after a
+checkpoint holds its rows, and a recovery may write it again, so `write` skips a name that is used.
+"""
 
 import contextlib
 import io
@@ -17,10 +22,10 @@ from trackbeam.config import Config
 from trackbeam.errors import TrackbeamError
 from trackbeam.formats.estimates import LATER_COLUMNS, estimates_schema
 from trackbeam.formats.schema import REJECTED, join_tables
-from trackbeam.output import atomic, storage
+from trackbeam.output import atomic, merges, storage
 from trackbeam.output.batch_folder import STREAM_MARKER_PREFIX
 from trackbeam.output.summary import SUMMARY_NAME, Tally
-from trackbeam.output.table_files import KINDS, UNDATED, TableWriter, summary_bytes
+from trackbeam.output.table_files import ESTIMATES, KINDS, UNDATED, TableWriter, summary_bytes
 
 _STAGED = ".staged"
 
@@ -65,7 +70,11 @@ class StreamFolder:
         return storage.join(self.path, STREAM_MARKER_PREFIX + self.job_id)
 
     def check(self, checkpoint: object, is_used: bool, last_part: float) -> None:
-        """Refuse a folder that does not belong with a checkpoint, which knows up to `last_part`."""
+        """Refuse a folder that is another job's, or has files that the checkpoint does not know.
+
+        `is_used` says whether the checkpoint has read anything, and `last_part` is the number of
+        the last file that it knows of.
+        """
         path = self.path
         if not storage.is_local(path):
             names = {file[len(path) + 1 :].split("/")[0] for file, _ in storage.list_folder(path)}
@@ -94,20 +103,25 @@ class StreamFolder:
             )
 
     def last_part(self) -> int:
-        """The highest number among the files. One that is named otherwise counts as 1."""
-        names = (Path(file).stem.removeprefix("part-") for file in self._parts())
+        """The highest number among the files. One with no number, as Flink's are, counts as 1."""
+        stems = (Path(file).stem.partition(merges.MERGED_MARK)[0] for file in self._parts())
+        names = (stem.removeprefix("part-") for stem in stems)
         return max((int(name) if name.isdecimal() else 1 for name in names), default=0)
 
     def claim(self) -> None:
         """Take a folder that has no rows, with an empty file of each kind so that both open."""
         self._put(storage.join(self.scratch, "claim"), self.job_id.encode())
-        remove(self._parts())  # A mistaken start's, perhaps of another format.
+        remove(self._parts())  # A mistaken start may have left empty files of another format.
         for kind in KINDS:
             self._put(self._place(kind, UNDATED, part_name(0)), self._encoded(kind, None))
 
     def write(self, kind: str, name: str, rows: pa.Table) -> None:
+        """Write a file for each day, unless it was written before and perhaps merged since."""
         for day, own in _by_day(rows):
-            self._put(self._place(kind, day, name), self._encoded(kind, own))
+            path, content = self._place(kind, day, name), self._encoded(kind, own)
+            with merges.adding_files(self.scratch):
+                if not (storage.exists(path) or merges.was_merged(path)):
+                    self._put(path, content)
 
     def stage(self, number: int, kind: str, tables: Sequence[pa.Table]) -> None:
         """Write files out of sight, on a local disk, until a checkpoint holds their number."""
@@ -117,7 +131,7 @@ class StreamFolder:
 
     def reveal(self, committed: int) -> None:
         """Move the staged files up to this number into view, and delete the others."""
-        with self._writing():
+        with self._writing(), merges.adding_files(self.scratch):
             for path in sorted(Path(self.scratch).glob("*")):
                 if path.suffix == atomic.PARTIAL_SUFFIX:
                     path.unlink()
@@ -140,7 +154,7 @@ class StreamFolder:
 
     def _encoded(self, kind: str, rows: pa.Table | None) -> memoryview:
         schema = REJECTED
-        if kind == KINDS[0]:
+        if kind == ESTIMATES:
             schema = pa.schema(map(estimates_schema(self.config).field, self.columns))
         content = _Buffer()
         writer = TableWriter(content, schema, self.output_format, self.config)
@@ -175,7 +189,7 @@ def remove(paths: Sequence[str]) -> None:
 
 class _Buffer(io.BytesIO):
     def close(self) -> None:
-        """Its content is still needed."""
+        """TableWriter closes its file, which would throw this one's content away."""
 
 
 def _by_day(table: pa.Table) -> Iterator[tuple[str, pa.Table]]:
