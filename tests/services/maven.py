@@ -1,12 +1,8 @@
 """Java libraries, fetched once with Maven into the user's cache folder."""
 
-import fcntl
-import hashlib
-import os
 import subprocess
-from pathlib import Path
 
-from tests.services.server import program
+from tests.services.server import cached, program
 
 COPY = "org.apache.maven.plugins:maven-dependency-plugin:3.8.1:copy-dependencies"
 PROJECT = """<project><modelVersion>4.0.0</modelVersion>
@@ -19,11 +15,7 @@ DEPENDENCY = (
 
 def jars(*artifacts):
     """The folder that holds these GROUP:ARTIFACT:VERSION and all that they need."""
-    cache = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
-    folder = cache / "trackbeam-tests" / hashlib.sha256(repr(artifacts).encode()).hexdigest()[:12]
-    folder.mkdir(parents=True, exist_ok=True)
-    with (folder / "lock").open("w") as lock:
-        fcntl.flock(lock, fcntl.LOCK_EX)  # Test workers share the cache.
+    with cached(artifacts) as folder:
         if not (folder / "jars").exists():
             dependencies = "".join(DEPENDENCY.format(*each.split(":")) for each in artifacts)
             (folder / "pom.xml").write_text(PROJECT.format(dependencies))

@@ -1,5 +1,9 @@
 """A server process that can be stopped and started again on the same port and data."""
 
+import contextlib
+import fcntl
+import hashlib
+import os
 import shutil
 import socket
 import subprocess
@@ -25,6 +29,17 @@ def program(name):
     return (
         shutil.which(name, path=Path(sys.executable).parent) or shutil.which(name) or missing(name)
     )
+
+
+@contextlib.contextmanager
+def cached(what):
+    """A lasting folder for a download. It is locked, because test workers share the cache."""
+    cache = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
+    folder = cache / "trackbeam-tests" / hashlib.sha256(repr(what).encode()).hexdigest()[:12]
+    folder.mkdir(parents=True, exist_ok=True)
+    with (folder / "lock").open("w") as lock:
+        fcntl.flock(lock, fcntl.LOCK_EX)
+        yield folder
 
 
 def make_certificate(folder):
