@@ -154,6 +154,10 @@ class Waiting:
             return np.zeros(len(repeats), bool)
         return np.isin(fingerprints(repeats), fingerprints(join_tables(near).combine_chunks()))
 
+    def earliest(self, sensor: str) -> int:
+        """The time of a sensor's first waiting detection, or END_OF_TIME."""
+        return _earliest(chunk for chunk in self.chunks if chunk.sensor == sensor)
+
     def to_pause(self) -> set[int]:
         """The partitions that should not be read for now, because too much waits."""
         if self.size <= PAUSE_BYTES:

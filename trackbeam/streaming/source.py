@@ -38,6 +38,7 @@ from trackbeam.streaming.event_time import (
     by_sensor,
 )
 from trackbeam.streaming.job import StreamJob
+from trackbeam.streaming.lag_watermarks import LagWatermarks
 from trackbeam.streaming.ordering import LIMIT_BYTES, StoredChunk, Waiting
 from trackbeam.streaming.release import Release
 from trackbeam.streaming.repeats import REMEMBERED, Deduplicator, FingerprintLog, rejected_repeats
@@ -89,6 +90,7 @@ class Source:
         self._repeats = Deduplicator(state.get("repeats"), log)
         self._resets = ClockResets(self.clocks, state)
         self.waiting = Waiting(self.clocks, state, waiting)
+        self._lag_watermarks = LagWatermarks(job.config, job.max_delay, state.get("held", {}))
         self.arrivals = Arrivals(self.clocks.sensors)
         # Orders the releases. It never goes back, so it can be a runner's watermark.
         self.stamp: int = state.get("stamp", 0)
@@ -107,6 +109,7 @@ class Source:
             **self._resets.to_dict(),
             **self.waiting.to_dict(),
             "clocks": self.clocks.to_dict(),
+            "held": self._lag_watermarks.to_dict(),
             "stamp": self.stamp,
             "flushed": self._has_flushed,
         }
@@ -166,15 +169,15 @@ class Source:
     def release(self, drain: bool = False) -> Release:
         """Hand over what is due, or with `drain` all that waits."""
         drain = drain or self.has_ended
+        caught_up = self.clocks.seconds_caught_up
         release = self.waiting.release(drain)
+        release = self._lag_watermarks.mark(release, caught_up, drain, self.waiting.earliest)
         if self.waiting.was_cut_short:
             self.tally.add(Tally(notices=[_RELEASED_EARLY]))
         if release.sweep:
             self.clocks.forget_silent_sensors()
             self._resets.forget_old_resends()
-        has_waited = drain or self.clocks.seconds_caught_up >= max(
-            self._job.max_delay, IDLE_SECONDS
-        )
+        has_waited = drain or caught_up >= max(self._job.max_delay, IDLE_SECONDS)
         flush = has_waited and not (self._has_flushed or self.waiting.has_more)
         self._has_flushed |= flush
         self.stamp += 1000  # Runners count milliseconds, and each release needs its own.

@@ -61,7 +61,7 @@ def flink_chunks(state: Mapping[str, Any], tables: list[pa.Table]) -> list[Store
     """The waiting detections in a Flink position. Version 1 held one table, of strays."""
     if "chunks" not in state:
         return list(_by_sensor_and_time((0, table) for table in tables))
-    return [(*chunk, table) for chunk, table in zip(state["chunks"], tables, strict=True)]
+    return [(*chunk, table) for chunk, table in zip(state["chunks"], tables, strict=False)]
 
 
 def upgrade_database(database: sqlite3.Connection, version: int) -> None:

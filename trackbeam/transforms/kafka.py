@@ -8,16 +8,18 @@ import dataclasses
 import json
 import time
 import uuid
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import apache_beam as beam
+import pyarrow as pa
 from apache_beam.io.iobase import RestrictionProgress, RestrictionTracker
 from apache_beam.io.watermark_estimators import ManualWatermarkEstimator
 from apache_beam.pvalue import TaggedOutput
 from apache_beam.transforms.window import TimestampedValue
 from apache_beam.utils.timestamp import MIN_TIMESTAMP, Timestamp
 
+from trackbeam.calibration.live import LiveCalibrator
 from trackbeam.errors import TrackbeamError
 from trackbeam.formats.packing import pack_parts, unpack_parts
 from trackbeam.output import storage
@@ -25,6 +27,7 @@ from trackbeam.output.summary import Tally
 from trackbeam.queues.interface import UnavailableError
 from trackbeam.streaming.fingerprint_files import FingerprintFiles
 from trackbeam.streaming.job import RECORD_NAME, StreamJob
+from trackbeam.streaming.learning import calibrator_among, calibrator_pieces, learn_from
 from trackbeam.streaming.source import Source
 from trackbeam.streaming.upgrades import STREAM_VERSION, flink_chunks
 
@@ -36,8 +39,8 @@ _REPORT_SECONDS = 1.0
 Restriction = tuple[bytes, bool]  # A position, and whether more may be read from there.
 
 
-def position_of(source: Source) -> bytes:
-    """All that a source must keep: its state, waiting detections and newest fingerprints."""
+def position_of(source: Source, more: Iterable[pa.Table] = ()) -> bytes:
+    """A source's state, then its waiting detections, its newest fingerprints, and `more`."""
     chunks, files = source.waiting.chunks, source.fingerprint_log
     assert isinstance(files, FingerprintFiles)
     facts = {
@@ -48,7 +51,8 @@ def position_of(source: Source) -> bytes:
         "fingerprint_files": files.to_dict(),
     }
     source.waiting.changed.clear()
-    return pack_parts(source.to_dict() | facts, [*(chunk.table for chunk in chunks), files.newest])
+    tables = [*(chunk.table for chunk in chunks), files.newest, *more]
+    return pack_parts(source.to_dict() | facts, tables)
 
 
 def source_at(position: bytes, job: StreamJob, job_id: str) -> Source:
@@ -62,7 +66,8 @@ def source_at(position: bytes, job: StreamJob, job_id: str) -> Source:
         raise TrackbeamError("The checkpoint was made by a newer trackbeam; upgrade this one.")
     files = FingerprintFiles(job.checkpoint)
     if "fingerprint_files" in state:
-        files = FingerprintFiles(job.checkpoint, **state["fingerprint_files"], newest=tables.pop())
+        newest = tables[len(state["chunks"])]
+        files = FingerprintFiles(job.checkpoint, **state["fingerprint_files"], newest=newest)
     tally = Tally.from_dict(state.get("read", {}))
     return Source(job, job_id, state, flink_chunks(state, tables), tally, files)
 
@@ -146,6 +151,7 @@ class _PollFn(beam.DoFn):
         self._job = dataclasses.replace(job, checkpoint=storage.absolute(job.checkpoint))
         self._job_id, self._run, self._has_results = job_id, run, has_results
         self._source: Source | None = None
+        self._calibrator: LiveCalibrator | None = None
         self._position = b""
         self._reported = 0.0
 
@@ -159,14 +165,17 @@ class _PollFn(beam.DoFn):
                 "Flink started afresh instead of resuming the checkpoint, so the job was stopped; "
                 "a job server given by --job_endpoint needs a cluster as its --flink-master."
             )
-        if self._source is None or self._position != position:  # As after a recovery.
-            self.teardown()
+        if self._source is None or self._calibrator is None or self._position != position:
+            self.teardown()  # This is a start, or a recovery from an earlier position.
+            stored = unpack_parts(position)[1] if position else []
+            self._calibrator = calibrator_among(stored, self._job.config)
             self._source = source_at(position, self._job, self._job_id)
         source, rejected = self._source, []
         if not source.waiting.has_more:
             rejected = source.poll(max(_POLL_SECONDS, len(position) / _BYTES_A_SECOND))
-        release = source.release()
-        self._position = position_of(source)
+        release = learn_from(source.release(), self._calibrator)
+        source.tally.calibration = self._calibrator.in_force
+        self._position = position_of(source, calibrator_pieces(self._calibrator))
         if not tracker.try_claim(self._position):
             return
         watermark = Timestamp(micros=release.stamp // 1000 * 1000)

@@ -74,6 +74,7 @@ class JobState:
             if tables:
                 self.outbox.put(kind, table := join_tables(tables))
                 self.tally.add(count(table))
+        self.tally.calibration = self.tracker.calibrator.in_force
         if self._job.publish is None:
             self.outbox.published = self.outbox.made[ESTIMATES]
         self._checkpoint.save_waiting(self.source.waiting.changed)
