@@ -10,13 +10,14 @@ from apache_beam.transforms.window import GlobalWindows
 
 from trackbeam.aliases import FilePath
 from trackbeam.config import Config
-from trackbeam.errors import TrackbeamError
+from trackbeam.errors import TrackbeamError, in_python_terms, python_terms
 from trackbeam.formats.estimates import estimates_schema
 from trackbeam.formats.schema import REJECTED
 from trackbeam.output.batch_folder import OutputFolder, PartWriter
 from trackbeam.output.batch_job import calibrated
 from trackbeam.output.summary import Tally
 from trackbeam.tracking.learnt import attached
+from trackbeam.transforms.descriptions import description_of
 from trackbeam.transforms.filter_tracks import FilterResults
 
 
@@ -24,24 +25,39 @@ class WriteResults(beam.PTransform):
     """Writes what `FilterTracks` gives for bounded input as `trackbeam run` would.
 
     Its one output element is the content of summary.json.
+
+    Args:
+        output: The folder for the results, or its URL.
+        config: The settings to record with them. By default, those of `FilterTracks`.
+        output_format: "parquet" or "arrow".
+        overwrite: Whether to replace trackbeam's own files in an existing folder.
+
+    Example:
+        >>> results = pipeline | trackbeam.ReadDetections("plots/") | trackbeam.FilterTracks()
+        >>> summary = results | trackbeam.WriteResults("out")
     """
 
+    @python_terms()
     def __init__(
         self,
         output: FilePath,
-        config: Config,
+        config: Config | None = None,
         *,
         output_format: str = "parquet",
         overwrite: bool = False,
     ) -> None:
         super().__init__()
-        self._folder = OutputFolder(os.fspath(output), config, output_format, overwrite)
+        self._has_config = config is not None
+        self._folder = OutputFolder(os.fspath(output), config or Config(), output_format, overwrite)
 
     def expand(self, results: Any) -> beam.PCollection:
         estimates, rejected = results
         if not estimates.is_bounded:
             raise TrackbeamError("WriteResults writes at the end, so it needs bounded input.")
-        self._folder.check()
+        if not self._has_config and (description := description_of(estimates)):
+            self._folder.config = description.config
+        with python_terms():
+            self._folder.check()
         parts = stage(FilterResults(estimates, rejected), self._folder, None)
         return gather(*parts) | "Commit" >> beam.Map(_commit, self._folder)
 
@@ -100,7 +116,11 @@ class _Stage(beam.DoFn):
             yield GlobalWindows.windowed_value_at_end_of_window(self._writer.close())
 
 
+@python_terms()
 def _commit(parts: list[Any], folder: OutputFolder) -> dict[str, Any]:
     tally = Tally.total(part.tally for part in parts)
     tally.read = tally.estimated + tally.rejected
-    return folder.commit(parts, tally, estimates_schema(folder.config))
+    summary = folder.commit(parts, tally, estimates_schema(folder.config))
+    return summary | {
+        key: list(map(in_python_terms, summary[key])) for key in ("notices", "warnings")
+    }
