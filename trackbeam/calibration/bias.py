@@ -1,4 +1,10 @@
-"""A radar's offsets, and the slow error that is left, from its plots beside a reference."""
+"""A radar's offsets, and the slow error that is left, from its plots beside a reference.
+
+Each plot is compared with where the reference puts its target, along and across the line of sight.
+The four offsets are fitted to those misses by robust regression. Any that the data cannot tell
+from none is dropped, and the others are fitted again. Then the plots are filtered with the offsets
+removed, and the slow error is whatever the estimates' covariance still fails to cover.
+"""
 
 import dataclasses
 import math
@@ -9,9 +15,16 @@ import pyarrow as pa
 
 from trackbeam.arrays import Floats, Indices
 from trackbeam.calibration.reference import Reference
-from trackbeam.calibration.regression import Solution, solve, variance_parts
+from trackbeam.calibration.regression import (
+    LEAST_GROUPS,
+    Solution,
+    sigmas_needed,
+    solve,
+    variance_parts,
+)
 from trackbeam.config import Config, Radar
 from trackbeam.formats.schema import KEPT_PREFIX, optional_numbers
+from trackbeam.fusion.sightings import SLOW_SIGMA_NAMES
 from trackbeam.tracking.ordering import put_in_order
 from trackbeam.tracking.plots import to_plots
 from trackbeam.tracking.step import END_OF_TIME, advance
@@ -24,13 +37,11 @@ OFFSETS = {
     "azimuth_offset": (0.0, 360.0),
     "time_offset": (0.0, 60.0),
 }
-SLOW_SIGMAS = ("slow_range_sigma", "slow_cross_sigma", "slow_azimuth_sigma")
-LEAST_MATCHES = 30
+LEAST_MATCHES = 30  # A few for each of the groups that give the standard errors.
 _PERFECT, _FARTHEST = np.array(list(OFFSETS.values())).T
 _AZIMUTH = list(OFFSETS).index("azimuth_offset")
-_LEAST_GROUPS = 12
-_STEPS = 6
-_LEAST_SIGMA_M = 1e-3
+_STEPS = 6  # Of Gauss-Newton. The problem is nearly linear, and the weights settle within these.
+_LEAST_SIGMA_M = 1e-3  # So that plots with no error at all still have finite weights.
 
 
 class Offset(NamedTuple):
@@ -50,9 +61,23 @@ class Bias(NamedTuple):
         return kept | self.slow_sigmas
 
 
+def rounded_offset(value: float, standard_error: float, is_kept: bool) -> Offset:
+    """To two figures of the standard error, which also hides a maths library's last bits."""
+    digits = 1 - math.floor(math.log10(standard_error))
+    return Offset(round(float(value), digits), round(float(standard_error), digits), bool(is_kept))
+
+
+def rounded_slow_sigmas(sigmas: Floats) -> dict[str, float]:
+    """By name, to three figures, and within the limits that `Radar` sets."""
+    named = zip(SLOW_SIGMA_NAMES, sigmas.clip(0, [1e7, 1e7, 180]), strict=True)
+    return {name: float(f"{round(sigma, 5):.3g}") for name, sigma in named}
+
+
 def fit_bias(detections: pa.Table, reference: Reference, config: Config, sensor_id: str) -> Bias:
     """For one radar's detections. With under LEAST_MATCHES of them matched, nothing is fitted."""
-    radar = dataclasses.replace(config.radar(sensor_id), **dict.fromkeys([*OFFSETS, *SLOW_SIGMAS]))
+    radar = dataclasses.replace(
+        config.radar(sensor_id), **dict.fromkeys([*OFFSETS, *SLOW_SIGMA_NAMES])
+    )
     matching = _Matching(detections, reference, config, radar)
     values, free = _PERFECT.copy(), np.ones(len(OFFSETS), bool)
     first = matching.misses(values)
@@ -61,15 +86,14 @@ def fit_bias(detections: pa.Table, reference: Reference, config: Config, sensor_
     values[_AZIMUTH] = np.degrees(np.angle(np.exp(1j * first.across / first.distance).sum()))
 
     # The least certain goes first, since the others often become certain without it.
-    needed = 2.0 + 8.0 / (first.groups.max() + 1)
+    needed = sigmas_needed(first.groups.max() + 1)
     offsets = {}
     while free.any():
         values, doubts = _settled(matching, values, free)
         sureness = np.where(free, np.abs(values - _PERFECT) / doubts, np.inf)
         for index in np.flatnonzero(free):
-            digits = 1 - math.floor(math.log10(doubts[index]))
-            value, doubt = (round(float(each[index]), digits) for each in (values, doubts))
-            offsets[list(OFFSETS)[index]] = Offset(value, doubt, bool(sureness.min() >= needed))
+            offset = rounded_offset(values[index], doubts[index], sureness.min() >= needed)
+            offsets[list(OFFSETS)[index]] = offset
         if sureness.min() >= needed:
             break
         free[sureness.argmin()] = False
@@ -127,9 +151,9 @@ class _Matching:
 def _groups(tracks: Indices) -> Indices:
     """Whole tracks or, where they are few, equal stretches of all the rows."""
     groups = np.unique(tracks, return_inverse=True)[1]
-    if len(groups) and groups.max() + 1 >= _LEAST_GROUPS:
+    if len(groups) and groups.max() + 1 >= LEAST_GROUPS:
         return groups
-    return np.arange(len(tracks)) * _LEAST_GROUPS // max(len(tracks), 1)
+    return np.arange(len(tracks)) * LEAST_GROUPS // max(len(tracks), 1)
 
 
 def _settled(matching: _Matching, values: Floats, free: np.ndarray) -> Solution:
@@ -137,7 +161,7 @@ def _settled(matching: _Matching, values: Floats, free: np.ndarray) -> Solution:
     values, doubts = values.copy(), np.full(len(values), np.inf)
     for _ in range(_STEPS):
         along, across, distance, slopes, groups = matching.misses(values)
-        if len(groups) < _LEAST_GROUPS:  # The time offset has run off the end of the reference.
+        if len(groups) < LEAST_GROUPS:  # The time offset has run off the end of the reference.
             return Solution(_PERFECT.copy(), _FARTHEST)
         shapes, floor = _shapes(distance), np.full(len(along), _LEAST_SIGMA_M**2)
         variances = [
@@ -152,7 +176,7 @@ def _settled(matching: _Matching, values: Floats, free: np.ndarray) -> Solution:
 
 
 def _shapes(distance: Floats) -> tuple[Floats, Floats]:
-    """How the squares of SLOW_SIGMAS add to the variances along and across the line of sight."""
+    """How the squares of SLOW_SIGMA_NAMES add to the variances along and across the line of sight."""
     same = np.ones(len(distance))
     return same[:, None], np.column_stack([same, np.radians(distance) ** 2])
 
@@ -181,8 +205,4 @@ def _slow_sigmas(
     along = xx[rows] * east**2 + 2 * xy[rows] * east * north + yy[rows] * north**2
     known = along, (xx + yy)[rows] - along
     parts = map(variance_parts, (miss.real, miss.imag), known, _shapes(distance))
-    sigmas = np.sqrt(np.concatenate(list(parts))).clip(0, [1e7, 1e7, 180])
-    return {
-        name: float(f"{round(sigma, 5):.3g}")
-        for name, sigma in zip(SLOW_SIGMAS, sigmas, strict=True)
-    }
+    return rounded_slow_sigmas(np.sqrt(np.concatenate(list(parts))))

@@ -6,7 +6,8 @@ import numpy as np
 
 from trackbeam.arrays import Floats, Indices
 
-_HUBER = 2.0
+LEAST_GROUPS = 12  # The scatter of fewer groups says too little about a standard error.
+_HUBER = 2.0  # In sigmas. A larger error counts by its size, and not by its square.
 _WILDEST = 6.0  # In sigmas. A larger error is a wrong match.
 _TINY = 1e-12
 
@@ -14,6 +15,15 @@ _TINY = 1e-12
 class Solution(NamedTuple):
     values: Floats
     standard_errors: Floats
+
+
+def sigmas_needed(groups: int) -> float:
+    """How many standard errors from none an offset must be, to be kept.
+
+    This approximates Student's t test at the 5% level, and errs on the strict side: with 12 groups
+    it asks for 2.7 where the test asks for 2.2.
+    """
+    return 2.0 + 8.0 / groups
 
 
 def solve(slopes: Floats, errors: Floats, sigmas: Floats, groups: Indices) -> Solution:
@@ -38,7 +48,11 @@ def solve(slopes: Floats, errors: Floats, sigmas: Floats, groups: Indices) -> So
 
 
 def variance_parts(errors: Floats, known: Floats, shapes: Floats) -> Floats:
-    """The likeliest c ≥ 0 for errors of variance `known` + `shapes` @ c. Shapes is (n, k)."""
+    """The likeliest c ≥ 0 for errors of variance `known` + `shapes` @ c. Shapes is (n, k).
+
+    Each step multiplies c by the ratio of the two terms of the likelihood's gradient. That ratio
+    is 1 at the peak, and never makes c negative.
+    """
     parts = np.median(errors**2) / np.median(shapes, axis=0).clip(_TINY) + _TINY
     for _ in range(60):
         variances = known + shapes @ parts + _TINY

@@ -27,6 +27,7 @@ def simulate(
     """Write simulated detections with their truth. S1 to S3 also state their sigmas."""
     from trackbeam.evaluation import airport, scenarios
     from trackbeam.output import saving
+    from trackbeam.output.atomic import whole_file
 
     write = saving.table_writer(output)
     saving.refuse_existing(output, overwrite)
@@ -36,6 +37,6 @@ def simulate(
         where = f", from a radar at --site {','.join(f'{each:g}' for each in airport.SITE)}"
     else:
         table = scenarios.simulate(scenario.upper(), 100 if runs is None else runs, seed)
-    with saving.whole_file(output) as file:
+    with whole_file(output) as file:
         write(table, file)
     print(f"Wrote {len(table):,} simulated detections to {output}{where}")

@@ -19,7 +19,7 @@ def simulate_traffic(seed: int = 0) -> pa.Table:
     tick_s = RADAR.period_s / _TICKS
     bearing = np.linspace(0, 2 * np.pi, _AIRCRAFT, endpoint=False)
     start = random.uniform(50e3, 80e3, (_AIRCRAFT, 1)) * east_north(bearing)
-    turn_rates = np.array([_turn_rates(random, _SCANS * _TICKS, tick_s) for _ in bearing])
+    turn_rates = np.array([turn_rates(random, _SCANS * _TICKS, tick_s) for _ in bearing])
     heading = (bearing + np.pi)[:, None] + turn_rates.cumsum(axis=1) * tick_s
     velocity = random.uniform(110, 190, (_AIRCRAFT, 1, 1)) * east_north(heading)
     position = start[:, None] + (velocity.cumsum(axis=1) - velocity / 2) * tick_s
@@ -35,7 +35,7 @@ def east_north(bearing: np.ndarray) -> np.ndarray:
     return np.stack([np.sin(bearing), np.cos(bearing)], axis=-1)
 
 
-def _turn_rates(random: np.random.Generator, ticks: int, tick_s: float) -> np.ndarray:
+def turn_rates(random: np.random.Generator, ticks: int, tick_s: float) -> np.ndarray:
     """Radians a second at each tick."""
     rates, at = np.zeros(ticks), 0
     while at < ticks:

@@ -10,19 +10,31 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
+import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
 from trackbeam.config import Config
 from trackbeam.errors import TrackbeamError
-from trackbeam.formats.schema import REJECTED, VERSION_KEY
+from trackbeam.formats import schema as schemas
+from trackbeam.fusion.schema import FUSED_SCHEMA
 from trackbeam.output import storage
 from trackbeam.output.summary import SUMMARY_NAME, Tally
-from trackbeam.output.table_files import KINDS, TableWriter, check_output_format, summary_bytes
+from trackbeam.output.table_files import (
+    ESTIMATES,
+    FUSED,
+    REJECTED,
+    TableWriter,
+    check_output_format,
+    summary_bytes,
+)
+from trackbeam.tracking.keys import identify
 
 STREAM_MARKER_PREFIX = ".stream-"
 _STAGING_PREFIX = ".trackbeam-staging-"
 _PART_NAME = re.compile(r"part-[^/\\]*\.(parquet|arrow)$")
+_TALLIES = {ESTIMATES: Tally.of_estimates, REJECTED: Tally.of_rejected, FUSED: Tally.of_fused}
 
 
 @dataclass
@@ -79,7 +91,10 @@ class OutputFolder:
     def commit(self, parts: Sequence[Part], tally: Tally, schema: pa.Schema) -> dict[str, Any]:
         """Replace the previous result by these parts; write the summary last, and return it."""
         summary, moves = tally.summary(self.config), []
-        for kind, empty_schema in zip(KINDS, (schema, REJECTED), strict=True):
+        kinds = {ESTIMATES: schema, REJECTED: schemas.REJECTED}
+        if self.config.fuse_by:
+            kinds[FUSED] = FUSED_SCHEMA
+        for kind, empty_schema in kinds.items():
             names = sorted(part.name for part in parts if part.kind == kind)
             if not names:
                 names = [PartWriter(self, kind, empty_schema).close().name]
@@ -96,6 +111,11 @@ class OutputFolder:
                 [(path, self.staged(f"previous-{index}")) for index, path in enumerate(previous)]
                 + [(self.staged(name), target) for name, target in moves]
             )
+        if FUSED not in kinds and storage.is_local(self.path):
+            with contextlib.suppress(
+                OSError
+            ):  # An earlier result's, unless the user has added to it.
+                os.rmdir(os.path.join(self.path, FUSED))
         self.discard()
         return summary
 
@@ -112,7 +132,7 @@ class OutputFolder:
 
     def holds_result(self, path: str) -> bool:
         """Whether a path is where this folder's results go, so that it is not taken as input."""
-        folders = tuple(storage.join(self.path, kind, "") for kind in KINDS)
+        folders = tuple(storage.join(self.path, kind, "") for kind in _TALLIES)
         return path.startswith(folders) or path == storage.join(self.path, SUMMARY_NAME)
 
     def _entries(self) -> list[str]:
@@ -125,7 +145,7 @@ class OutputFolder:
         """The previous result, summary first. Another's file under one of our names is refused."""
         summary = storage.join(self.path, SUMMARY_NAME)
         paths = [summary] if storage.exists(summary) else []
-        for kind in KINDS:
+        for kind in _TALLIES:
             files = storage.list_folder(storage.join(self.path, kind))
             paths += [path for path, _ in files if _PART_NAME.match(os.path.basename(path))]
         for path in paths:
@@ -141,21 +161,32 @@ class PartWriter:
 
     def __init__(self, folder: OutputFolder, kind: str, schema: pa.Schema, label: str = "") -> None:
         self._part = Part(kind, f"{kind}-{label or uuid.uuid4().hex}.tmp", Tally())
+        self._track_keys: list[pa.Array] = []
         self._action = f"write to {folder.path}"
         with storage.explained(self._action):
             file = storage.create_file(folder.staged(self._part.name))
             self._writer = TableWriter(file, schema, folder.output_format, folder.config)
 
     def write(self, table: pa.Table) -> None:
-        count = Tally.of_estimates if self._part.kind == "estimates" else Tally.of_rejected
-        self._part.tally.add(count(table))
+        self._part.tally.add(_TALLIES[self._part.kind](table))
+        if self._part.kind == ESTIMATES and len(table):
+            self._track_keys.append(_track_keys(table))
         with storage.explained(self._action):
             self._writer.write(table)
 
     def close(self) -> Part:
         with storage.explained(self._action):
             self._writer.close()
+        # All of a track's estimates go to one file, so the files' counts add up.
+        self._part.tally.tracks = len(pa.chunked_array(self._track_keys, pa.string()).unique())
         return self._part
+
+
+def _track_keys(estimates: pa.Table) -> pa.Array:
+    """A track's rows come together, so only the first of each run is looked at."""
+    names = estimates.select(["sensor_id", "track_id"])
+    changes = (pc.not_equal(column[1:], column[:-1]) for column in names.columns)
+    return identify(names.filter(np.r_[True, pc.or_(*changes).to_numpy()]))[1]
 
 
 def _is_ours(path: str) -> bool:
@@ -168,7 +199,7 @@ def _is_ours(path: str) -> bool:
             )
         except (ValueError, TypeError, OSError):
             return False
-    return VERSION_KEY.encode() in (schema.metadata or {})
+    return schemas.VERSION_KEY.encode() in (schema.metadata or {})
 
 
 def _move_all(moves: Sequence[tuple[str, str]]) -> None:

@@ -1,22 +1,28 @@
 """The counts of a job, and the summary.json that records them."""
 
+import datetime as dt
 import importlib.metadata
 from collections import Counter
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
 import pyarrow as pa
+import pyarrow.compute as pc
 
+from trackbeam.calibration.findings import radars_in_words, registration_notices, split_findings
 from trackbeam.config import Config, with_radars
 from trackbeam.errors import TrackbeamError, Warned
-from trackbeam.formats.schema import OUTPUT_VERSION, Reading, microseconds, value_counts
+from trackbeam.formats.lateness import late_advice, lateness_in
+from trackbeam.formats.schema import BARE_END, OUTPUT_VERSION, Reading, microseconds, value_counts
+from trackbeam.times.units import EPOCH, SECOND
 from trackbeam.tracking.judgement import signs_of, verdicts
 from trackbeam.tracking.learnt import Calibration, attached, calibration_notices
 
 SUMMARY_NAME = "summary.json"
 MAX_NOTICES = 20
-_YOUNG_US = 60_000_000
+_MOST_NAMED_RADARS = 256  # A stream stores its tally at every step, so that must stay small.
+_YOUNG_US = 60 * SECOND  # Until a stream has run this long, every track may be on its first plot.
 
 
 @dataclass
@@ -34,6 +40,12 @@ class Tally:
     span: list[int] = field(default_factory=list)  # The first and last estimates' times.
     calibration: Calibration = field(default_factory=dict)
     inputs: list[str] = field(default_factory=list)
+    lateness: Counter[str] = field(default_factory=Counter)  # See `formats.lateness`.
+    ends_of_track: int = 0  # Rejected rows that only say that their track has ended.
+    tracks: int = 0  # Counted in batch runs only, by whatever writes a track's estimates.
+    fused: int = 0
+    combined: int = 0  # Fused rows that rest on two radars or more.
+    placed: dict[str, bool] = field(default_factory=dict)  # Which fused radars have a site.
 
     @classmethod
     def of_reading(cls, reading: Reading) -> "Tally":
@@ -63,12 +75,29 @@ class Tally:
             (first,) = row.select(["source", "place", "message"]).to_pylist()
             first["source"] = shown(first["source"])
             tally.examples[reason] = "{source} at {place}: {message}".format(**first)
+        if "late" in tally.reasons:
+            late = rejected["message"].filter(pc.equal(rejected["reason"], "late"))
+            tally.lateness = lateness_in(late.to_pylist())
+        if "no_detection" in tally.reasons:
+            tally.ends_of_track = pc.sum(pc.equal(rejected["message"], BARE_END)).as_py()
         return tally
+
+    @classmethod
+    def of_fused(cls, fused: pa.Table) -> "Tally":
+        sensors, is_combined = (
+            fused["sensor_id"],
+            pc.list_value_length(fused["sensors"]).to_numpy() > 1,
+        )
+        placed = dict.fromkeys(sensors.unique().to_pylist(), fused["x_m"].null_count > 0)
+        if 0 < fused["x_m"].null_count < len(fused):
+            unplaced = sensors.filter(fused["x_m"].is_valid())
+            placed |= dict.fromkeys(unplaced.unique().to_pylist(), False)
+        return cls(fused=len(fused), combined=int(is_combined.sum()), placed=placed)
 
     @classmethod
     def from_dict(cls, fields: Mapping[str, Any]) -> "Tally":
         """The tally whose `vars` these were; what is left out is zero."""
-        names = ("statuses", "reasons", "passed_over", "signs")
+        names = ("statuses", "reasons", "passed_over", "signs", "lateness")
         return cls(**{**fields, **{name: Counter(fields.get(name)) for name in names}})
 
     @classmethod
@@ -91,6 +120,12 @@ class Tally:
         self.calibration = self.calibration or other.calibration
         self.inputs = self.inputs or other.inputs
         self.examples = {**other.examples, **self.examples}
+        self.lateness += other.lateness
+        self.ends_of_track += other.ends_of_track
+        self.tracks += other.tracks
+        self.fused += other.fused
+        self.combined += other.combined
+        self.placed = dict(sorted((self.placed | other.placed).items())[:_MOST_NAMED_RADARS])
 
     @property
     def estimated(self) -> int:
@@ -117,31 +152,66 @@ class Tally:
             )
         if self.passed_over:
             holds = counts_in_words(self.passed_over)
-            raise TrackbeamError(f"The input has no polar plots; it holds {holds}.")
+            raise TrackbeamError(f"The input has no plots; it holds {holds}.")
         raise TrackbeamError("The input has no detections.")
 
     def all_warnings(self, config: Config, is_complete: bool = False) -> list[str]:
         """The readers' warnings, then those that the estimates give cause for."""
         is_under_way = is_complete or (bool(self.span) and self.span[1] - self.span[0] > _YOUNG_US)
-        return [*self.warnings, *verdicts(self.signs, self.statuses, config, is_under_way)]
+        return [
+            *self.warnings,
+            *late_advice(self.lateness),
+            *verdicts(self.signs, self.statuses, config, is_under_way),
+            *self._fusion_warnings(config, is_under_way),
+        ]
+
+    def _fusion_warnings(self, config: Config, is_under_way: bool) -> Iterator[str]:
+        unplaced = [sensor_id for sensor_id, has_site in self.placed.items() if not has_site]
+        if unplaced and config.has_site:
+            yield (
+                f"There is no site for {radars_in_words(unplaced)}, whose tracks therefore join no "
+                'others and have no latitude; give each a site under [radars."ID"] in --config.'
+            )
+        elif is_under_way and len(self.placed) > 1 and not self.combined:
+            yield (
+                "No fused row combines two radars. If they do see the same targets, check that "
+                f"they give them the same {config.fuse_by}, that their clocks agree, and that each "
+                "is placed, by a site in --config or by sensor_x_m and sensor_y_m."
+            )
 
     def summary(self, config: Config) -> dict[str, Any]:
         """The content of summary.json."""
+        first, last = (_in_iso(time) for time in self.span) if self.span else (None, None)
+        own, registration = split_findings(self.calibration)
         return {
             "format_version": OUTPUT_VERSION,
             "trackbeam_version": importlib.metadata.version("trackbeam"),
             "read": self.read,
             "estimated": self.estimated,
             "rejected": self.rejected,
+            **({"fused": self.fused} if config.fuse_by else {}),
+            **({"tracks": self.tracks} if self.tracks else {}),
+            "first_time": first,
+            "last_time": last,
+            "ends_of_track": self.ends_of_track,
             "reasons": dict(sorted(self.reasons.items())),
             "statuses": dict(sorted(self.statuses.items())),
             "passed_over": dict(sorted(self.passed_over.items())),
-            "notices": self.notices + calibration_notices(self.calibration),
+            "notices": [
+                *self.notices,
+                *calibration_notices(own),
+                *registration_notices(registration),
+            ],
             "warnings": self.all_warnings(config, is_complete=bool(self.inputs)),
             "inputs": self.inputs,
-            "calibration": self.calibration,
+            "calibration": own,
+            **({"registration": registration} if registration else {}),
             "settings": with_radars(config, self.calibration).to_dict(),
         }
+
+
+def _in_iso(time: int) -> str:
+    return (EPOCH + dt.timedelta(microseconds=time)).isoformat()
 
 
 def counts_in_words(counts: dict[str, int]) -> str:

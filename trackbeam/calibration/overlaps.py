@@ -1,0 +1,244 @@
+"""Where radars see one target at one time: the comparisons that registration rests on.
+
+A sample of each radar's plots is smoothed, with no offsets, and read off at the same instants for
+all the radars. Two readings make a comparison if they have one identity, and roughly the same
+place, velocity and height. Vectors in a plane are complex numbers, east + i north.
+"""
+
+import dataclasses
+from typing import NamedTuple
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from trackbeam.arrays import Floats, Indices
+from trackbeam.calibration.sample import RANK, merged
+from trackbeam.config import Config, Site
+from trackbeam.formats.geometry import horizontal_range, on_earth
+from trackbeam.formats.schema import (
+    DETECTIONS,
+    KEPT_PREFIX,
+    MARKS,
+    OPTIONAL_COLUMNS,
+    Mark,
+    marked,
+    microseconds,
+    optional_numbers,
+)
+from trackbeam.fusion.earth import degrees_of, earth_centred, east_and_north
+from trackbeam.fusion.sightings import OFFSET_NAMES, SLOW_SIGMA_NAMES, identities
+from trackbeam.times.units import DAY_MICROS, SECOND
+from trackbeam.tracking.keys import identify, scrambled, stable_hashes
+from trackbeam.tracking.step import END_OF_TIME, advance
+from trackbeam.tracking.tracks import Tracks
+
+IDENTITY = KEPT_PREFIX + "identity"  # The column that a sample has beside the detections' own.
+# What is fitted of each radar, and its value for a perfect one.
+UNKNOWNS = (*OFFSET_NAMES, "east_m", "north_m")
+PERFECT = np.array([0.0, 1.0, 0.0, 0.0, 0.0, 0.0])
+TICK = 10 * SECOND  # Tracks are compared this often.
+# Long enough to smooth a slow radar's track, and short enough for a sample to hold many targets.
+# It divides a day, so the date given to times of day changes nothing.
+STRETCH = 200 * SECOND
+_LONGEST_SILENCE = 30 * SECOND  # No track is interpolated across more.
+_MOST_COMPARISONS_A_PAIR = 2_000  # Of two radars. More would cost time and tell little.
+_NEIGHBOURS = 24  # Among many targets of one identity, each is compared with this many.
+# How far apart two radars that are not yet registered may put a target: 0.2 is the arc of 11°.
+_APART_SHARE, _APART_M, _HEIGHTS_APART_M = 0.2, 500.0, 250.0
+_VELOCITIES_APART_SHARE, _VELOCITIES_APART_MPS = 0.35, 3.0
+_SENSOR_COLUMNS = ("sensor_x_m", "sensor_y_m")
+
+
+def shared_sample(detections: pa.Table, fuse_by: str) -> pa.Table:
+    """Like `sample.sample_of`, but ranked by identity, so that the radars keep the same targets."""
+    names = [it for it in (KEPT_PREFIX + fuse_by, fuse_by) if it in detections.column_names]
+    if not names:
+        return merged([])
+    wanted = {*DETECTIONS.names, *OPTIONAL_COLUMNS.names, MARKS}
+    table = detections.select([name for name in detections.column_names if name in wanted])
+    identity = identities(detections[names[0]], fuse_by)
+    stretch = (microseconds(table) % DAY_MICROS // STRETCH).view(np.uint64)
+    ranks = scrambled(stable_hashes(identity) + stretch) >> np.uint64(1)
+    table = table.append_column(RANK, pa.array(ranks.view(np.int64)))
+    table = table.append_column(IDENTITY, identity)
+    is_usable = np.asarray(identity.is_valid()) & ~marked(table, Mark.NOT_A_TARGET)
+    return merged([table if is_usable.all() else table.filter(is_usable)])
+
+
+class Readings(NamedTuple):
+    """Smoothed tracks at the ticks, each in its radar's own plane."""
+
+    radar: Indices
+    track: Indices
+    identity: Indices
+    tick: Indices
+    sensor: np.ndarray  # Where the radar stands in a shared frame.
+    sight: np.ndarray  # From the radar to the target.
+    velocity: np.ndarray
+    height_m: Floats
+    variance: Floats  # Of the position: the mean over all directions,
+    elongation: np.ndarray  # and (cov_x_x - cov_y_y) / 2 + i cov_x_y.
+
+    def take(self, rows: Indices) -> "Readings":
+        return Readings(*(column[rows] for column in self))
+
+
+class Placed(NamedTuple):
+    """Readings once some offsets are removed, with directions east and north at the target."""
+
+    position: Floats  # (3, n): Earth-centred, or x, y and 0.
+    east: Floats  # (3, n)
+    north: Floats
+    turn: np.ndarray  # Multiplying by it turns the radar's directions into the target's.
+    outwards: np.ndarray
+    distance: Floats
+    slopes: np.ndarray  # (n, 6): how far each of UNKNOWNS moves the position.
+
+
+def read_tracks(sample: pa.Table, config: Config, sensor_ids: list[str]) -> Readings:
+    """The readings of a `shared_sample`, whose radars must all be among `sensor_ids`."""
+    for name in _SENSOR_COLUMNS:
+        sample = sample.append_column(KEPT_PREFIX + name, [optional_numbers(sample, name, 0.0)])
+    unset = dict.fromkeys(OFFSET_NAMES + SLOW_SIGMA_NAMES)
+    radars = {name: dataclasses.replace(config.radar(name), **unset) for name in sensor_ids}
+    smoothing = Config(
+        radars=radars, max_gap=config.max_gap, smooth=True, keep=("identity", *_SENSOR_COLUMNS)
+    )
+    found = advance(Tracks(), sample.drop_columns(RANK), END_OF_TIME, smoothing).estimates
+
+    def vectors(east: str, north: str) -> np.ndarray:
+        return np.asarray(found[east].to_numpy() + 1j * found[north].to_numpy())
+
+    times, starts = microseconds(found), found["segment_start"].cast(pa.int64()).to_numpy()
+    tracks, ticks = identify(found)[0], times // TICK
+    is_sound = np.asarray(pc.equal(found["status"], "updated"))
+    spans_tick = (np.diff(ticks) > 0) & (np.diff(times) <= _LONGEST_SILENCE)
+    is_one_segment = (np.diff(tracks) == 0) & (np.diff(starts) == 0)
+    before = np.flatnonzero(spans_tick & is_one_segment & is_sound[1:] & is_sound[:-1])
+    after = before + 1
+
+    # A cubic through both positions and both velocities follows a turn between two plots.
+    position, velocity = vectors("x_m", "y_m"), vectors("vx_mps", "vy_mps")
+    dt = (times[after] - times[before]) / SECOND
+    share = (ticks[after] * TICK - times[before]) / SECOND / dt
+    chord = position[after] - position[before]
+    bend = (1 - share) * (velocity[before] * dt - chord) - share * (velocity[after] * dt - chord)
+
+    def between(values: np.ndarray) -> np.ndarray:
+        return np.asarray(values[before] + share * (values[after] - values[before]))
+
+    sensor = between(vectors(*_SENSOR_COLUMNS))
+    xx, xy, yy = (found[name].to_numpy() for name in ("cov_x_x", "cov_x_y", "cov_y_y"))
+    names = found["identity"].unique().sort()
+    return Readings(
+        radar=pc.index_in(found["sensor_id"], pa.array(sensor_ids)).to_numpy()[before],
+        track=tracks[before],
+        identity=pc.index_in(found["identity"], names).to_numpy()[before],
+        tick=ticks[after],
+        sensor=sensor,
+        sight=between(position) + share * (1 - share) * bend - sensor,
+        velocity=between(velocity),
+        height_m=between(optional_numbers(found, "height_m", np.nan)),
+        variance=between(xx + yy) / 2,
+        elongation=between((xx - yy) / 2 + 1j * xy),
+    )
+
+
+def place(readings: Readings, sites: list[Site | None], unknowns: Floats) -> Placed:
+    """Correct the readings as a run would correct the plots. `unknowns` is (radars, 6)."""
+    range_offset, gain, azimuth_offset, time_offset = unknowns[readings.radar, :4].T
+    site_heights = np.array([site[2] if site else 0.0 for site in sites])
+    above = np.nan_to_num(readings.height_m - site_heights[readings.radar])
+    slant = (np.hypot(np.abs(readings.sight), above) - range_offset) / gain
+    distance = np.maximum(horizontal_range(slant, above), 1.0)
+    turn = np.exp(1j * np.radians(azimuth_offset))
+    outwards = np.exp(1j * np.angle(readings.sight)) * turn
+    flat = readings.sensor + distance * outwards + time_offset * readings.velocity * turn
+
+    position = np.array([flat.real, flat.imag, np.zeros(len(flat))])
+    east, north = np.zeros((2, 3, len(flat)))
+    east[0] = north[1] = 1.0
+    to_true = np.ones(len(flat), complex)
+    for radar, site in enumerate(sites):
+        if site and len(rows := np.flatnonzero(readings.radar == radar)):
+            moved = moved_site(site, *unknowns[radar, 4:])
+            *degrees, convergence = on_earth(
+                moved, flat.real[rows], flat.imag[rows], readings.height_m[rows]
+            )
+            position[:, rows] = earth_centred(*degrees)
+            east[:, rows], north[:, rows] = east_and_north(*degrees)
+            to_true[rows] = np.exp(-1j * np.radians(convergence))
+    turn, outwards = turn * to_true, outwards * to_true
+    nearer = -outwards * np.minimum(slant / distance, 10.0)
+    sideways = 1j * outwards * np.radians(distance)
+    slopes = [nearer, nearer * slant, sideways, readings.velocity * turn, to_true, 1j * to_true]
+    return Placed(position, east, north, turn, outwards, distance, np.column_stack(slopes))
+
+
+def moved_site(site: Site, east_m: float, north_m: float) -> Site:
+    if not (east_m or north_m):
+        return site
+    degrees = np.array(site[:1]), np.array(site[1:2])
+    east, north = east_and_north(*degrees)
+    latitude, longitude = degrees_of(earth_centred(*degrees) + east_m * east + north_m * north)
+    return float(latitude[0]), float(longitude[0]), site[2]
+
+
+def apart(placed: Placed, first: Indices, second: Indices) -> np.ndarray:
+    """From each second reading to its first."""
+    between = placed.position[:, first] - placed.position[:, second]
+    east, north = placed.east[:, first], placed.north[:, first]
+    return np.asarray((between * east).sum(axis=0) + 1j * (between * north).sum(axis=0))
+
+
+def find_comparisons(readings: Readings, placed: Placed) -> tuple[Indices, Indices]:
+    """Pairs of readings that seem to be of one target. The first has the lower radar."""
+    # Nearly overhead, an error in the height would pass for one in the range.
+    usable = np.flatnonzero(np.abs(placed.slopes[:, 0]) < 2)
+    along_a_line = placed.position.sum(axis=0)
+    order = usable[
+        np.lexsort([it[usable] for it in (along_a_line, readings.tick, readings.identity)])
+    ]
+    pairs = [np.empty((2, 0), np.int64)]
+    for step in range(1, _NEIGHBOURS + 1):
+        a, b = order[:-step], order[step:]
+        together = (readings.identity[a] == readings.identity[b]) & (
+            readings.tick[a] == readings.tick[b]
+        )
+        if not together.any():
+            break
+        wanted = together & (readings.radar[a] != readings.radar[b])
+        pair = np.array([a[wanted], b[wanted]])
+        pairs.append(np.where(readings.radar[pair[0]] < readings.radar[pair[1]], pair, pair[::-1]))
+    a, b = np.concatenate(pairs, axis=1)
+
+    distance = np.linalg.norm(placed.position[:, a] - placed.position[:, b], axis=0)
+    velocity, heights = readings.velocity * placed.turn, readings.height_m
+    allowed = _VELOCITIES_APART_MPS + _VELOCITIES_APART_SHARE * np.abs(velocity[a])
+    likely = np.flatnonzero(
+        (distance < _APART_M + _APART_SHARE * np.maximum(placed.distance[a], placed.distance[b]))
+        & (np.abs(velocity[a] - velocity[b]) < allowed)
+        & (
+            (np.abs(heights[a] - heights[b]) < _HEIGHTS_APART_M)
+            | np.isnan(heights[a]) & np.isnan(heights[b])
+        )
+    )
+    likely = likely[np.argsort(distance[likely], kind="stable")]
+    a, b = a[likely], b[likely]
+    # Each reading keeps only its nearest among those of each other radar.
+    radars = int(readings.radar.max(initial=0)) + 1
+    nearest = (
+        np.unique(own * radars + readings.radar[other], return_index=True)[1]
+        for own, other in ((a, b), (b, a))
+    )
+    mutual = np.intersect1d(*nearest)
+    a, b = a[mutual], b[mutual]
+    return _thinned(a, b, readings.radar[a] * radars + readings.radar[b])
+
+
+def _thinned(a: Indices, b: Indices, radar_pairs: Indices) -> tuple[Indices, Indices]:
+    order = np.lexsort((a, radar_pairs))
+    strides = -(-np.bincount(radar_pairs) // _MOST_COMPARISONS_A_PAIR)
+    kept = order[np.arange(len(order)) % strides[radar_pairs[order]] == 0]
+    return a[kept], b[kept]

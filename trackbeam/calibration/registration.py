@@ -1,0 +1,201 @@
+"""Registration: each radar's offsets, from the targets that it shares with other radars.
+
+`overlaps.py` finds the comparisons, and `network_fit.py` fits them. This module decides when to
+register, and turns the fit into settings and into the record that `findings.py` describes.
+"""
+
+import threading
+from collections.abc import Mapping
+from typing import Any, Self
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from trackbeam.arrays import Indices, Mask
+from trackbeam.calibration.bias import Bias, rounded_offset, rounded_slow_sigmas
+from trackbeam.calibration.driver import Calibrator
+from trackbeam.calibration.findings import CORRECTED_SITE, REGISTRATION, radars_in_words
+from trackbeam.calibration.network_fit import PRIOR_SIGMAS, SITE, NetworkFit, Prior, fit_network
+from trackbeam.calibration.overlaps import (
+    IDENTITY,
+    PERFECT,
+    Readings,
+    find_comparisons,
+    moved_site,
+    place,
+    read_tracks,
+    shared_sample,
+)
+from trackbeam.calibration.sample import SAMPLE_ROWS, by_radar, merged
+from trackbeam.config import Config, Site, with_radars
+from trackbeam.errors import TrackbeamError
+from trackbeam.formats.schema import join_rows, join_tables, sensor_ids
+from trackbeam.fusion.sightings import OFFSET_NAMES, is_registered
+from trackbeam.tracking.learnt import Calibration
+
+# A radar with less than this in common with the others is not registered: five minutes in all, of
+# three tracks or more, as one or two may be chance matches of a common squawk.
+_LEAST_COMPARISONS, _LEAST_TRACKS = 30, 3
+_GATHERED_TABLES = 256
+
+
+def needs_registration(config: Config) -> bool:
+    """Whether a batch run registers its radars. Offsets given for any are taken as given for all."""
+    return bool(config.fuse_by) and not any(map(is_registered, config.radars.values()))
+
+
+class NetworkCalibrator:
+    """A `Calibrator` that also registers the radars, where the settings call for that."""
+
+    def __init__(self, config: Config) -> None:
+        self._config, self._own = config, Calibrator(config)
+        self._fuse_by = config.fuse_by if needs_registration(config) else None
+        self._shared = merged([])
+        self._gathered: list[pa.Table] = []
+        self._lock = threading.Lock()
+
+    def add(self, detections: pa.Table) -> Self:
+        self._own.add(detections)
+        if self._fuse_by and len(detections):
+            with self._lock:
+                self._gathered.append(detections)
+                rows = sum(map(len, self._gathered))
+                is_full = rows >= SAMPLE_ROWS or len(self._gathered) >= _GATHERED_TABLES
+            if is_full:
+                self._sample_gathered()
+        return self
+
+    def sample(self) -> pa.Table:
+        """Both samples in one table. The rows for registration are those with an IDENTITY."""
+        self._sample_gathered()
+        return join_rows([self._own.sample(), self._shared])
+
+    def add_sample(self, sample: pa.Table) -> Self:
+        if IDENTITY in sample.column_names:
+            self._keep(sample.filter(sample[IDENTITY].is_valid()))
+            sample = sample.filter(sample[IDENTITY].is_null()).drop_columns(IDENTITY)
+        self._own.add_sample(sample)
+        return self
+
+    def fit(self) -> Calibration:
+        own = self.fit_own()
+        shared = self.register(with_radars(self._config, own), {})
+        return {name: own.get(name, {}) | shared.get(name, {}) for name in sorted(own | shared)}
+
+    def fit_own(self) -> Calibration:
+        """What each radar's own plots say of it."""
+        return self._own.fit()
+
+    def register(self, config: Config, biases: Mapping[str, Bias]) -> Calibration:
+        """`config` has the radars' sigmas, and `biases` what a reference says of any of them."""
+        self._sample_gathered()
+        return _register(self._shared, config, biases)
+
+    def _sample_gathered(self) -> None:
+        with self._lock:
+            tables, self._gathered = self._gathered, []
+        if tables and self._fuse_by:
+            self._keep(shared_sample(join_tables(tables), self._fuse_by))
+
+    def _keep(self, sample: pa.Table) -> None:
+        with self._lock:
+            self._shared = merged([self._shared, sample])
+
+
+def _register(sample: pa.Table, config: Config, biases: Mapping[str, Bias]) -> Calibration:
+    names = list(by_radar(sample))
+    if len(names) < 2:
+        return {}
+    if not config.has_site and not {"sensor_x_m", "sensor_y_m"} & set(sample.column_names):
+        raise TrackbeamError(
+            f"--fuse-by needs to know where {radars_in_words(names)} stand. Give each a site under "
+            '[radars."ID"] in --config, or give the input the columns sensor_x_m and sensor_y_m.'
+        )
+    found: dict[str, dict[str, Any]] = {name: {REGISTRATION: _no_overlap()} for name in names}
+    names = [name for name in names if config.radar(name).site or not config.has_site]
+    if len(names) < 2:
+        return found
+    sites = [config.radar(name).site for name in names]
+    sample = sample.filter(pc.is_in(sensor_ids(sample), pa.array(names)))
+    readings = read_tracks(sample, config, names)
+    placed = place(readings, sites, np.tile(PERFECT, (len(names), 1)))
+    pairs = _of_overlapping_radars(readings, np.array(find_comparisons(readings, placed)))
+    if not pairs.size:
+        return found
+    fit = fit_network(readings, *pairs, sites, _prior(names, biases))
+    radars = readings.radar[pairs]
+    for radar in np.unique(radars).tolist():
+        is_own = (radars == radar).any(axis=0)
+        others = set(radars[:, is_own & ~fit.is_wild].ravel().tolist()) - {radar}
+        if overlaps := [names[other] for other in sorted(others)]:
+            found[names[radar]] = _entry(fit, radar, is_own, overlaps, sites[radar])
+    return found
+
+
+def _of_overlapping_radars(readings: Readings, pairs: Indices) -> Indices:
+    """Leave out the radars that share too little, which may leave others with too little."""
+    while True:
+        radars = readings.radar[pairs]
+        comparisons = np.bincount(radars.ravel())
+        tracks = np.bincount(radars.ravel()[np.unique(readings.track[pairs], return_index=True)[1]])
+        is_enough = ((comparisons >= _LEAST_COMPARISONS) & (tracks >= _LEAST_TRACKS))[radars]
+        if is_enough.all():
+            return pairs
+        pairs = pairs[:, is_enough.all(axis=0)]
+
+
+def _prior(names: list[str], biases: Mapping[str, Bias]) -> Prior:
+    """A reference pins the radars that it has measured, and through them the others."""
+    prior = Prior(np.tile(PERFECT, (len(names), 1)), np.tile(PRIOR_SIGMAS, (len(names), 1)))
+    for radar, name in enumerate(names):
+        for offset, each in biases[name].offsets.items() if name in biases else ():
+            at = radar, OFFSET_NAMES.index(offset)
+            if each.standard_error < prior.sigmas[at]:
+                prior.means[at], prior.sigmas[at] = each.value, each.standard_error
+    return prior
+
+
+def _no_overlap() -> dict[str, Any]:
+    return {
+        "overlaps": [],
+        "comparisons": 0,
+        "offsets": {},
+        "site_shift": None,
+        "slow_sigmas": {},
+        "disagreement_before_m": None,
+        "disagreement_after_m": None,
+    }
+
+
+def _entry(
+    fit: NetworkFit, radar: int, is_own: Mask, overlaps: list[str], site: Site | None
+) -> dict[str, Any]:
+    """One radar's settings, and the evidence for them."""
+    unknowns = zip(fit.values[radar], fit.standard_errors[radar], fit.is_kept[radar], strict=True)
+    offsets = {
+        name: rounded_offset(*each) for name, each in zip(OFFSET_NAMES, unknowns, strict=False)
+    }
+    bias = Bias(int(is_own.sum()), offsets, rounded_slow_sigmas(fit.slow_sigmas[radar]))
+    evidence = _no_overlap() | {
+        "overlaps": overlaps,
+        "comparisons": bias.matches,
+        "offsets": {name: each._asdict() for name, each in offsets.items()},
+        "slow_sigmas": bias.slow_sigmas,
+        "disagreement_before_m": float(f"{np.median(fit.before[is_own]):.3g}"),
+        "disagreement_after_m": float(f"{np.median(fit.after[is_own]):.3g}"),
+    }
+    entry: dict[str, Any] = bias.settings | {REGISTRATION: evidence}
+    if site and fit.is_kept[radar, SITE].all():
+        error = fit.standard_errors[radar, SITE].max()
+        east, north = (rounded_offset(each, error, True) for each in fit.values[radar, SITE])
+        entry[CORRECTED_SITE] = [
+            round(each, 6) for each in moved_site(site, east.value, north.value)
+        ]
+        evidence["site_shift"] = {
+            "east_m": east.value,
+            "north_m": north.value,
+            "standard_error": east.standard_error,
+            "site": entry[CORRECTED_SITE],
+        }
+    return entry

@@ -1,0 +1,1 @@
+"""Several radars' estimates in, one track for each target out. Start at `step.py`."""

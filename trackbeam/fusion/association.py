@@ -1,0 +1,272 @@
+"""Which target a radar's track belongs to.
+
+An identity alone does not say: many aircraft squawk 7000, and a reflection carries the address of
+its aircraft. So a track *joins* a target only if one of the target's members has its identity, if
+their positions, velocities and heights agree, and if the target has no other track of the same
+radar. From then on its identity may change. It *leaves* when the other members contradict it
+several times in a row.
+"""
+
+import math
+
+from trackbeam.arrays import Floats
+from trackbeam.compiled import compiled
+from trackbeam.filters.algebra.inlined import inlined
+from trackbeam.fusion.gaussians import carried, displacement, dot, own_gaussian, separation
+from trackbeam.fusion.members import NONE, Picture, Records
+from trackbeam.fusion.sightings import COVARIANCE, HEIGHT, NOISE_LEVEL, SLACK, VELOCITY
+from trackbeam.times.units import SECOND
+
+# Limits on the squared Mahalanobis distance. Chi-square with five degrees of freedom passes the
+# first once in a thousand times. The second is far wider, so that membership does not flicker.
+_JOINING_GATE, STAYING_GATE = 20.5, 50.0
+_MISSES_TO_LEAVE = 3  # The filter gets over one or two wild plots by itself.
+# A first plot has no velocity, and may join the wrong target. For this long it is held to the
+# joining gate, and leaves at its first miss.
+_PROBATION = 30 * SECOND
+_FRESH = 15 * SECOND  # A sighting this recent can contradict another. En-route radars take 12 s.
+LONGEST_MEMORY = 40 * SECOND  # A track that has been silent for this long has no more say.
+_SAME_SCAN = SECOND  # Two tracks of one radar that come this close in time are two objects.
+# A target may have begun a turn that an older sighting knows nothing of. One sigma of that is this
+# many radians a second (a third of a standard turn), up to this many radians in all.
+_TURN_RATE, _MOST_TURN = 0.017, 0.15
+_VELOCITY_SLACK_SHARE, _LEAST_VELOCITY_SLACK_MPS = 0.05, 1.0  # A filter lags behind a turn.
+_HEIGHT_SLACK_M, _CLIMB_SLACK_MPS = 30.0, 5.0
+
+
+@compiled
+def assign(picture: Picture, sightings: Records, index: int, gap: int) -> None:
+    """Make a sighting its member's latest, and put the member in the right target."""
+    sighting, members = sightings[index], picture.members
+    number = sighting["member"]
+    member = members[number]
+    is_new = member["target"] == NONE or member["segment_start"] != sighting["segment_start"]
+    if is_new:
+        if member["target"] != NONE and not _carries_on(picture, sightings, index, gap):
+            _leave_target(picture, number)
+        member["joined"], member["misses"], member["callsign"] = sighting["time"], 0, NONE
+    member["time"], member["row"] = sighting["time"], sighting["row"]
+    member["segment_start"] = sighting["segment_start"]
+    if sighting["callsign"] != NONE:
+        member["callsign"] = sighting["callsign"]
+    if sighting["identity"] != member["identity"] and (is_new or sighting["identity"] != NONE):
+        _change_identity(picture, number, sighting["identity"])
+
+    if member["target"] != NONE and not _may_stay(picture, number):
+        _leave_target(picture, number)
+    # A new track may take up a target that no radar has seen for a while.
+    found = _best_other_target(picture, number, gap if is_new else min(gap, _FRESH))
+    if found == NONE and member["target"] == NONE:
+        found = _found_target(picture, number)
+    if found != NONE:
+        if member["target"] != NONE:
+            _leave_target(picture, number)
+        member["joined"], member["misses"] = member["time"], 0
+        _enter_target(picture, number, found)
+
+
+@compiled
+def link_members(picture: Picture) -> None:
+    """Build the lists of the members that earlier steps left."""
+    for number in range(len(picture.members)):
+        member = picture.members[number]
+        if member["target"] != NONE:
+            _enter_target(picture, number, member["target"])
+        identity, member["identity"] = member["identity"], NONE
+        _change_identity(picture, number, identity)
+
+
+@compiled
+def disagreement(values: Floats, row: int, older: int, dt: float) -> tuple[float, float, float]:
+    """How far a sighting is from one that was made `dt` seconds before it.
+
+    Returns the squared Mahalanobis distance of position and velocity, that of the heights, and
+    the determinant of the first one's covariance.
+    """
+    p, v, a, _, c = own_gaussian(values, row)
+    older_p, older_v, older_a, _, older_c = carried(values, older, row, dt)
+    speed = math.sqrt(older_v[0] ** 2 + older_v[1] ** 2)
+    turn = min(_TURN_RATE * abs(dt), _MOST_TURN)
+    slack = values[row, SLACK] ** 2 + values[older, SLACK] ** 2
+    position, area = separation(p, a, older_p, older_a, slack + (speed * dt * turn / 2) ** 2)
+    velocity_slack = _LEAST_VELOCITY_SLACK_MPS + speed * (_VELOCITY_SLACK_SHARE + turn)
+    velocity, spread = separation(v, c, older_v, older_c, velocity_slack**2)
+
+    climb = values[older, HEIGHT + 1]
+    rise = values[row, HEIGHT] - values[older, HEIGHT] - (0.0 if math.isnan(climb) else climb * dt)
+    variance = values[row, HEIGHT + 2] + values[older, HEIGHT + 2]
+    variance += _HEIGHT_SLACK_M**2 + (_CLIMB_SLACK_MPS * dt) ** 2
+    return position + velocity, 0.0 if math.isnan(rise) else rise**2 / variance, area * spread
+
+
+@inlined
+def _carries_on(picture: Picture, sightings: Records, index: int, gap: int) -> bool:
+    """Whether a track's new segment is of the same target as its last one."""
+    sighting = sightings[index]
+    member = picture.members[sighting["member"]]
+    silence = sighting["time"] - member["time"]
+    if member["identity"] == NONE or member["identity"] != sighting["identity"]:
+        return False
+    if abs(silence) > gap or _is_far(picture.values, sighting["row"], member["row"], silence):
+        return False
+    level, height, _ = disagreement(
+        picture.values, sighting["row"], member["row"], silence / SECOND
+    )
+    return level + height < _JOINING_GATE
+
+
+@inlined
+def _may_stay(picture: Picture, number: int) -> bool:
+    """Compare a member with the others of its target, and count a miss if all contradict it.
+
+    A member that has missed contradicts nobody. So the blame stays with the first to stray.
+    """
+    members = picture.members
+    member = members[number]
+    on_probation = member["time"] - member["joined"] < _PROBATION
+    is_contradicted = is_confirmed = False
+    other_number = picture.targets[member["target"]]["first_member"]
+    while other_number != NONE:
+        other = members[other_number]
+        age = member["time"] - other["time"]
+        if other["sensor"] == member["sensor"]:
+            came_first = (other["joined"], other_number) < (member["joined"], number)
+            if came_first and _are_two_objects(members, number, other_number):
+                return False
+        elif abs(age) <= _FRESH and other["misses"] == 0:
+            level, height, _ = disagreement(
+                picture.values, member["row"], other["row"], age / SECOND
+            )
+            is_junior = on_probation and member["joined"] > other["joined"]
+            if (level + height < _JOINING_GATE) if is_junior else (level < STAYING_GATE):
+                is_confirmed = True
+            elif is_junior:
+                is_contradicted, member["misses"] = True, _MISSES_TO_LEAVE
+            elif (
+                other["time"] - other["joined"] >= _PROBATION or other["joined"] <= member["joined"]
+            ):
+                is_contradicted = True
+        other_number = other["next_of_target"]
+    member["misses"] = member["misses"] + 1 if is_contradicted and not is_confirmed else 0
+    return bool(member["misses"] < _MISSES_TO_LEAVE)
+
+
+@inlined
+def _best_other_target(picture: Picture, number: int, oldest: int) -> int:
+    """The likeliest target that a member could join. If it has one, only an older one will do."""
+    members, targets, values = picture.members, picture.targets, picture.values
+    member = members[number]
+    if member["identity"] == NONE:
+        return NONE
+    own_serial = picture.counts[1] + 1
+    if member["target"] != NONE:
+        own_serial = targets[member["target"]]["serial"]
+    best, best_rank = NONE, (math.inf, 0)
+    other_number = picture.first_of_identity[member["identity"]]
+    while other_number != NONE:
+        other = members[other_number]
+        other_number, age = other["next_of_identity"], member["time"] - other["time"]
+        if abs(age) > oldest or other["target"] == NONE or other["misses"]:
+            continue
+        serial = targets[other["target"]]["serial"]
+        if serial >= own_serial or _is_far(values, member["row"], other["row"], age):
+            continue
+        level, height, spread = disagreement(values, member["row"], other["row"], age / SECOND)
+        if level + height < _JOINING_GATE and _has_room(picture, other["target"], number):
+            rank = (level + height + math.log(spread), serial)  # -2 log likelihood comes first.
+            if rank < best_rank:
+                best, best_rank = other["target"], rank
+    return best
+
+
+@inlined
+def _is_far(values: Floats, row: int, older: int, age: int) -> bool:
+    """A quick test that spares most pairs the full one. It also tells the Earth's sides apart."""
+    dt = abs(age) / SECOND
+    speed_squared = values[older, VELOCITY] ** 2 + values[older, VELOCITY + 1] ** 2
+    speed_squared += values[older, COVARIANCE + 7] + values[older, COVARIANCE + 9]
+    speed_squared += max(values[row, NOISE_LEVEL], values[older, NOISE_LEVEL]) * dt
+    variance = speed_squared * dt * dt
+    for each in (row, older):
+        variance += values[each, COVARIANCE] + values[each, COVARIANCE + 2]
+        variance += values[each, SLACK] ** 2
+    apart = displacement(values, row, older)
+    return bool(dot(apart, apart) > 2 * _JOINING_GATE * variance)
+
+
+@inlined
+def _has_room(picture: Picture, target: int, number: int) -> bool:
+    other_number = picture.targets[target]["first_member"]
+    while other_number != NONE:
+        if _are_two_objects(picture.members, number, other_number):
+            return False
+        other_number = picture.members[other_number]["next_of_target"]
+    return True
+
+
+@inlined
+def _are_two_objects(members: Records, number: int, other_number: int) -> bool:
+    """Whether one radar held both tracks at once. If not, one may be the other's successor."""
+    one, other = members[number], members[other_number]
+    last_start = max(one["segment_start"], other["segment_start"])
+    first_end = min(one["time"], other["time"])
+    are_live = abs(one["time"] - other["time"]) <= LONGEST_MEMORY
+    return bool(
+        one["sensor"] == other["sensor"] and are_live and last_start <= first_end + _SAME_SCAN
+    )
+
+
+@inlined
+def _found_target(picture: Picture, number: int) -> int:
+    picture.counts[0] += 1
+    picture.counts[1] += 1
+    target, member = picture.targets[picture.counts[0] - 1], picture.members[number]
+    target["serial"], target["start"] = picture.counts[1], member["time"]
+    target["founder"], target["identity"] = number, member["identity"]
+    target["first_member"] = NONE
+    return int(picture.counts[0] - 1)
+
+
+@compiled
+def _enter_target(picture: Picture, number: int, target: int) -> None:
+    """The list is kept in the members' order, so that sums over it are always made in one order."""
+    members = picture.members
+    before, after = NONE, picture.targets[target]["first_member"]
+    while after != NONE and after < number:
+        before, after = after, members[after]["next_of_target"]
+    members[number]["target"], members[number]["next_of_target"] = target, after
+    if before == NONE:
+        picture.targets[target]["first_member"] = number
+    else:
+        members[before]["next_of_target"] = number
+
+
+@compiled
+def _leave_target(picture: Picture, number: int) -> None:
+    members = picture.members
+    target, after = picture.targets[members[number]["target"]], members[number]["next_of_target"]
+    members[number]["target"] = NONE
+    before = target["first_member"]
+    if before == number:
+        target["first_member"] = after
+        return
+    while members[before]["next_of_target"] != number:
+        before = members[before]["next_of_target"]
+    members[before]["next_of_target"] = after
+
+
+@compiled
+def _change_identity(picture: Picture, number: int, identity: int) -> None:
+    members, firsts = picture.members, picture.first_of_identity
+    member = members[number]
+    if member["identity"] != NONE:
+        before = firsts[member["identity"]]
+        if before == number:
+            firsts[member["identity"]] = member["next_of_identity"]
+        else:
+            while members[before]["next_of_identity"] != number:
+                before = members[before]["next_of_identity"]
+            members[before]["next_of_identity"] = member["next_of_identity"]
+    member["identity"] = identity
+    if identity != NONE:
+        member["next_of_identity"], firsts[identity] = firsts[identity], number

@@ -1,0 +1,45 @@
+"""What fusion remembers from one step to the next, and its stored form."""
+
+from dataclasses import dataclass, field
+
+import pyarrow as pa
+
+from trackbeam.errors import TrackbeamError
+from trackbeam.formats.packing import pack_parts, unpack_parts
+from trackbeam.formats.schema import TIMESTAMP
+from trackbeam.fusion.sightings import SIGHTINGS
+
+FUSION_VERSION = 1
+# Each track's latest sighting, and its place in a target. `members.py` explains the fields.
+MEMBERS = pa.schema(
+    [
+        *SIGHTINGS,
+        ("target_id", pa.string()),
+        ("target_serial", pa.int64()),
+        ("target_start", TIMESTAMP),
+        ("joined", TIMESTAMP),
+        ("misses", pa.int64()),
+    ]
+)
+
+
+@dataclass(frozen=True)
+class FusionState:
+    members: pa.Table = field(default_factory=MEMBERS.empty_table)
+    waiting: pa.Table = field(default_factory=SIGHTINGS.empty_table)  # For the watermark to pass.
+    last_serial: int = 0  # The number of the newest target.
+
+    def to_bytes(self) -> bytes:
+        facts = {"fusion_version": FUSION_VERSION, "last_serial": self.last_serial}
+        return pack_parts(facts, [self.members, self.waiting])
+
+    @classmethod
+    def from_bytes(cls, packed: bytes) -> "FusionState":
+        facts, tables = unpack_parts(packed)
+        if facts["fusion_version"] > FUSION_VERSION:
+            raise TrackbeamError(
+                f"The stored targets have version {facts['fusion_version']}, and this trackbeam "
+                f"reads up to version {FUSION_VERSION}; upgrade it."
+            )
+        members, waiting = tables
+        return cls(members, waiting, facts["last_serial"])
