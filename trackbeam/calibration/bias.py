@@ -63,7 +63,7 @@ class Bias(NamedTuple):
 
 def rounded_offset(value: float, standard_error: float, is_kept: bool) -> Offset:
     """To two figures of the standard error, which also hides a maths library's last bits."""
-    digits = 1 - math.floor(math.log10(standard_error))
+    digits = 1 - math.floor(math.log10(standard_error or 1.0))
     return Offset(round(float(value), digits), round(float(standard_error), digits), bool(is_kept))
 
 
@@ -176,7 +176,7 @@ def _settled(matching: _Matching, values: Floats, free: np.ndarray) -> Solution:
 
 
 def _shapes(distance: Floats) -> tuple[Floats, Floats]:
-    """How the squares of SLOW_SIGMA_NAMES add to the variances along and across the line of sight."""
+    """How the slow sigmas' squares add to the variances along and across the line of sight."""
     same = np.ones(len(distance))
     return same[:, None], np.column_stack([same, np.radians(distance) ** 2])
 

@@ -4,7 +4,7 @@ Each comparison is the vector r from one radar's position of a target to another
 S is the two tracks' own, plus both radars' slow errors, which are fitted along with the offsets.
 The errors are taken to be Student's t, so that a wrong match counts for little.
 
-Weak priors hold whatever the overlaps leave open, such as a time offset that all radars share.
+Weak priors hold whatever the overlaps leave open.
 Then each site is freed in turn, to see whether one is evidently wrong. Last, the offsets that the
 data cannot tell from none are dropped, the least certain first, and the others are fitted again.
 
@@ -12,6 +12,7 @@ A 2 by 2 covariance is held as its mean variance m and its elongation e, a compl
 multiplies a vector v into m v + e conj(v), and its determinant is m² - |e|².
 """
 
+import copy
 from typing import NamedTuple
 
 import numpy as np
@@ -21,6 +22,7 @@ from trackbeam.calibration.overlaps import (
     PERFECT,
     STRETCH,
     TICK,
+    TIME,
     UNKNOWNS,
     Placed,
     Readings,
@@ -37,6 +39,7 @@ OFFSETS, SITE = slice(0, 4), slice(4, 6)
 _DEGREES_OF_FREEDOM = 5.0
 _WILD = 36.0  # A squared distance of six sigmas is a wrong match.
 _WORTH = 1 / 6  # Of one comparison. A track's error lasts about a minute, which is six ticks.
+_LEAST_SHARE = 0.25  # Of the median radar's slow variance: no radar is given under half its sigma.
 _FIRST_STEPS, _LATER_STEPS, _VARIANCE_STEPS = 6, 3, 4
 # A site is moved only by five standard errors or more, and by more than its digits' rounding would.
 _EVIDENT_SIGMAS, _LEAST_SHIFT_M = 5.0, 10.0
@@ -52,7 +55,7 @@ class Prior(NamedTuple):
 
 class NetworkFit(NamedTuple):
     values: Floats  # (radars, 6). One that was dropped has the value that it had then.
-    standard_errors: Floats
+    standard_errors: Floats  # Zero for the clock that the others are measured against.
     is_kept: Mask
     slow_sigmas: Floats  # (radars, 3): metres along and across the line of sight, and degrees.
     before: Floats  # Each comparison's disagreement in metres.
@@ -74,16 +77,24 @@ def fit_network(
     free = np.zeros(prior.means.shape, bool)
     free[np.union1d(readings.radar[first], readings.radar[second]), OFFSETS] = True
     fit.settle(free, _FIRST_STEPS)
-    while (radar := _misplaced_radar(fit, free, sites)) is not None:
-        free[radar, SITE] = True
-        fit.settle(free, _LATER_STEPS)
+    while better := _with_another_site(fit, free, sites):
+        fit, free = better
 
-    values, errors = fit.values.copy(), np.full(free.shape, np.inf)
+    for radars in _connected(readings.radar[first], readings.radar[second]):
+        if (prior.sigmas[radars, TIME] == PRIOR_SIGMAS[TIME]).all():
+            # No reference has the true time. Most clocks are right, so the middle one is trusted.
+            middle = radars[np.argsort(fit.values[radars, TIME])[(len(radars) - 1) // 2]]
+            fit.values[radars, TIME] -= fit.values[middle, TIME]
+            free[middle, TIME] = False
+
+    values, errors = fit.values.copy(), np.zeros(free.shape)
     while True:
         solved = fit.solve(free)
         values[free] = (fit.values + solved.step)[free]
         errors[free] = np.sqrt(solved.covariance.diagonal()).reshape(free.shape)[free]
-        sureness = np.where(free, np.abs(values - PERFECT) / errors, np.inf)[:, OFFSETS]
+        sureness = np.full(free.shape, np.inf)
+        sureness[free] = np.abs(values - PERFECT)[free] / errors[free]
+        sureness = sureness[:, OFFSETS]
         if sureness.min() >= sigmas_needed(fit.group_count):
             break
         free[np.unravel_index(sureness.round(6).argmin(), sureness.shape)] = False
@@ -95,23 +106,37 @@ def fit_network(
     )
 
 
-def _misplaced_radar(fit: "_Fit", free: Mask, sites: list[Site | None]) -> int | None:
-    """The radar whose site best explains the disagreement, if the evidence is strong."""
-    trials = {}
+def _connected(first: Indices, second: Indices) -> list[Indices]:
+    """The sets of radars that overlap, directly or through others."""
+    labels = np.arange(max(first.max(), second.max()) + 1)
+    for one, other in set(zip(first.tolist(), second.tolist(), strict=True)):
+        labels[labels == labels[one]] = labels[other]
+    return [np.flatnonzero(labels == label) for label in np.unique(labels[first])]
+
+
+def _with_another_site(
+    fit: "_Fit", free: Mask, sites: list[Site | None]
+) -> tuple["_Fit", Mask] | None:
+    """The fit with the site freed that best explains the disagreement, if it is evidently wrong."""
+    trials = []
     for radar in np.flatnonzero(free[:, 0] & ~free[:, SITE.start]).tolist():
         if sites[radar]:
             freer = free.copy()
             freer[radar, SITE] = True
-            trials[radar] = fit.solve(freer)
-    if not trials:
+            trials.append((fit.solve(freer).gain, radar, freer))
+    trials.sort(key=lambda trial: -trial[0])
+    gains = [gain for gain, _, _ in trials] + [0.0, 0.0]
+    if gains[0] < _EVIDENT_SIGMAS**2 or gains[0] - gains[1] < _CLEAR_LEAD:
         return None
-    best, *others = sorted(trials, key=lambda radar: -trials[radar].gain)
-    if others and trials[best].gain - trials[others[0]].gain < _CLEAR_LEAD:
-        return None
-    shift, at = trials[best].step[best, SITE], best * len(UNKNOWNS) + np.r_[SITE]
-    sigmas_squared = shift @ np.linalg.solve(trials[best].covariance[np.ix_(at, at)], shift)
+    _, radar, freer = trials[0]
+    fit = copy.copy(fit)
+    fit.slow_variances = fit.slow_variances.copy()
+    fit.settle(freer, _LATER_STEPS)
+    shift, at = fit.values[radar, SITE], radar * len(UNKNOWNS) + np.r_[SITE]
+    sigmas_squared = shift @ np.linalg.solve(fit.solve(freer).covariance[np.ix_(at, at)], shift)
+    print(radar, gains[:2], shift, sigmas_squared**.5) # DEBUG
     is_evident = sigmas_squared > _EVIDENT_SIGMAS**2 and np.hypot(*shift) > _LEAST_SHIFT_M
-    return best if is_evident else None
+    return (fit, freer) if is_evident else None
 
 
 class _Fit:
@@ -173,10 +198,14 @@ class _Fit:
 
     def _linearise(self, variance_steps: int) -> None:
         placed = place(self._readings, self._sites, self.values)
-        self.misses = apart(placed, *self._pairs)
+        both = placed.slopes[self._pairs]
+        # With each radar's own velocity, their noise would seem to tell a time offset that all share.
+        both[..., TIME] = both[..., TIME].mean(axis=0)
+        lead = self.values[self._radars[0], TIME] - self.values[self._radars[1], TIME]
+        self.misses = apart(placed, *self._pairs) + lead * both[0, :, TIME]
         weigh, weights = self._fit_slow_errors(placed, variance_steps)
         size, count = len(UNKNOWNS), len(self._sites) * len(UNKNOWNS)
-        slopes = np.hstack([placed.slopes[self._pairs[0]], -placed.slopes[self._pairs[1]]]).T
+        slopes = np.hstack([both[0], -both[1]]).T
         weighed = weigh(slopes) * (_WORTH * weights)
         columns = np.vstack([radars * size + np.arange(size)[:, None] for radars in self._radars])
         self._pulls = np.bincount(
@@ -211,7 +240,7 @@ class _Fit:
             weights = (_DEGREES_OF_FREEDOM + 2) / (_DEGREES_OF_FREEDOM + distances)
             if step == steps:
                 break
-            # No miss counts for more than a wild one, or a few wrong matches would set the variance.
+            # Misses are cut off at three sigmas, or a few wrong matches would set the variance.
             pull = pull * np.sqrt(_WILD / 4 / np.maximum(distances, _WILD / 4))
             seen = (directions * pull.conj()).real ** 2
             expected = (
@@ -223,6 +252,10 @@ class _Fit:
                     for each in (seen, expected)
                 )
                 self.slow_variances[:, part] *= above / np.maximum(below, 1e-300)
+            # A disagreement hardly shows whose error it is. Left alone, the fit would often give
+            # all of it to one radar, and fusion would then follow the other blindly.
+            usual = self.slow_variances[np.unique(self._radars)]
+            self.slow_variances = np.maximum(self.slow_variances, _LEAST_SHARE * np.median(usual, axis=0))
         return weigh, weights
 
 

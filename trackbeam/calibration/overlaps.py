@@ -37,6 +37,7 @@ IDENTITY = KEPT_PREFIX + "identity"  # The column that a sample has beside the d
 # What is fitted of each radar, and its value for a perfect one.
 UNKNOWNS = (*OFFSET_NAMES, "east_m", "north_m")
 PERFECT = np.array([0.0, 1.0, 0.0, 0.0, 0.0, 0.0])
+TIME = UNKNOWNS.index("time_offset")
 TICK = 10 * SECOND  # Tracks are compared this often.
 # Long enough to smooth a slow radar's track, and short enough for a sample to hold many targets.
 # It divides a day, so the date given to times of day changes nothing.
@@ -146,15 +147,18 @@ def read_tracks(sample: pa.Table, config: Config, sensor_ids: list[str]) -> Read
 
 
 def place(readings: Readings, sites: list[Site | None], unknowns: Floats) -> Placed:
-    """Correct the readings as a run would correct the plots. `unknowns` is (radars, 6)."""
-    range_offset, gain, azimuth_offset, time_offset = unknowns[readings.radar, :4].T
+    """Correct the readings as a run would correct the plots. `unknowns` is (radars, 6).
+
+    Time offsets are left to the caller, since only the difference between two of them shows.
+    """
+    range_offset, gain, azimuth_offset = unknowns[readings.radar, :TIME].T
     site_heights = np.array([site[2] if site else 0.0 for site in sites])
     above = np.nan_to_num(readings.height_m - site_heights[readings.radar])
     slant = (np.hypot(np.abs(readings.sight), above) - range_offset) / gain
     distance = np.maximum(horizontal_range(slant, above), 1.0)
     turn = np.exp(1j * np.radians(azimuth_offset))
     outwards = np.exp(1j * np.angle(readings.sight)) * turn
-    flat = readings.sensor + distance * outwards + time_offset * readings.velocity * turn
+    flat = readings.sensor + distance * outwards
 
     position = np.array([flat.real, flat.imag, np.zeros(len(flat))])
     east, north = np.zeros((2, 3, len(flat)))

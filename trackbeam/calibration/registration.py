@@ -41,7 +41,7 @@ _GATHERED_TABLES = 256
 
 
 def needs_registration(config: Config) -> bool:
-    """Whether a batch run registers its radars. Offsets given for any are taken as given for all."""
+    """Whether a batch run registers its radars, which it does unless any has offsets already."""
     return bool(config.fuse_by) and not any(map(is_registered, config.radars.values()))
 
 
