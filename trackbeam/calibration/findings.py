@@ -72,7 +72,9 @@ def offset_lines(
     lines = []
     for name, each in offsets.items():
         if not each["standard_error"]:
-            lines.append(f"  {name} none, as the other radars' clocks are measured against this one")
+            lines.append(
+                f"  {name} none, as the other radars' clocks are measured against this one"
+            )
             continue
         verdict = "" if each["is_kept"] else ", left out as the data cannot tell it from none"
         lines.append(

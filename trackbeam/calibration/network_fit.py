@@ -41,8 +41,10 @@ _WILD = 36.0  # A squared distance of six sigmas is a wrong match.
 _WORTH = 1 / 6  # Of one comparison. A track's error lasts about a minute, which is six ticks.
 _LEAST_SHARE = 0.25  # Of the median radar's slow variance: no radar is given under half its sigma.
 _FIRST_STEPS, _LATER_STEPS, _VARIANCE_STEPS = 6, 3, 4
-# A site is moved only by five standard errors or more, and by more than its digits' rounding would.
-_EVIDENT_SIGMAS, _LEAST_SHIFT_M = 5.0, 10.0
+# A site is moved only by this many standard errors or more. Real radars have errors that the model
+# lacks, and a free site will soak up a few sigmas' worth of those.
+_EVIDENT_SIGMAS = 8.0
+_LEAST_SHIFT_M = 10.0  # A site given to four decimals may be this far out.
 _CLEAR_LEAD = 0.5  # In chi-square, over the next site. With two radars, either explains the data.
 
 
@@ -134,7 +136,6 @@ def _with_another_site(
     fit.settle(freer, _LATER_STEPS)
     shift, at = fit.values[radar, SITE], radar * len(UNKNOWNS) + np.r_[SITE]
     sigmas_squared = shift @ np.linalg.solve(fit.solve(freer).covariance[np.ix_(at, at)], shift)
-    print(radar, gains[:2], shift, sigmas_squared**.5) # DEBUG
     is_evident = sigmas_squared > _EVIDENT_SIGMAS**2 and np.hypot(*shift) > _LEAST_SHIFT_M
     return (fit, freer) if is_evident else None
 
@@ -199,7 +200,7 @@ class _Fit:
     def _linearise(self, variance_steps: int) -> None:
         placed = place(self._readings, self._sites, self.values)
         both = placed.slopes[self._pairs]
-        # With each radar's own velocity, their noise would seem to tell a time offset that all share.
+        # The noise in each radar's own velocity would seem to tell an offset that all clocks share.
         both[..., TIME] = both[..., TIME].mean(axis=0)
         lead = self.values[self._radars[0], TIME] - self.values[self._radars[1], TIME]
         self.misses = apart(placed, *self._pairs) + lead * both[0, :, TIME]
@@ -255,7 +256,9 @@ class _Fit:
             # A disagreement hardly shows whose error it is. Left alone, the fit would often give
             # all of it to one radar, and fusion would then follow the other blindly.
             usual = self.slow_variances[np.unique(self._radars)]
-            self.slow_variances = np.maximum(self.slow_variances, _LEAST_SHARE * np.median(usual, axis=0))
+            self.slow_variances = np.maximum(
+                self.slow_variances, _LEAST_SHARE * np.median(usual, axis=0)
+            )
         return weigh, weights
 
 

@@ -48,9 +48,10 @@ def needs_registration(config: Config) -> bool:
 class NetworkCalibrator:
     """A `Calibrator` that also registers the radars, where the settings call for that."""
 
-    def __init__(self, config: Config) -> None:
+    def __init__(self, config: Config, afresh: bool = False) -> None:
+        """With `afresh`, radars are registered even though they have offsets."""
         self._config, self._own = config, Calibrator(config)
-        self._fuse_by = config.fuse_by if needs_registration(config) else None
+        self._fuse_by = config.fuse_by if afresh or needs_registration(config) else None
         self._shared = merged([])
         self._gathered: list[pa.Table] = []
         self._lock = threading.Lock()

@@ -1,6 +1,8 @@
 """trackbeam calibrate"""
 
 import dataclasses
+import shlex
+from collections import defaultdict
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -18,9 +20,7 @@ from trackbeam.config import Config
 from trackbeam.config_file import config_text
 
 if TYPE_CHECKING:
-    from trackbeam.calibration.bias import Bias
-
-_UNITS = {"range_offset": " m", "range_gain": "", "azimuth_offset": "°", "time_offset": " s"}
+    from trackbeam.runners.local.calibration import Calibrated
 
 
 @with_config(INPUT)
@@ -46,8 +46,13 @@ def calibrate(
 ) -> None:
     """Learn each radar's errors from a recording, and save them for --config.
 
+    With --fuse-by, the radars' offsets are measured against each other. Given a job's OUT in
+    place of a recording, it saves what that job has learnt.
+
     Example: trackbeam calibrate radar.ast -o radar.toml --reference adsb.csv
     """
+    from trackbeam.calibration.findings import registration_notices
+    from trackbeam.fusion.sightings import is_registered
     from trackbeam.output import saving
     from trackbeam.runners.local.calibration import calibrate_files
     from trackbeam.tracking.learnt import calibration_notices
@@ -57,26 +62,41 @@ def calibrate(
         config = dataclasses.replace(config, site=site)  # type: ignore[arg-type]
     with compilation_notice(quiet), progress_bars(quiet) as progress:
         found = calibrate_files(inputs, config, reference, progress)
-    findings = {sensor_id: _bias_lines(bias) for sensor_id, bias in found.biases.items()}
-    # The date is the recording's, not the radar's.
-    text = config_text(dataclasses.replace(found.config, date=None), findings)
-    saving.write_text(output, text.rstrip())
+    findings = _findings(found)
+    # The date and the column to fuse by are the recording's, not the radars'.
+    radars_only = dataclasses.replace(found.config, date=None, fuse_by=None, keep=())
+    saving.write_text(output, config_text(radars_only, findings).rstrip())
 
-    lines = [f"Note: {each}" for each in (*found.notices, *calibration_notices(found.calibration))]
+    notices = (
+        *found.notices,
+        *calibration_notices(found.calibration),
+        *registration_notices(found.registration),
+    )
+    lines = [f"Note: {each}" for each in notices]
     for sensor_id, learnt in found.calibration.items():
         lines += calibration_lines({sensor_id: learnt})
         lines += [f"  {line}" for line in findings.get(sensor_id, ())]
-    lines += [RANDOM_ERROR_ONLY] * (reference is None)
+    if not any(map(is_registered, found.config.radars.values())):
+        lines.append(RANDOM_ERROR_ONLY)
+    fusing = ["--fuse-by", config.fuse_by] if config.fuse_by else []
+    lines.append(f"Use it with {shlex.join(['--config', str(output), *fusing])}")
     if not quiet:
-        print("\n".join(map(printable, [*lines, f"Use it with --config {output}"])))
+        print("\n".join(map(printable, lines)))
 
 
-def _bias_lines(bias: "Bias") -> list[str]:
-    if not bias.offsets:
-        return [f"Only {bias.matches} plots match the reference, too few to measure a bias."]
-    lines = [f"Against the reference, on {bias.matches:,} plots (± one standard error):"]
-    for name, (value, doubt, is_kept) in bias.offsets.items():
-        verdict = "" if is_kept else ", left out as the data cannot tell it from none"
-        lines.append(f"  {name} {value:.8g} ± {doubt:g}{_UNITS[name]}{verdict}")
-    slow = "  slow error left: range {:g} m, across the beam {:g} m and {:g}°"
-    return [*lines, slow.format(*bias.slow_sigmas.values())]
+def _findings(found: "Calibrated") -> dict[str, list[str]]:
+    """What the reference and the other radars say of each radar."""
+    from trackbeam.calibration.findings import offset_lines, registration_lines
+
+    lines: dict[str, list[str]] = defaultdict(list)
+    for sensor_id, bias in found.biases.items():
+        if bias.offsets:
+            offsets = {name: each._asdict() for name, each in bias.offsets.items()}
+            heading = f"Against the reference, on {bias.matches:,} plots (± one standard error):"
+            lines[sensor_id] += [heading, *offset_lines(offsets, bias.slow_sigmas)]
+        else:
+            few = f"Only {bias.matches} plots match the reference, too few to measure a bias."
+            lines[sensor_id].append(few)
+    for sensor_id, evidence in found.registration.items():
+        lines[sensor_id] += registration_lines(evidence)
+    return lines

@@ -10,8 +10,8 @@ def simulate(
     scenario: Annotated[
         str,
         typer.Argument(
-            metavar="airport|S1|S2|S3",
-            help="Flights with heights and callsigns; or the paper's aircraft, vehicle or ship.",
+            metavar="airport|network|S1|S2|S3",
+            help="Flights seen by one radar, or by three; or the paper's aircraft, vehicle or ship.",
         ),
     ],
     output: Annotated[
@@ -19,13 +19,17 @@ def simulate(
         typer.Option("--output", "-o", metavar="FILE", help="A .parquet, .arrow or .csv file."),
     ],
     runs: Annotated[
-        int | None, typer.Option(metavar="N", help="Tracks. Default: 100, or 30 at the airport.")
+        int | None, typer.Option(metavar="N", help="Targets. Default: 100; airport 30; network 40.")
     ] = None,
     seed: Annotated[int, typer.Option(metavar="N", help="The same seed, the same file.")] = 0,
     overwrite: Annotated[bool, typer.Option("--overwrite", help="Replace FILE.")] = False,
 ) -> None:
-    """Write simulated detections with their truth. S1 to S3 also state their sigmas."""
-    from trackbeam.evaluation import airport, scenarios
+    """Write simulated detections with their truth. S1 to S3 also state their sigmas.
+
+    The network's sites go beside FILE, with the ending .toml.
+    """
+    from trackbeam.config_file import config_text
+    from trackbeam.evaluation import airport, network, scenarios
     from trackbeam.output import saving
     from trackbeam.output.atomic import whole_file
 
@@ -35,6 +39,12 @@ def simulate(
     if scenario.upper() == airport.NAME:
         table = airport.simulate_airport(airport.FLIGHTS if runs is None else runs, seed)
         where = f", from a radar at --site {','.join(f'{each:g}' for each in airport.SITE)}"
+    elif scenario.upper() == network.NAME:
+        sites = output.with_suffix(".toml")
+        saving.refuse_existing(sites, overwrite)
+        table = network.simulate_network(network.FLIGHTS if runs is None else runs, seed)
+        saving.write_text(sites, config_text(network.sites_config(), {}).rstrip())
+        where = f", and the radars' sites to {sites}, for --config"
     else:
         table = scenarios.simulate(scenario.upper(), 100 if runs is None else runs, seed)
     with whole_file(output) as file:

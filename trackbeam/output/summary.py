@@ -142,6 +142,11 @@ class Tally:
                 f"{self.read:,} detections were read but {self.estimated + self.rejected:,} "
                 "written, so the result was discarded; please report this fault."
             )
+        if self.fused and self.fused != self.estimated:
+            raise TrackbeamError(
+                f"{self.estimated:,} estimates gave {self.fused:,} fused rows, so the result was "
+                "discarded; please report this fault."
+            )
         if self.estimated:
             return
         if self.rejected:

@@ -1,4 +1,4 @@
-"""Short bounded pipelines through the stateful DoFn, in this process.
+"""Short bounded pipelines through the stateful DoFns, in this process.
 
 Beam's Python engine keeps all its state in memory and cannot stream. So a local batch run gives
 it a part of the work at a time, and carries the tracks from one pipeline to the next.
@@ -12,16 +12,18 @@ from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 import apache_beam as beam
+import pyarrow as pa
 from apache_beam.options.pipeline_options import PipelineOptions
 from apache_beam.runners.portability.fn_api_runner import FnApiRunner
 from apache_beam.transforms.environments import EmbeddedPythonEnvironment
 
 from trackbeam.config import Config
 from trackbeam.errors import TrackbeamError
-from trackbeam.output.table_files import ESTIMATES, REJECTED
+from trackbeam.output.table_files import ESTIMATES, FUSED, REJECTED
 from trackbeam.pipeline.short_runs import suit_short_runs
 from trackbeam.tracking.block import Block
 from trackbeam.transforms.coders import lent
+from trackbeam.transforms.fuse_tracks import NETWORK, BoundedFuseFn, apply_fusion
 from trackbeam.transforms.stateful import (
     HANDED_OVER,
     BoundedFilterFn,
@@ -29,9 +31,11 @@ from trackbeam.transforms.stateful import (
 )
 
 Sink = Callable[[Any], None]
+Outputs = dict[str, beam.PCollection]
+Stage = Callable[[beam.PCollection, Config], Outputs]
 
 # By thread. Beam copies a pipeline's functions, so they reach their caller's data through this.
-_RUNNING: dict[int, tuple[Iterable[tuple[str, Block]], dict[str, Sink]]] = {}
+_RUNNING: dict[int, tuple[list[Any], dict[str, Sink]]] = {}
 _BUILDING = threading.Lock()
 
 
@@ -46,39 +50,65 @@ def run_blocks(
 
     With `hand_over`, return each key's tracks and waiting detections. Thread-safe.
     """
-    thread = threading.get_ident()
-    with _BUILDING:
-        graph, options = _graph(json.dumps(config.to_dict()), hand_over, thread)
     handed_over: list[Block] = []
     sinks = {ESTIMATES: estimates, REJECTED: rejected, HANDED_OVER: handed_over.append}
     blocks = list(blocks)
-    _RUNNING[thread] = blocks, sinks
+    with lent([block.detections for _, block in blocks]):
+        _run(_filter_and_hand_over if hand_over else _filter, config, blocks, sinks)
+    return handed_over
+
+
+def run_fusion(sightings: pa.Table, state: bytes, config: Config, fused: Sink) -> bytes:
+    """Run one pipeline over a period's sightings, and return the state for the next period.
+
+    The first period starts from no bytes.
+    """
+    handed_over: list[bytes] = []
+    with lent([sightings]):
+        sinks = {FUSED: fused, HANDED_OVER: handed_over.append}
+        _run(_fuse, config, [(NETWORK, (sightings, state))], sinks)
+    return handed_over[0]
+
+
+def _filter(blocks: beam.PCollection, config: Config) -> Outputs:
+    return apply_filter(blocks, BoundedFilterFn(config, counts=False))
+
+
+def _filter_and_hand_over(blocks: beam.PCollection, config: Config) -> Outputs:
+    return apply_filter(blocks, BoundedFilterFn(config, counts=False, hand_over=True))
+
+
+def _fuse(sightings: beam.PCollection, config: Config) -> Outputs:
+    return apply_fusion(sightings, BoundedFuseFn(config, hand_over=True))
+
+
+def _run(stage: Stage, config: Config, elements: list[Any], sinks: dict[str, Sink]) -> None:
+    thread = threading.get_ident()
+    with _BUILDING:
+        graph, options = _graph(stage, json.dumps(config.to_dict()), thread)
+    _RUNNING[thread] = elements, sinks
     try:
         # Named outright: plain DirectRunner would try to download Prism.
-        with lent([block.detections for _, block in blocks]):
-            FnApiRunner().run_via_runner_api(copy.deepcopy(graph), options)
+        FnApiRunner().run_via_runner_api(copy.deepcopy(graph), options)
     except TrackbeamError as error:
         raise TrackbeamError(str(error).partition(" [while running")[0]) from error
     finally:
         del _RUNNING[thread]
-    return handed_over
 
 
 @functools.lru_cache(maxsize=32)
-def _graph(settings: str, hand_over: bool, thread: int) -> tuple[Any, PipelineOptions]:
+def _graph(stage: Stage, settings: str, thread: int) -> tuple[Any, PipelineOptions]:
     """Building the graph takes three times as long as running it, so it is built once."""
     options = PipelineOptions([])
     pipeline = beam.Pipeline(runner=FnApiRunner(), options=options)
-    filter_fn = BoundedFilterFn(Config(**json.loads(settings)), counts=False, hand_over=hand_over)
-    blocks = pipeline | beam.Impulse() | beam.ParDo(_Supply(), thread)
-    outputs = apply_filter(blocks, filter_fn)
-    for name in (ESTIMATES, REJECTED, HANDED_OVER):
-        _ = outputs[name] | name >> beam.ParDo(_Collect(), name, thread)
+    elements = pipeline | beam.Impulse() | beam.ParDo(_Supply(), thread)
+    for name, output in stage(elements, Config(**json.loads(settings))).items():
+        _ = output | name >> beam.ParDo(_Collect(), name, thread)
     return pipeline.to_runner_api(default_environment=EmbeddedPythonEnvironment.default()), options
 
 
 class _Supply(beam.DoFn):
-    def process(self, _impulse: bytes, thread: int) -> Iterator[tuple[str, Block]]:
+    def process(self, _impulse: bytes, thread: int) -> Iterator[Any]:
         yield from _RUNNING[thread][0]
 
 
@@ -87,4 +117,4 @@ class _Collect(beam.DoFn):
         _RUNNING[thread][1][name](value)
 
 
-suit_short_runs(_Supply(), BoundedFilterFn(Config()), _Collect())
+suit_short_runs(_Supply(), BoundedFilterFn(Config()), BoundedFuseFn(Config()), _Collect())

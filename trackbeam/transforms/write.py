@@ -12,13 +12,16 @@ from trackbeam.aliases import FilePath
 from trackbeam.config import Config
 from trackbeam.errors import TrackbeamError, in_python_terms, python_terms
 from trackbeam.formats.estimates import estimates_schema
-from trackbeam.formats.schema import REJECTED
+from trackbeam.formats.schema import NO_REJECTED
+from trackbeam.fusion.schema import FUSED_SCHEMA
 from trackbeam.output.batch_folder import OutputFolder, PartWriter
 from trackbeam.output.batch_job import calibrated
 from trackbeam.output.summary import Tally
+from trackbeam.output.table_files import ESTIMATES, FUSED, REJECTED
 from trackbeam.tracking.learnt import attached
 from trackbeam.transforms.descriptions import description_of
 from trackbeam.transforms.filter_tracks import FilterResults
+from trackbeam.transforms.fuse_tracks import FuseTracks
 
 
 class WriteResults(beam.PTransform):
@@ -66,10 +69,15 @@ def stage(
     results: FilterResults, folder: OutputFolder, schema: pa.Schema | None
 ) -> list[beam.PCollection]:
     """Write staged files, and give a Part for each. A retried bundle's file is never named."""
-    return [
-        results.estimates | "StageEstimates" >> beam.ParDo(_Stage(folder, "estimates", schema)),
-        results.rejected | "StageRejected" >> beam.ParDo(_Stage(folder, "rejected", REJECTED)),
+    parts = [
+        results.estimates | "StageEstimates" >> beam.ParDo(_Stage(folder, ESTIMATES, schema)),
+        results.rejected
+        | "StageRejected" >> beam.ParDo(_Stage(folder, REJECTED, NO_REJECTED.schema)),
     ]
+    if folder.config.fuse_by:
+        fused = results.estimates | FuseTracks(folder.config)
+        parts.append(fused | "StageFused" >> beam.ParDo(_Stage(folder, FUSED, FUSED_SCHEMA)))
+    return parts
 
 
 def gather(*collections: beam.PCollection) -> beam.PCollection:

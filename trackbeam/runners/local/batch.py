@@ -1,5 +1,11 @@
-"""A batch job on this machine, in memory that does not grow with the input."""
+"""A batch job on this machine, in memory that does not grow with the input.
 
+It goes in stages. The input is read and set aside on disk by shard, and sampled on the way. The
+radars are calibrated on that sample. Each shard then passes through the filter's DoFn in a short
+pipeline. With --fuse-by the estimates are set aside too, by time, for the fusion's DoFn.
+"""
+
+import contextlib
 import functools
 import gc
 import importlib
@@ -14,29 +20,30 @@ import numpy as np
 import pyarrow as pa
 
 from trackbeam.aliases import Progress
-from trackbeam.calibration.own_plots import (
-    calibrate,
-    calibration_sample,
-    may_need_calibration,
-)
-from trackbeam.calibration.sample import merged
-from trackbeam.formats.schema import DETECTIONS, REJECTED, Reading, join_rows, microseconds
+from trackbeam.calibration.registration import NetworkCalibrator
+from trackbeam.config import with_radars
+from trackbeam.formats.schema import DETECTIONS, NO_REJECTED, Reading, join_rows, microseconds
+from trackbeam.fusion.schema import FUSED_SCHEMA
+from trackbeam.fusion.sightings import sightings_of
 from trackbeam.output import storage
 from trackbeam.output.batch_folder import Part, PartWriter
 from trackbeam.output.batch_job import BatchJob, calibrated, readings
 from trackbeam.output.spill import Spill
 from trackbeam.output.summary import Tally
-from trackbeam.runners.local.threads import for_each, worker_count
+from trackbeam.output.table_files import ESTIMATES, FUSED, REJECTED
+from trackbeam.output.time_order import TimeOrder
+from trackbeam.runners.local.threads import ahead, for_each, worker_count
 from trackbeam.tracking.block import Block, Carry
 from trackbeam.tracking.keys import shards_of, split_by
 from trackbeam.tracking.learnt import Calibration, attach
 from trackbeam.tracking.step import END_OF_TIME
 
+# What one pipeline takes. That is enough to hide the cost of starting it, in a few hundred MB.
 PIPELINE_ROWS = 400_000
 _PIPELINE_BYTES = 64 << 20
 _SAMPLING_FILTER_ROWS = 1_000  # It is slow enough that progress would not show otherwise.
 _MAX_SHARDS = 256  # More would cut each piece read into slivers; a large shard is cut by time.
-_GATHERED_PIECES = 256
+_GATHERED_PIECES = 256  # The most that are joined before they are set aside, however small.
 _TIME_SAMPLES = 200  # For each pipeline that a large shard needs.
 
 
@@ -47,8 +54,11 @@ def run_local(
     if pipeline_rows is None:
         samples = job.config.filter == "ssvbakf-paper"
         pipeline_rows = _SAMPLING_FILTER_ROWS if samples else PIPELINE_ROWS
-    with Spill(_spill_folder(job)) as spill:
-        return _LocalRun(job, spill, progress, pipeline_rows).run()
+    with contextlib.ExitStack() as stack:
+        spill, sightings = stack.enter_context(Spill(_spill_folder(job))), None
+        if job.config.fuse_by:
+            sightings = TimeOrder(stack.enter_context(Spill(spill.folder)))
+        return _LocalRun(job, spill, sightings, progress, pipeline_rows).run()
 
 
 def _spill_folder(job: BatchJob) -> str:
@@ -84,16 +94,24 @@ def _gathered(pieces: Iterable[Reading], rows: int) -> Iterator[list[Reading]]:
 
 
 class _LocalRun:
-    def __init__(self, job: BatchJob, spill: Spill, progress: Progress, pipeline_rows: int) -> None:
+    def __init__(
+        self,
+        job: BatchJob,
+        spill: Spill,
+        sightings: TimeOrder | None,
+        progress: Progress,
+        pipeline_rows: int,
+    ) -> None:
+        self._sightings = sightings
         self._job, self._config = job, job.config
         self._spill, self._progress, self._pipeline_rows = spill, progress, pipeline_rows
         self._workers = worker_count()
         self._shards = job.config.shards or self._choose_shards()
         self._read = Tally()
-        self._rejected = PartWriter(job.folder, "rejected", REJECTED)
+        self._rejected = PartWriter(job.folder, REJECTED, NO_REJECTED.schema)
         self._parts: list[Part] = []
         self._lock = threading.Lock()
-        self._sample = merged([])
+        self._calibrator = NetworkCalibrator(job.config)
         self._calibration: Calibration = {}
 
     def run(self) -> dict[str, Any]:
@@ -106,10 +124,12 @@ class _LocalRun:
         for_each(chores, lambda chore: chore(), self._workers)
         self._progress("Filtering", 0, self._spill.rows.total())
         for_each(self._groups(), self._filter, self._workers)
+        if self._sightings is not None:
+            self._fuse(self._sightings)
         return self._job.commit([*self._parts, self._rejected.close()], self._read)
 
     def _calibrate(self) -> None:
-        self._calibration = calibrate(self._sample, self._config)
+        self._calibration = self._calibrator.fit()
 
     def _choose_shards(self) -> int:
         pipelines = self._job.plan.estimated_rows / self._pipeline_rows
@@ -121,10 +141,7 @@ class _LocalRun:
         turn, pieces = numbered
         detections = join_rows([piece.detections for piece in pieces])
         self._spill.add(split_by(detections, shards_of(detections, self._shards)), turn)
-        if may_need_calibration(self._config):
-            sample = calibration_sample(detections, self._config)
-            with self._lock:
-                self._sample = merged([self._sample, sample])
+        self._calibrator.add(detections)
         with self._lock:
             for piece in pieces:
                 self._read.add(Tally.of_reading(piece))
@@ -153,7 +170,7 @@ class _LocalRun:
 
     def _filter(self, shards: list[int]) -> None:
         folder = calibrated(self._job.folder, self._calibration)
-        writer = PartWriter(folder, "estimates", self._job.schema, f"{shards[0]:07d}")
+        writer = PartWriter(folder, ESTIMATES, self._job.schema, f"{shards[0]:07d}")
         if self._load(shards[0]) > 1.25:
             self._filter_by_time(shards[0], writer)
         else:
@@ -189,11 +206,33 @@ class _LocalRun:
         )
         return np.unique(sample[np.arange(1, periods) * len(sample) // periods])
 
+    def _fuse(self, sightings: TimeOrder) -> None:
+        """The periods must be fused in turn, but one is read and one written meanwhile."""
+        from trackbeam.pipeline.in_process import run_fusion
+
+        def fused_tables() -> Iterator[pa.Table]:
+            state = b""
+            for period in ahead(sightings.periods(self._pipeline_rows // 2)):
+                tables: list[pa.Table] = []
+                state = run_fusion(period, state, self._config, tables.append)
+                yield from tables
+
+        total = sum(part.tally.estimated for part in self._parts)
+        writer = PartWriter(calibrated(self._job.folder, self._calibration), FUSED, FUSED_SCHEMA)
+        for table in ahead(fused_tables()):
+            writer.write(table)
+            self._progress("Fusing", len(table), total)
+        self._parts.append(writer.close())
+
     def _run_pipeline(
         self, blocks: Iterable[tuple[str, Block]], writer: PartWriter, hand_over: bool = False
     ) -> list[Block]:
         def write_estimates(table: pa.Table) -> None:
             writer.write(table)
+            if self._sightings is not None:
+                self._sightings.add(
+                    sightings_of(table, with_radars(self._config, self._calibration))
+                )
             self._progress("Filtering", len(table), self._spill.rows.total())
 
         def write_rejected(table: pa.Table) -> None:

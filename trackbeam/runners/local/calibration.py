@@ -9,15 +9,17 @@ import pyarrow as pa
 
 from trackbeam.aliases import Progress
 from trackbeam.calibration.bias import LEAST_MATCHES, Bias, fit_bias
-from trackbeam.calibration.driver import Calibrator
+from trackbeam.calibration.findings import Registration, split_findings
 from trackbeam.calibration.radar_fit import RadarFit
 from trackbeam.calibration.reference import LONGEST_GAP_S, Reference
+from trackbeam.calibration.registration import NetworkCalibrator
 from trackbeam.calibration.sample import RANK, by_radar, merged, sample_of
 from trackbeam.config import Config, Radar, Site, with_radars
 from trackbeam.errors import TrackbeamError
 from trackbeam.formats.files import ReadPlan, plan_reads
 from trackbeam.formats.schema import Mark, Reading, join_rows, marked, microseconds
 from trackbeam.formats.sigmas import SIGMA_COLUMNS
+from trackbeam.fusion.sightings import OFFSET_NAMES, SLOW_SIGMA_NAMES
 from trackbeam.output import storage
 from trackbeam.output.batch_job import readings
 from trackbeam.output.job_calibration import is_output_folder, learnt_by_job
@@ -32,6 +34,7 @@ class Calibrated(NamedTuple):
     config: Config  # With all that was learnt.
     calibration: Calibration
     biases: dict[str, Bias]
+    registration: Registration
     notices: list[str]
 
 
@@ -42,14 +45,14 @@ def calibrate_files(
     if len(inputs) == 1 and is_output_folder(inputs[0]):
         if reference_path:
             raise TrackbeamError("--reference needs the plots themselves, not a job's OUT.")
-        return Calibrated(*learnt_by_job(inputs[0], config), {}, [])
+        return Calibrated(*learnt_by_job(inputs[0], config), {}, {}, [])
     config = _without_random_errors(config)
     plan = plan_reads(storage.find_files(inputs), storage.open_file, config)
     config = plan.with_sites(config)
     sites = {config.site, *(radar.site for radar in config.radars.values())}
     references = _read_references(reference_path, config, sites) if reference_path else {}
 
-    tally, calibrator, matched = Tally(), Calibrator(config), merged([])
+    tally, calibrator, matched = Tally(), NetworkCalibrator(config, afresh=True), merged([])
     for reading in _readings(plan, config):
         tally.add(Tally.of_reading(reading))
         tally.add(Tally.of_rejected(reading.rejected))
@@ -65,7 +68,7 @@ def calibrate_files(
     if tally.read == tally.rejected:
         tally.require_estimates()
 
-    calibration = calibrator.fit()
+    calibration = calibrator.fit_own()
     fitted = {name: found for name, found in calibration.items() if found["plots"] >= LEAST_PLOTS}
     if not fitted:
         raise TrackbeamError(
@@ -79,9 +82,16 @@ def calibrate_files(
             biases[sensor_id] = fit_bias(detections, reference, config, sensor_id)
     if references and not any(bias.offsets for bias in biases.values()):
         raise _unmatched(matched, next(iter(references.values())))
-    return Calibrated(
-        _with_biases(config, biases), calibration, biases, tally.notices + tally.warnings
-    )
+    config = _with_biases(config, biases)
+    shared = calibrator.register(config, biases)
+    registration, notices = split_findings(shared)[1], tally.notices + tally.warnings
+    if config.fuse_by and not (biases or any(each["overlaps"] for each in registration.values())):
+        notices.append(
+            f"No two radars share enough targets with the same {config.fuse_by}, so no offsets were "
+            "measured; check the radars' sites and clocks."
+        )
+    config = with_radars(_without_offsets(config, registration, biases), shared)
+    return Calibrated(config, calibration, biases, registration, notices)
 
 
 def _readings(plan: ReadPlan, config: Config) -> Iterator[Reading]:
@@ -102,6 +112,17 @@ def _with_biases(config: Config, biases: dict[str, Bias]) -> Config:
         if bias.offsets:
             settings = dict.fromkeys(bias.offsets) | bias.settings
             radars[sensor_id] = dataclasses.replace(radars.get(sensor_id, Radar()), **settings)  # type: ignore[arg-type]
+    return dataclasses.replace(config, radars=radars)
+
+
+def _without_offsets(config: Config, registration: Registration, biases: dict[str, Bias]) -> Config:
+    """Make room for what registration found. A slow error measured against a reference stays."""
+    radars = dict(config.radars)
+    for sensor_id, found in registration.items():
+        if found["overlaps"] and sensor_id in radars:
+            has_reference = sensor_id in biases and biases[sensor_id].offsets
+            names = OFFSET_NAMES + (() if has_reference else SLOW_SIGMA_NAMES)
+            radars[sensor_id] = dataclasses.replace(radars[sensor_id], **dict.fromkeys(names))
     return dataclasses.replace(config, radars=radars)
 
 
