@@ -11,8 +11,7 @@ import pytest
 from typer.testing import CliRunner
 
 from tests.output.report.outputs import read_payload
-from tests.services.nats import Nats
-from tests.services.server import program
+from tests.services.nats import Nats, server_program
 from tests.support import trackbeam
 from trackbeam.cli.app import build_app
 
@@ -26,7 +25,7 @@ class TutorialNats(Nats):
     def command(self):
         (line,) = (line for line in COMMANDS if line.startswith("nats-server "))
         line = line.replace("4222", str(self.port)).replace("queue", shlex.quote(str(self.folder)))
-        return [program("nats-server"), *shlex.split(line)[1:]]
+        return [server_program(), *shlex.split(line)[1:]]
 
 
 def test_it_needs_no_sigma_and_its_links_lead_somewhere():
@@ -62,4 +61,8 @@ def test_its_commands_give_what_it_says(tmp_path, monkeypatch):
         lines = geopandas.read_file(name)
         assert sorted(lines.callsign) == sorted(set(plots.callsign))
         assert lines.estimates.sum() == len(plots)
+    flights = pd.read_csv("network.csv")
+    assert flights[flights.squawk == 7000].callsign.nunique() == 4
+    targets = pd.read_parquet("picture/fused").groupby("target_id").callsign
+    assert targets.nunique().tolist() == [1] * 40
     assert json.loads(Path("out/summary.json").read_text())["rejected"] == 0

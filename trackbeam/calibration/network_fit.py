@@ -102,7 +102,8 @@ def fit_network(
         free[np.unravel_index(sureness.round(6).argmin(), sureness.shape)] = False
     fit.settle(free, _LATER_STEPS)
     values[free] = fit.values[free]
-    slow_sigmas = np.sqrt(fit.slow_variances)
+    # What a corrected offset may still be out by is a slow error too.
+    slow_sigmas = np.sqrt(fit.slow_variances + (errors * free)[:, :3] ** 2 * [1, 0, 1])
     return NetworkFit(
         values, errors, free, slow_sigmas, fit.before, np.abs(fit.misses), fit.is_wild
     )

@@ -51,14 +51,19 @@ _VELOCITIES_APART_SHARE, _VELOCITIES_APART_MPS = 0.35, 3.0
 _SENSOR_COLUMNS = ("sensor_x_m", "sensor_y_m")
 
 
+def identities_in(detections: pa.Table, fuse_by: str) -> pa.Array:
+    """Each checked detection's identity, or null."""
+    for name in (KEPT_PREFIX + fuse_by, fuse_by):
+        if name in detections.column_names:
+            return identities(detections[name], fuse_by)
+    return pa.nulls(len(detections), pa.string())
+
+
 def shared_sample(detections: pa.Table, fuse_by: str) -> pa.Table:
     """Like `sample.sample_of`, but ranked by identity, so that the radars keep the same targets."""
-    names = [it for it in (KEPT_PREFIX + fuse_by, fuse_by) if it in detections.column_names]
-    if not names:
-        return merged([])
     wanted = {*DETECTIONS.names, *OPTIONAL_COLUMNS.names, MARKS}
     table = detections.select([name for name in detections.column_names if name in wanted])
-    identity = identities(detections[names[0]], fuse_by)
+    identity = identities_in(detections, fuse_by)
     stretch = (microseconds(table) % DAY_MICROS // STRETCH).view(np.uint64)
     ranks = scrambled(stable_hashes(identity) + stretch) >> np.uint64(1)
     table = table.append_column(RANK, pa.array(ranks.view(np.int64)))

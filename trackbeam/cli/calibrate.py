@@ -41,6 +41,12 @@ def calibrate(
     site: Annotated[
         str | None, typer.Option(metavar="LAT,LON,HEIGHT_M", help="Where the radar is.")
     ] = None,
+    fuse_by: Annotated[
+        str | None,
+        typer.Option(
+            metavar="COLUMN", help="Register the radars by targets that share this identity."
+        ),
+    ] = None,
     overwrite: Annotated[bool, typer.Option("--overwrite", help="Replace RADAR.toml.")] = False,
     quiet: Quiet = False,
 ) -> None:
@@ -60,6 +66,8 @@ def calibrate(
     saving.refuse_existing(output, overwrite)
     if site is not None:
         config = dataclasses.replace(config, site=site)  # type: ignore[arg-type]
+    if fuse_by is not None:
+        config = dataclasses.replace(config, fuse_by=fuse_by)
     with compilation_notice(quiet), progress_bars(quiet) as progress:
         found = calibrate_files(inputs, config, reference, progress)
     findings = _findings(found)

@@ -11,7 +11,7 @@ def simulate(
         str,
         typer.Argument(
             metavar="airport|network|S1|S2|S3",
-            help="Flights seen by one radar, or by three; or the paper's aircraft, vehicle or ship.",
+            help="Flights seen by one radar or three; or the paper's aircraft, vehicle or ship.",
         ),
     ],
     output: Annotated[

@@ -6,10 +6,12 @@ from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from trackbeam.aliases import Progress
 from trackbeam.calibration.bias import LEAST_MATCHES, Bias, fit_bias
 from trackbeam.calibration.findings import Registration, split_findings
+from trackbeam.calibration.overlaps import identities_in
 from trackbeam.calibration.radar_fit import RadarFit
 from trackbeam.calibration.reference import LONGEST_GAP_S, Reference
 from trackbeam.calibration.registration import NetworkCalibrator
@@ -62,7 +64,7 @@ def calibrate_files(
         detections = reading.detections.drop_columns(own)
         calibrator.add(detections)
         if references:
-            known = detections.filter(next(iter(references.values())).knows(detections))
+            known = _known_to(next(iter(references.values())), detections, config.fuse_by)
             matched = merged([matched, sample_of(known, _MATCHED_ROWS)], _MATCHED_ROWS)
         progress("Reading", reading.bytes_read, plan.total_bytes)
     if tally.read == tally.rejected:
@@ -87,8 +89,8 @@ def calibrate_files(
     registration, notices = split_findings(shared)[1], tally.notices + tally.warnings
     if config.fuse_by and not (biases or any(each["overlaps"] for each in registration.values())):
         notices.append(
-            f"No two radars share enough targets with the same {config.fuse_by}, so no offsets were "
-            "measured; check the radars' sites and clocks."
+            f"No two radars share enough targets with the same {config.fuse_by}, so no offsets "
+            "were measured; check the radars' sites and clocks."
         )
     config = with_radars(_without_offsets(config, registration, biases), shared)
     return Calibrated(config, calibration, biases, registration, notices)
@@ -96,6 +98,17 @@ def calibrate_files(
 
 def _readings(plan: ReadPlan, config: Config) -> Iterator[Reading]:
     return (reading for task in plan.tasks for reading in readings(task, config))
+
+
+def _known_to(reference: Reference, detections: pa.Table, fuse_by: str | None) -> pa.Table:
+    """The detections of the reference's targets, which it may name by identity or by track id."""
+    if fuse_by:
+        identities = identities_in(detections, fuse_by)
+        is_named = reference.knows(pa.table({"track_id": identities}))
+        track_ids = pc.if_else(is_named, identities, detections["track_id"])
+        at = detections.column_names.index("track_id")
+        detections = detections.set_column(at, "track_id", track_ids)
+    return detections.filter(reference.knows(detections))
 
 
 def _without_random_errors(config: Config) -> Config:
