@@ -11,7 +11,7 @@ from trackbeam.cli.results import Folder, SiteFlags, StorageOptions, use_storage
 from trackbeam.errors import TrackbeamError
 
 
-def _choice(flag: str, metavar: str, text: str) -> Any:
+def _choice(flag: str, metavar: str | None, text: str) -> Any:
     return typer.Option(flag, metavar=metavar, help=text, rich_help_panel="What to export")
 
 
@@ -20,7 +20,7 @@ def export(
     output: Annotated[
         str,
         typer.Option(
-            "--output", "-o", metavar="FILE", help="A .csv, .geojson, .kml or .parquet file."
+            "--output", "-o", metavar="FILE", help="A .csv, .geojson, .kml, .parquet or .ast file."
         ),
     ],
     beam_options: StorageOptions = None,
@@ -33,8 +33,11 @@ def export(
         _choice("--callsign", "NAME", "The segments with this callsign. May be repeated."),
     ] = None,
     radar: Annotated[
-        list[str] | None, _choice("--radar", "ID", "Only this sensor_id. May be repeated.")
+        list[str] | None, _choice("--radar", "ID", "Only this radar's own tracks. May be repeated.")
     ] = None,
+    per_radar: Annotated[
+        bool, _choice("--per-radar", None, "Each radar's own tracks, not the fused picture.")
+    ] = False,
     start: Annotated[
         str | None, _choice("--from", "TIME", "Such as 08:15 or 2023-05-02T08:15:00, in UTC.")
     ] = None,
@@ -49,7 +52,7 @@ def export(
     overwrite: Annotated[bool, typer.Option("--overwrite", help="Replace FILE.")] = False,
     quiet: Quiet = False,
 ) -> None:
-    """Write a job's estimates as CSV, GeoJSON, KML or GeoParquet, for a spreadsheet or a map.
+    """Write a job's tracks as CSV, GeoJSON, KML, GeoParquet or ASTERIX CAT062.
 
     Example: trackbeam export out -o tracks.kml
     """
@@ -66,15 +69,16 @@ def export(
     if ending != ".csv" and (plain or decimal):
         raise TrackbeamError(f"--{'plain' if plain else 'decimal'} is for a .csv file only.")
     refuse_existing(path, overwrite)
-    selection = Selection(track or (), callsign or (), radar or (), start, end)
+    selection = Selection(track or (), callsign or (), radar or (), start, end, per_radar)
     style = Style(decimal or ".", plain)
     # As in a run, beside the output by default: /tmp is often small, or in memory.
     scratch = os.environ.get("TMPDIR") or str(path.parent)
     with Results.held(results) as found, whole_file(path) as file, progress_bars(quiet) as progress:
         done = Export(found, ending, selection, site or (), style).write(file, scratch, progress)
     if not quiet:
-        what = f"{done.estimates:,} estimate{'s' * (done.estimates != 1)}"
+        row, line = ("fused estimate", "target") if done.is_fused else ("estimate", "segment")
+        what = f"{done.estimates:,} {row}{'s' * (done.estimates != 1)}"
         if done.lines is not None:
-            what += f" in {done.lines:,} segment{'s' * (done.lines != 1)}"
-        for line in (*(f"Note: {each}" for each in done.notices), f"Wrote {what} to {output}"):
-            print(printable(line))
+            what += f" in {done.lines:,} {line}{'s' * (done.lines != 1)}"
+        for text in (*(f"Note: {each}" for each in done.notices), f"Wrote {what} to {output}"):
+            print(printable(text))

@@ -1,5 +1,7 @@
 """What a row of estimates, or a fused row, says about its target's motion."""
 
+from collections.abc import Mapping
+
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
@@ -17,6 +19,17 @@ def numbers(rows: pa.Table, name: str) -> Floats:
     if name not in rows.column_names or not pa.types.is_floating(rows[name].type):
         return np.full(len(rows), np.nan)
     return np.asarray(rows[name].to_numpy(), np.float64)
+
+
+def with_columns(rows: pa.Table, columns: Mapping[str, pa.Array | pa.ChunkedArray]) -> pa.Table:
+    """The table with these columns replaced where they stand, or else added."""
+    return pa.table({**dict(zip(rows.column_names, rows.columns, strict=True)), **columns})
+
+
+def with_numbers(rows: pa.Table, columns: Mapping[str, Floats]) -> pa.Table:
+    """As `with_columns`, with NaN turned into null."""
+    arrays = {name: pa.array(values, from_pandas=True) for name, values in columns.items()}
+    return with_columns(rows, arrays)
 
 
 def best_height(rows: pa.Table) -> Floats:

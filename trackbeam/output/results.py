@@ -219,7 +219,7 @@ def _column(batch: pa.RecordBatch, name: str, schema: pa.Schema, is_later: bool)
     if name not in batch.schema.names:
         return pa.nulls(len(batch), wanted)
     column = batch[name]
-    if not is_later or (column.type == wanted != pa.string()):
+    if not is_later or wanted == pa.bool_() or column.type == wanted == pa.float64():
         return column if column.type == wanted else column.cast(wanted, safe=False)
     # --keep may have put a column of any type in its place.
     text = as_text(column)

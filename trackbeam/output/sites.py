@@ -9,13 +9,19 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from trackbeam.arrays import Floats
+from trackbeam.arrays import Floats, Mask
 from trackbeam.config import Radar, Site
 from trackbeam.errors import TrackbeamError
-from trackbeam.formats.estimates import ON_EARTH
-from trackbeam.formats.geometry import horizontal_range, latitude_longitude
+from trackbeam.formats.estimates import ON_EARTH, TRUE_HEADING
+from trackbeam.formats.geometry import compass_degrees, horizontal_range, on_earth
+from trackbeam.formats.motion import best_height, numbers, with_numbers
 
-PLACING_COLUMNS = ("sensor_id", "x_m", "y_m", "range_m", "azimuth_deg", "height_m")
+# What `Sites.placed` reads, where the estimates have it.
+PLACING_COLUMNS = (
+    *("sensor_id", "x_m", "y_m", "z_m", "vx_mps", "vy_mps", *ON_EARTH, TRUE_HEADING),
+    *("range_m", "azimuth_deg", "height_m", "is_placed", "is_height_from_radar"),
+)
+_SAME_HEIGHT_M = 0.01  # Far below any radar's step, and above the rounding of a filtered height.
 Sited = Mapping[str | None, Site]  # By sensor id. None stands for every other radar.
 
 
@@ -54,29 +60,28 @@ class Sites:
             raise TrackbeamError(f"--site names the radar {unknown[0]!r}, which has no estimates.")
 
     def placed(self, estimates: pa.Table) -> pa.Table:
-        """With the latitudes and longitudes that the given sites add or change."""
-        if not self.given:
+        """Add or change what depends on a site: latitude, longitude, true heading and heights.
+
+        That is needed for a site given late, and for results with no true heading of their own.
+        """
+        if not self:
             return estimates
-        if not self.of_job:  # Then columns with these names are the input's own.
-            names = [f"kept_{it}" if it in ON_EARTH else it for it in estimates.column_names]
-            estimates = estimates.rename_columns(names)
-        degrees = np.full((2, len(estimates)), np.nan)
-        for row, name in zip(degrees, ON_EARTH, strict=True):
-            if name in estimates.column_names:
-                row[:] = estimates[name].to_numpy()
-                estimates = estimates.drop_columns(name)
-        moved = defaultdict(list)
+        heights = [name for name in ("height_m", "z_m") if name in estimates.column_names]
+        names = [*ON_EARTH, TRUE_HEADING, *heights]
+        columns = {name: numbers(estimates, name).copy() for name in names}
+        radars = defaultdict(list)
         for sensor_id in estimates["sensor_id"].unique().to_pylist():
             before = self.of_job.get(sensor_id) or self.of_job.get(None)
-            if (site := self.of(sensor_id)) and site != before:
-                moved[site, before[2] if before else 0.0].append(sensor_id)
-        for (site, assumed_height_m), radars in moved.items():
-            mine = pc.is_in(estimates["sensor_id"], pa.array(radars))
-            rows = estimates.select(PLACING_COLUMNS).filter(mine)
-            degrees[:, mine.to_numpy()] = _degrees(rows, site, assumed_height_m)
-        for row, name in zip(degrees, ON_EARTH, strict=True):
-            estimates = estimates.append_column(name, pa.array(row, from_pandas=True))
-        return estimates
+            radars[self.of(sensor_id), before].append(sensor_id)
+        held = estimates.select([it for it in PLACING_COLUMNS if it in estimates.column_names])
+        for (site, before), sensor_ids in radars.items():
+            mine = pc.is_in(estimates["sensor_id"], pa.array(sensor_ids)).to_numpy()
+            if site is None or (site == before and not np.isnan(columns[TRUE_HEADING][mine]).any()):
+                continue
+            found = _placed_at(held.filter(mine), site, before[2] if before else 0.0)
+            for name in [TRUE_HEADING] if site == before else names:
+                columns[name][mine] = found[name]
+        return with_numbers(estimates, columns)
 
 
 def _site(value: Any) -> Site:
@@ -85,12 +90,42 @@ def _site(value: Any) -> Site:
     return site
 
 
-def _degrees(rows: pa.Table, site: Site, assumed_height_m: float) -> tuple[Floats, Floats]:
-    """The job corrected slant range for a radar at another height, so that is done again."""
-    x, y, slant, azimuth, height = (rows[name].to_numpy() for name in PLACING_COLUMNS[1:])
+def _placed_at(rows: pa.Table, site: Site, assumed_height_m: float) -> dict[str, Floats]:
+    """What a job that knew the site would have found, from one that assumed another height.
+
+    The job corrected slant range for the target's height above the radar. That changes with the
+    radar's height, except where the target's height was itself measured from the radar's.
+    """
+    x, y, vx, vy = (numbers(rows, name) for name in ("x_m", "y_m", "vx_mps", "vy_mps"))
+    z_before = best_height(rows)
+    plot_height = numbers(rows, "height_m") if "height_m" in rows.column_names else z_before
+    is_level = np.abs(plot_height - assumed_height_m) < _SAME_HEIGHT_M
+    # Results that do not say so are taken to be on the ground when level with the radar.
+    is_from_radar = _flag(rows, "is_height_from_radar", is_level)
+    lift = is_from_radar * (site[2] - assumed_height_m)
+    # After a landing, the job's filter saw a false step in height, which is not carried over.
+    z = np.where(is_level & (lift != 0), plot_height, z_before) + lift
+
+    if "range_m" in rows.column_names:
+        slant, azimuth = numbers(rows, "range_m"), np.radians(numbers(rows, "azimuth_deg"))
+    else:
+        slant, azimuth = np.hypot(np.hypot(x, y), z_before - assumed_height_m), np.arctan2(x, y)
     outwards = np.nan_to_num(
-        horizontal_range(slant, height - site[2])
-        - horizontal_range(slant, height - assumed_height_m)
+        horizontal_range(slant, z - site[2]) - horizontal_range(slant, z_before - assumed_height_m)
     )
-    east, north = np.sin(np.radians(azimuth)), np.cos(np.radians(azimuth))
-    return latitude_longitude(site, x + outwards * east, y + outwards * north, height)
+    outwards[_flag(rows, "is_placed", np.False_)] = 0.0  # A given position had no slant to correct.
+    x, y = x + outwards * np.sin(azimuth), y + outwards * np.cos(azimuth)
+    *degrees, convergence = on_earth(site, x, y, z)
+    return {
+        **dict(zip(ON_EARTH, degrees, strict=True)),
+        TRUE_HEADING: compass_degrees(np.degrees(np.arctan2(vx, vy)) + convergence),
+        "height_m": plot_height + lift,
+        "z_m": np.where(np.isnan(numbers(rows, "z_m")), np.nan, z),
+    }
+
+
+def _flag(rows: pa.Table, name: str, where_unknown: Mask | np.bool_) -> Mask:
+    default = np.broadcast_to(where_unknown, len(rows))
+    if name not in rows.column_names:
+        return default
+    return np.asarray(pc.coalesce(rows[name], pa.array(default)))

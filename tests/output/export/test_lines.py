@@ -58,13 +58,16 @@ def test_heights_and_the_commonest_callsign(tmp_path, ending):
     estimates, _ = filter_table(pa.concat_tables(plots), SITED)
     estimates = estimates.sort_by("track_id")
     rest = [None] * 21
-    estimates = replaced(estimates, "height_m", [None, 900.0, None, 1000.0, 1100.0, None, *rest])
+    estimates = replaced(estimates, "z_m", [None, 900.0, None, 1000.0, 1100.0, None, *rest])
+    estimates = replaced(estimates, "height_m", [None, 875.0, None, 9e3, 1125.0, None, *rest])
+    estimates = replaced(estimates, "vz_mps", [None, -1.0, None, 12.5, 3.0, None, *rest])
     estimates = replaced(estimates, "callsign", [None, "V?G1", "VLG1 ", "VLG1", "", "", *rest])
     climbs, lone, ship = lines_of(tmp_path, estimates, ending).itertuples()
     assert (climbs.name, climbs.callsign, ship.name) == ("VLG1", "VLG1", "ship")
     assert list(vertices(climbs)[:, 2]) == [900, 900, 900, 1000, 1100, 1100]
     assert (climbs.min_height_m, climbs.max_height_m) == (900, 1100)
-    assert np.isnan(ship.max_height_m)
+    assert (climbs.min_vz_mps, climbs.max_vz_mps) == (-1, 12.5)
+    assert np.isnan([ship.max_height_m, ship.max_vz_mps]).all()
     assert lone.geometry.geom_type == "Point"
     if ending == ".kml":
         assert (climbs.altitudeMode, ship.altitudeMode) == ("absolute", "clampToGround")
@@ -92,7 +95,8 @@ def test_cutting_does_not_depend_on_the_pieces(tmp_path, monkeypatch, longitudes
     times = pa.array(np.arange(count) * 10**6, pa.timestamp("us", "UTC"))
     heights = pa.array([None if row % 3 < 2 else row for row in range(count)], pa.float64())
     columns = [["r"] * count, ["t"] * count, times.take([0] * count), times, longitudes]
-    table = pa.table([*columns, np.arange(count) / 9, heights, [""] * count], segments.COLUMNS)
+    columns += [np.arange(count) / 9, heights, heights, heights, [""] * count]
+    table = pa.table(columns, segments.COLUMNS)
 
     def lines(rows):
         monkeypatch.setattr(segments, "_CHUNK_BYTES", rows * segments.VERTEX.itemsize)

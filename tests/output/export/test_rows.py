@@ -10,12 +10,13 @@ import geopandas
 import numpy as np
 import pandas as pd
 import pyarrow as pa
+import pyarrow.compute as pc
 import pyarrow.parquet as pq
 import pytest
 
 from tests.output.export.exporting import SITE, SITED, export
 from tests.output.report.outputs import batch_output
-from tests.plots import CONFIG, read_output, straight, untidy
+from tests.plots import CONFIG, read_output, replaced, straight, untidy
 from trackbeam.output.export.spreadsheet import Style
 
 FIXTURES = Path(__file__).parents[2] / "fixtures"
@@ -23,6 +24,14 @@ ORDER = [(name, "ascending") for name in ("sensor_id", "track_id", "segment_star
 CHANGED = ["=1+1", "+1", "-2", "@SUM(A1)", "007", "4E1234", "1.10", "1/2", "12:30", "MAR12"]
 CHANGED += ["true", "1234567890123456", "'a", "2023-05-02"]
 LEFT_ALONE = ["7", "20/129", "4A08EB", "VLG12", "MARS123", 'a,b;"c"\nd', "Zürich 🛩", "a=1"]
+
+
+def as_exported(out):
+    """A segment's first row has no speed or heading yet."""
+    rows = read_output(out).sort_by(ORDER)
+    for name in ("speed_mps", "heading_deg", "true_heading_deg"):
+        rows = replaced(rows, name, pc.if_else(pc.equal(rows["status"], "init"), None, rows[name]))
+    return rows
 
 
 def cells(path, **dialect):
@@ -34,7 +43,7 @@ def cells(path, **dialect):
 def test_csv_has_every_value_of_every_estimate(tmp_path, decimal):
     out = batch_output(tmp_path / "out", [untidy()], SITED)
     export(out, tmp_path / "a.csv", style=Style(decimal))
-    expected = read_output(out).sort_by(ORDER).to_pandas().drop(columns="callsign")
+    expected = as_exported(out).to_pandas().dropna(axis="columns", how="all")
     table = pd.read_csv(
         tmp_path / "a.csv",
         sep={".": ",", ",": ";"}[decimal],
@@ -91,7 +100,7 @@ def test_kept_columns_of_any_type(tmp_path):
 def test_geoparquet_has_every_column_and_a_point(tmp_path):
     out = batch_output(tmp_path / "out", [untidy()], SITED, "arrow")
     export(out, tmp_path / "a.parquet")
-    expected, table = read_output(out).sort_by(ORDER), pq.read_table(tmp_path / "a.parquet")
+    expected, table = as_exported(out), pq.read_table(tmp_path / "a.parquet")
     assert [name for name in expected.column_names if table[name] != expected[name]] == []
     points = geopandas.read_parquet(tmp_path / "a.parquet")
     assert points.crs == "OGC:CRS84"

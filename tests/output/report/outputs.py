@@ -10,8 +10,9 @@ import pyarrow as pa
 
 from tests.plots import CONFIG
 from trackbeam import filter_table
+from trackbeam.formats.estimates import estimates_schema
 from trackbeam.output.batch_folder import OutputFolder, PartWriter
-from trackbeam.output.stream_folder import StreamFolder, job_columns
+from trackbeam.output.stream_folder import StreamFolder
 from trackbeam.output.summary import Tally
 
 
@@ -43,7 +44,8 @@ def edit_summary(out, **changes):
 
 def stream_output(path, output_format="parquet", config=CONFIG):
     """The files of a stream that has just begun."""
-    files = StreamFolder(str(path), "job", config, output_format, job_columns(config, False, None))
+    columns = tuple(estimates_schema(config).names)
+    files = StreamFolder(str(path), "job", config, output_format, columns)
     files.claim()
     return files
 

@@ -243,8 +243,9 @@ def test_search_by_callsign_or_address_fades_the_other_tracks(browser, results, 
     assert label.endswith("height 3,000 m")
 
 
-def test_a_time_window_narrows_the_list_and_the_plan(browser, results):
-    search(browser, "east")
+def test_a_time_window_narrows_the_list_the_plan_and_the_close_up(browser, results):
+    search(browser, "77")
+    find(browser, "#search").send_keys(Keys.BACKSPACE * 2, "east")
     slide(browser, "from", 420)
     slide(browser, "until", 440)
     settle(browser)
@@ -252,6 +253,17 @@ def test_a_time_window_narrows_the_list_and_the_plan(browser, results):
     assert [it.text[:9] for it in Select(find(browser, "#tracks")).options] == ["7 of east"]
     expected = track_rows(results, "east", "7").x_m[45:51] / 1e3
     assert sorted(drawn(browser)) == pytest.approx(list(expected))
+    assert find(browser, "#out-of-window").is_displayed()  # Track 77 is still the chosen one.
+    assert trace(browser, "closeup", "Estimates")["x"] == []
+    search(browser, "7 of east")
+    assert trace(browser, "closeup", "Estimates")["x"] == pytest.approx(list(expected))
+    assert not find(browser, "#outlier").is_enabled()
+    slide(browser, "from", 0)
+    slide(browser, "until", 8)
+    settle(browser)
+    expected = track_rows(results, "east", "7").x_m[:3] / 1e3
+    assert trace(browser, "closeup", "Estimates")["x"] == pytest.approx(list(expected))
+    search(browser, "east")
     find(browser, "#all-times").click()
     settle(browser)
     assert len(drawn(browser)) == 80
@@ -319,6 +331,11 @@ def test_a_narrow_window_needs_no_sideways_scrolling(browser):
     try:
         assert wait_until(browser, "document.documentElement.scrollWidth <= 390")
         assert wait_until(browser, "plan._fullLayout.width < 390")
+        clipped = """[...document.querySelectorAll("td")].filter(
+            (it) => it.getBoundingClientRect().right > 380 || it.scrollWidth > it.clientWidth)"""
+        assert browser.execute_script(f"return {clipped}.length") == 0
+        header = "return getComputedStyle(arguments[0], '::before').content"
+        assert browser.execute_script(header, find(browser, "#rejections td")) == '"Reason"'
     finally:
         resize(browser, 1440, 1200)
         wait_until(browser, "plan._fullLayout.width > 390")

@@ -1,5 +1,6 @@
-"""A job's estimates as one file for a spreadsheet, a map or a GIS."""
+"""A job's tracks as one file for a spreadsheet, a map, a GIS or a radar display."""
 
+import functools
 import itertools
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
@@ -10,18 +11,25 @@ import pyarrow as pa
 
 from trackbeam.aliases import Progress
 from trackbeam.errors import TrackbeamError
-from trackbeam.formats.estimates import ON_EARTH
+from trackbeam.formats import cat062
+from trackbeam.formats.estimates import ON_EARTH, TRUE_HEADING
+from trackbeam.formats.motion import is_fused
 from trackbeam.output.export import geojson, geoparquet, kml, segments, spreadsheet
 from trackbeam.output.export.selection import Selection, Survey, survey
 from trackbeam.output.export.sorting import sorted_on_disk
+from trackbeam.output.picture import Picture, as_tracks
 from trackbeam.output.results import Results
-from trackbeam.output.sites import PLACING_COLUMNS, Sites
+from trackbeam.output.sites import Sites
 
-ENDINGS = (".csv", ".geojson", ".kml", ".parquet")
+ENDINGS = (".csv", ".geojson", ".kml", ".parquet", ".ast")
 SPREADSHEET_ROWS = 1_048_575  # Below the header, in Excel and LibreOffice.
 _LINE_WRITERS = {".geojson": geojson.write, ".kml": kml.write}
-_ORDER = (*segments.KEY, "time")
-_LEADING = ("track_id", "callsign", "time", *ON_EARTH, "height_m", "speed_mps", "heading_deg")
+_WITHOUT_SITE = (".csv", ".ast")  # These can do with x and y.
+_RECORDS_AT_ONCE = 1 << 15
+_LEADING = (
+    *("callsign", "time", *ON_EARTH, "z_m", "height_m"),
+    *("speed_mps", TRUE_HEADING, "heading_deg", "vz_mps"),
+)
 
 
 @dataclass(frozen=True)
@@ -29,6 +37,7 @@ class Exported:
     estimates: int
     lines: int | None  # None where each estimate is a row.
     notices: list[str]
+    is_fused: bool
 
 
 @dataclass(frozen=True)
@@ -39,17 +48,23 @@ class Export:
     sites: Sequence[str] = ()  # As --site gives them.
     csv_style: spreadsheet.Style = field(default_factory=spreadsheet.Style)
 
-    def write(self, file: BinaryIO, scratch: str, progress: Progress) -> Exported:
-        """Write the chosen estimates in order of track and time, sorting them in `scratch`."""
+    @functools.cached_property
+    def _picture(self) -> Picture:
+        is_per_radar = self.selection.is_per_radar or self.selection.radars
         sites = Sites.gather(self.results.settings(), self.sites)
-        if not sites and self.ending != ".csv":
+        return Picture(self.results, sites, self.results.is_fused and not is_per_radar)
+
+    def write(self, file: BinaryIO, scratch: str, progress: Progress) -> Exported:
+        """Write the chosen rows, sorting them in `scratch`."""
+        picture = self._picture
+        if not picture.sites and self.ending not in _WITHOUT_SITE:
             raise TrackbeamError(
                 f"A {self.ending} file needs latitude and longitude, and this job ran without a "
                 "site. Add --site LAT,LON,HEIGHT_M, or export to .csv, which needs none."
             )
-        found = survey(self.results, self.selection, progress)
-        sites.require_known(found.radars)
-        pieces = sorted_on_disk(self._chosen(found, sites, progress), _ORDER, scratch)
+        found = survey(picture, self.selection, progress)
+        picture.sites.require_known(found.radars)
+        pieces = sorted_on_disk(self._chosen(found, progress), self._order(), scratch)
         first = next(pieces, None)
         if first is None:
             raise TrackbeamError(f"No estimate is chosen; they run from {found.span_in_words}.")
@@ -61,28 +76,48 @@ class Export:
             lines = _LINE_WRITERS[self.ending](segments.of(pieces, scratch), file)
         elif self.ending == ".csv":
             spreadsheet.write(pieces, file, self.csv_style)
+        elif self.ending == ".ast":
+            numbers, fuse_by = cat062.TrackNumbers(), self.results.settings().get("fuse_by")
+            for piece in pieces:
+                for start in range(0, len(piece), _RECORDS_AT_ONCE):
+                    file.write(
+                        cat062.encode(piece.slice(start, _RECORDS_AT_ONCE), numbers, fuse_by)
+                    )
         else:
             geoparquet.write(pieces, file)
-        return Exported(found.chosen, lines, list(self._notices(found, sites)))
+        return Exported(found.chosen, lines, list(self._notices(found)), picture.is_fused)
 
-    def _chosen(self, found: Survey, sites: Sites, progress: Progress) -> Iterator[pa.Table]:
-        held = self.results.schema().names
-        wanted = held
-        if self.ending in _LINE_WRITERS:
-            wanted = [name for name in held if name in (*segments.COLUMNS, *PLACING_COLUMNS)]
-        for piece in self.results.pieces("estimates", wanted):
+    def _order(self) -> tuple[str, ...]:
+        """A display replays a recording, so that goes by time. All else goes by track."""
+        if self.ending == ".ast":
+            return "time", "sensor_id", "track_id"
+        if self._picture.is_fused and self.ending not in _LINE_WRITERS:
+            return "target_id", "time"
+        return *segments.KEY, "time"
+
+    def _chosen(self, found: Survey, progress: Progress) -> Iterator[pa.Table]:
+        picture, is_lines = self._picture, self.ending in _LINE_WRITERS
+        wanted: Sequence[str] | None = None  # None for every column.
+        if is_lines:
+            wanted = segments.FUSED_COLUMNS if picture.is_fused else segments.COLUMNS
+        elif self.ending == ".ast":
+            wanted = cat062.COLUMNS
+        for piece in picture.pieces([*(wanted or picture.columns), *segments.KEY]):
             progress("Sorting", len(piece), found.rows)
-            piece = sites.placed(found.choose(piece))
-            if self.ending != ".csv":
+            piece = picture.completed(found.choose(piece), with_kept=wanted is None)
+            if self.ending not in _WITHOUT_SITE:
                 _require_sites(piece)
-            if self.ending in _LINE_WRITERS:
-                yield piece.select(segments.COLUMNS)
-            else:
-                leading = [name for name in _LEADING if name in piece.column_names]
-                yield piece.select(list(dict.fromkeys([*leading, *piece.column_names])))
+            if is_lines and picture.is_fused:
+                piece = as_tracks(piece)
+            own_id = "target_id" if picture.is_fused else "track_id"
+            names = dict.fromkeys(wanted or [own_id, *_LEADING, *piece.column_names])
+            yield piece.select([name for name in names if name in piece.column_names])
 
-    def _notices(self, found: Survey, sites: Sites) -> Iterator[str]:
+    def _notices(self, found: Survey) -> Iterator[str]:
+        sites = self._picture.sites
         yield from found.notices
+        if self._picture.is_fused:
+            yield "This is the fused picture; --per-radar or --radar gives radars' own tracks."
         if self.ending == ".csv" and found.chosen > SPREADSHEET_ROWS:
             yield (
                 f"A spreadsheet opens only the first {SPREADSHEET_ROWS:,} rows; choose fewer with "
@@ -90,6 +125,10 @@ class Export:
             )
         if not sites:
             yield "There is no latitude or longitude; --site LAT,LON,HEIGHT_M adds them."
+        if self._picture.is_fused:
+            if sites.given and not (self._picture.takes_late_sites and None in sites.given):
+                yield "--site was not used: it cannot move a radar within the fused picture."
+            return
         sharing = [
             name for name in found.chosen_radars if name not in {*sites.given, *sites.of_job}
         ]
@@ -112,6 +151,11 @@ def ending_of(path: Path) -> str:
 def _require_sites(piece: pa.Table) -> None:
     if piece[ON_EARTH[0]].null_count:
         name = piece["sensor_id"].filter(piece[ON_EARTH[0]].is_null())[0].as_py()
+        if is_fused(piece):
+            raise TrackbeamError(
+                f"Radar {name!r} had no site when its tracks were fused. Run again with one, or "
+                f"add --per-radar --site {name}=LAT,LON,HEIGHT_M."
+            )
         raise TrackbeamError(
             f"Radar {name!r} has no site. Add --site {name}=LAT,LON,HEIGHT_M, or choose other "
             "radars with --radar."

@@ -12,21 +12,25 @@ from trackbeam.output.export.segments import Segment, iso_times
 
 _NOT_XML = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\ufffe\uffff]")
 _COLOURS = ("ff00d7ff", "ffffc832", "ff3c78ff", "ff78e664", "ffe678ff", "ffffffff")  # aabbggrr
-_TYPES = {"estimates": "int", "min_height_m": "double", "max_height_m": "double"}
-_FIELDS = ("track_id", "sensor_id", "callsign", "segment_start", *_TYPES, "times")
+_EXTREMES = ("min_height_m", "max_height_m", "min_vz_mps", "max_vz_mps")
+_TYPES = {"estimates": "int", **dict.fromkeys(_EXTREMES, "double")}
+_SHOWN_OTHERWISE = ("name", "start_time", "end_time")
 
 
 def write(segments: Iterable[Segment], file: BinaryIO) -> int:
+    """There is at least one segment."""
     count = 0
-    file.write(_opening().encode())
-    for segment in segments:
-        file.writelines(text.encode() for text in _placemark(segment))
-        count += 1
+    for count, segment in enumerate(segments, 1):
+        facts = segment.properties()
+        fields = [name for name in facts if name not in _SHOWN_OTHERWISE]
+        if count == 1:
+            file.write(_opening([*fields, "times"]).encode())
+        file.writelines(text.encode() for text in _placemark(segment, facts, fields))
     file.write(b"</Document></kml>\n")
     return count
 
 
-def _opening() -> str:
+def _opening(names: list[str]) -> str:
     # Viewers read a balloon as HTML, so it shows only the description, which is escaped for that.
     styles = "".join(
         f'<Style id="s{index}"><LineStyle><color>{colour}</color><width>2</width></LineStyle>'
@@ -34,7 +38,7 @@ def _opening() -> str:
         for index, colour in enumerate(_COLOURS)
     )
     fields = "".join(
-        f'<SimpleField name="{name}" type="{_TYPES.get(name, "string")}"/>' for name in _FIELDS
+        f'<SimpleField name="{name}" type="{_TYPES.get(name, "string")}"/>' for name in names
     )
     return (
         '<?xml version="1.0" encoding="UTF-8"?>\n'
@@ -43,8 +47,7 @@ def _opening() -> str:
     )
 
 
-def _placemark(segment: Segment) -> Iterator[str]:
-    facts = segment.properties()
+def _placemark(segment: Segment, facts: dict[str, Any], fields: list[str]) -> Iterator[str]:
     style = zlib.crc32(facts["name"].encode()) % len(_COLOURS)
     yield (
         f"<Placemark><name>{_text(facts['name'])}</name>"
@@ -52,9 +55,10 @@ def _placemark(segment: Segment) -> Iterator[str]:
         f"<TimeSpan><begin>{facts['start_time']}</begin><end>{facts['end_time']}</end></TimeSpan>"
         f'<styleUrl>#s{style}</styleUrl><ExtendedData><SchemaData schemaUrl="#segment">'
     )
-    for name in _FIELDS:
-        if facts.get(name) is not None:
-            yield f'<SimpleData name="{name}">{_text(facts[name])}</SimpleData>'
+    for name in fields:
+        if facts[name] is not None:
+            value = ", ".join(facts[name]) if name == "sensors" else facts[name]
+            yield f'<SimpleData name="{name}">{_text(value)}</SimpleData>'
     yield '<SimpleData name="times">'
     for index, (_, vertices) in enumerate(segment.chunks()):
         yield " " * bool(index) + " ".join(iso_times(vertices["time"]))
@@ -77,13 +81,18 @@ def _geometry(segment: Segment) -> Iterator[str]:
 
 
 def _description(facts: dict[str, Any]) -> str:
-    lines = [f"Track {facts['track_id']}", f"{facts['start_time']} to {facts['end_time']}"]
-    if facts["sensor_id"]:
-        lines[0] += f" of radar {facts['sensor_id']}"
+    if "target_id" in facts:
+        what = f"Target {facts['target_id']}, seen by {', '.join(facts['sensors'])}"
+    else:
+        what = f"Track {facts['track_id']}"
+        what += f" of radar {facts['sensor_id']}" if facts["sensor_id"] else ""
+    lines = [what, f"{facts['start_time']} to {facts['end_time']}"]
     if facts["callsign"]:
         lines.insert(0, facts["callsign"])
     if facts["min_height_m"] is not None:
         lines.append(f"Height {facts['min_height_m']:,.0f} to {facts['max_height_m']:,.0f} m")
+    if facts["min_vz_mps"] is not None:
+        lines.append(f"Rate of climb {facts['min_vz_mps']:.1f} to {facts['max_vz_mps']:.1f} m/s")
     return "<br>".join(map(html.escape, lines))
 
 

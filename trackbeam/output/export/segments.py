@@ -1,10 +1,11 @@
 """Sorted estimates as lines on the Earth: one for each segment, however long it is."""
 
 import itertools
+import math
 import tempfile
 from collections import Counter
 from collections.abc import Iterable, Iterator
-from typing import IO, Any
+from typing import IO, Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -12,13 +13,26 @@ import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from trackbeam.arrays import Floats
+from trackbeam.formats.motion import best_height, numbers
 from trackbeam.formats.schema import microseconds
 
 KEY = ("sensor_id", "track_id", "segment_start")
-COLUMNS = (*KEY, "time", "longitude_deg", "latitude_deg", "height_m", "callsign")
+# What is read, where the rows have it.
+COLUMNS = (*KEY, "time", "longitude_deg", "latitude_deg", "z_m", "height_m", "vz_mps", "callsign")
+FUSED_COLUMNS = (*COLUMNS, "identity", "sensors")
 VERTEX = np.dtype([("time", "i8"), ("longitude", "f8"), ("latitude", "f8"), ("height", "f8")])
 _CHUNK_BYTES = VERTEX.itemsize << 15
 _MOST_CALLSIGNS = 100
+
+
+class _Stretch(NamedTuple):
+    """The rows that one segment has in one table."""
+
+    key: tuple[str, str, int]
+    vertices: NDArray
+    climb_rates: Floats
+    callsigns: list[str | None]
+    fused: pa.Table | None  # The identity and sensors of a fused target.
 
 
 class Segment:
@@ -33,10 +47,14 @@ class Segment:
         self._start = 0
         self._last = np.zeros(0, VERTEX)
         self._first_height, self._lowest, self._highest = np.nan, np.inf, -np.inf
+        self._least_climb, self._most_climb = np.inf, -np.inf
+        self._identities: Counter[str] = Counter()
+        self._sensors: set[str] | None = None  # Only a fused target has them.
         store.seek(0)
         store.truncate()
 
-    def add(self, vertices: NDArray, callsigns: Iterable[str | None]) -> None:
+    def add(self, stretch: _Stretch) -> None:
+        vertices = stretch.vertices
         if not self.estimates:
             self._start = vertices["time"][0]
         self.estimates += len(vertices)
@@ -47,7 +65,13 @@ class Segment:
             self._first_height = self._first_height if self.has_heights else heights[0]
             self._lowest = min(self._lowest, heights.min())
             self._highest = max(self._highest, heights.max())
-        self._callsigns.update(filter(None, callsigns))
+        self._least_climb = np.fmin.reduce(stretch.climb_rates, initial=self._least_climb)
+        self._most_climb = np.fmax.reduce(stretch.climb_rates, initial=self._most_climb)
+        if stretch.fused is not None:
+            sensors = pc.list_flatten(stretch.fused["sensors"]).unique().to_pylist()
+            self._sensors = {*(self._sensors or ()), *sensors}
+            self._identities.update(filter(None, stretch.fused["identity"].to_pylist()))
+        self._callsigns.update(filter(None, stretch.callsigns))
         if len(self._callsigns) > 2 * _MOST_CALLSIGNS:
             self._callsigns = Counter(dict(self._callsigns.most_common(_MOST_CALLSIGNS)))
 
@@ -59,15 +83,27 @@ class Segment:
         """The callsign is the commonest, as a garbled one is rare."""
         callsign = max(self._callsigns, key=self._callsigns.__getitem__, default=None)
         times = iso_times(np.array([self._segment_start, self._start, self._last["time"][0]]))
+        names: dict[str, Any] = {"track_id": self.track_id, "sensor_id": self.sensor_id}
+        if self._sensors is not None:
+            identity = max(self._identities, key=self._identities.__getitem__, default=None)
+            sensors = sorted(self._sensors)
+            names = {"target_id": self.track_id, "identity": identity, "sensors": sensors}
+        extremes = {
+            "min_height_m": self._lowest,
+            "max_height_m": self._highest,
+            "min_vz_mps": self._least_climb,
+            "max_vz_mps": self._most_climb,
+        }
         return {
             "name": callsign or self.track_id,
-            "track_id": self.track_id,
-            "sensor_id": self.sensor_id,
+            **names,
             "callsign": callsign,
             **dict(zip(("segment_start", "start_time", "end_time"), times, strict=True)),
             "estimates": self.estimates,
-            "min_height_m": round(float(self._lowest), 2) if self.has_heights else None,
-            "max_height_m": round(float(self._highest), 2) if self.has_heights else None,
+            **{
+                it: round(float(at), 2) if math.isfinite(at) else None
+                for it, at in extremes.items()
+            },
         }
 
     def chunks(self) -> Iterator[tuple[bool, NDArray]]:
@@ -94,10 +130,10 @@ def of(pieces: Iterable[pa.Table], scratch: str) -> Iterator[Segment]:
     """The segments of rows sorted by KEY and time. Each is good until the next is asked for."""
     with tempfile.SpooledTemporaryFile(_CHUNK_BYTES, dir=scratch) as store:
         stretches = itertools.chain.from_iterable(map(_stretches, pieces))
-        for key, group in itertools.groupby(stretches, key=lambda stretch: stretch[0]):
+        for key, group in itertools.groupby(stretches, key=lambda stretch: stretch.key):
             segment = Segment(key, store)
-            for _, vertices, callsigns in group:
-                segment.add(vertices, callsigns)
+            for stretch in group:
+                segment.add(stretch)
             yield segment
 
 
@@ -105,19 +141,20 @@ def iso_times(times_us: NDArray) -> list[str]:
     return list(np.datetime_as_string(times_us.astype("M8[us]"), timezone="UTC").tolist())
 
 
-def _stretches(piece: pa.Table) -> Iterator[tuple[Any, NDArray, list[str | None]]]:
+def _stretches(piece: pa.Table) -> Iterator[_Stretch]:
     vertices = np.empty(len(piece), VERTEX)
     vertices["time"] = microseconds(piece)
-    vertices["longitude"], vertices["latitude"], vertices["height"] = (
-        piece[name].to_numpy() for name in ("longitude_deg", "latitude_deg", "height_m")
-    )
+    vertices["longitude"], vertices["latitude"] = piece["longitude_deg"], piece["latitude_deg"]
+    vertices["height"], climb_rates = best_height(piece), numbers(piece, "vz_mps")
+    fused = piece.select(["identity", "sensors"]) if "sensors" in piece.column_names else None
     keys = [piece["sensor_id"], piece["track_id"], piece["segment_start"].cast(pa.int64())]
     changes = np.any([np.asarray(pc.not_equal(key[1:], key[:-1])) for key in keys], axis=0)
     starts = [0, *(np.flatnonzero(changes) + 1).tolist()]
     names = zip(*(key.take(starts).to_pylist() for key in keys), strict=True)
     callsigns = piece["callsign"].to_numpy().tolist()
     for name, start, end in zip(names, starts, [*starts[1:], len(piece)], strict=True):
-        yield name, vertices[start:end], callsigns[start:end]
+        own = slice(start, end)
+        yield _Stretch(name, vertices[own], climb_rates[own], callsigns[own], fused and fused[own])
 
 
 def _after(before: NDArray, vertices: NDArray) -> NDArray:

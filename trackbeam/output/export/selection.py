@@ -11,9 +11,11 @@ import pyarrow.compute as pc
 
 from trackbeam.aliases import Progress
 from trackbeam.errors import TrackbeamError
+from trackbeam.formats.motion import is_fused
 from trackbeam.formats.schema import microseconds
 from trackbeam.output.export.segments import KEY, iso_times
-from trackbeam.output.results import Results
+from trackbeam.output.picture import Picture
+from trackbeam.output.table_files import FUSED
 from trackbeam.times.units import DAY_MICROS, EPOCH
 
 _TIME_OF_DAY = re.compile(r"\d\d?:\d\d")
@@ -21,13 +23,17 @@ _TIME_OF_DAY = re.compile(r"\d\d?:\d\d")
 
 @dataclass(frozen=True)
 class Selection:
-    """Tracks and callsigns add up; radars and times then narrow them. Empty means all."""
+    """Tracks and callsigns add up; radars and times then narrow them. Empty means all.
+
+    A fused target is named by its own id, by its identity, or by the id of any track in it.
+    """
 
     tracks: Sequence[str] = ()
     callsigns: Sequence[str] = ()
     radars: Sequence[str] = ()
     start: str | None = None
     end: str | None = None  # The first moment that is left out.
+    is_per_radar: bool = False  # Each radar's own tracks, even where there is a fused picture.
 
     def __post_init__(self) -> None:
         for flag, text in (("--from", self.start), ("--until", self.end)):
@@ -40,7 +46,7 @@ class Survey:
     rows: int = 0
     span_us: tuple[int, int] = (2**63 - 1, -(2**63))
     radars: set[str] = field(default_factory=set)
-    # The segments that have one of the callsigns on any row: their first plots often lack it.
+    # The segments or targets that have one of the names on any row: their first often lacks it.
     called: pa.Array = field(default_factory=lambda: pa.array([], pa.string()))
     notices: list[str] = field(default_factory=list)
     chosen: int = 0  # This and the next grow as `choose` is called.
@@ -54,8 +60,8 @@ class Survey:
         asked, times = self.selection, microseconds(piece)
         keep = np.ones(len(piece), bool)
         if asked.tracks or asked.callsigns:
-            keep = _is_in(piece["track_id"], asked.tracks)
-        if asked.callsigns:
+            keep = _is_in(piece["target_id" if is_fused(piece) else "track_id"], asked.tracks)
+        if len(self.called):
             keep = keep | pc.is_in(_segment_names(piece), self.called).to_numpy()
         if asked.radars:
             keep = keep & _is_in(piece["sensor_id"], asked.radars)
@@ -69,24 +75,28 @@ class Survey:
         return piece
 
 
-def survey(results: Results, selection: Selection, progress: Progress) -> Survey:
-    found, called = Survey(selection), set()
+def survey(picture: Picture, selection: Selection, progress: Progress) -> Survey:
+    results, found, called = picture.results, Survey(selection), set()
     callsigns = [name.strip().upper() for name in selection.callsigns]
     seen_tracks, seen_callsigns = set(), set()
-    expected = results.summary.get("estimated", 0)
-    for piece in results.pieces("estimates", [*KEY, "time", "callsign"]):
+    counted_as = FUSED if picture.is_fused else "estimated"
+    ids = ["target_id", "identity", "track_id"] if picture.is_fused else ["track_id"]
+    columns = [it for it in picture.columns if it in (*KEY, *ids, "time", "callsign")]
+    for piece in results.pieces(picture.kind, columns):
         found.rows += len(piece)
-        progress("Reading", len(piece), max(expected, found.rows))
+        progress("Reading", len(piece), max(results.summary.get(counted_as, 0), found.rows))
         times, (first, last) = microseconds(piece), found.span_us
         found.span_us = min(first, int(times.min())), max(last, int(times.max()))
         found.radars.update(piece["sensor_id"].unique().to_pylist())
-        ids = piece["track_id"].unique()
-        seen_tracks.update(ids.filter(_is_in(ids, selection.tracks)).to_pylist())
+        for name in ids if selection.tracks else ():
+            named = piece.filter(_is_in(piece[name], selection.tracks))
+            seen_tracks.update(named[name].unique().to_pylist())
+            called.update(named["target_id"].unique().to_pylist() if picture.is_fused else ())
         if callsigns:
             calls = piece.filter(_is_in(pc.utf8_upper(piece["callsign"]), callsigns))
             seen_callsigns.update(pc.utf8_upper(calls["callsign"]).unique().to_pylist())
             called.update(_segment_names(calls).unique().to_pylist())
-    found.notices = results.check_counts(estimated=found.rows)
+    found.notices = results.check_counts(**{counted_as: found.rows})
     if not found.rows:
         raise TrackbeamError(f"{results.path} has no estimates yet.")
     for what, names, seen in (
@@ -106,6 +116,8 @@ def _is_in(column: pa.Array | pa.ChunkedArray, names: Sequence[str]) -> np.ndarr
 
 
 def _segment_names(piece: pa.Table) -> pa.ChunkedArray:
+    if is_fused(piece):
+        return piece["target_id"]
     numbers = (piece["segment_start"].cast(pa.int64()), pc.binary_length(piece["sensor_id"]))
     texts = (*(each.cast(pa.string()) for each in numbers), piece["sensor_id"], piece["track_id"])
     return pc.binary_join_element_wise(*texts, ":")

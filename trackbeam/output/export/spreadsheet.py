@@ -63,6 +63,8 @@ def _cells(column: pa.Array, style: Style) -> pa.Array:
         return text if style.decimal == "." else pc.replace_substring(text, ".", ",")
     if pa.types.is_boolean(kind) or pa.types.is_temporal(kind):
         return as_text(column)
+    if kind == pa.list_(pa.string()):  # Such as a fused row's sensors.
+        column, kind = pc.binary_join(column, " "), pa.string()
     is_text = pa.types.is_string(kind) or pa.types.is_large_string(kind)
     encoded = (column.cast(pa.string()) if is_text else as_text(column)).dictionary_encode()
     return _as_cells(encoded.dictionary, style).take(encoded.indices)

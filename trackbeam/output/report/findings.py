@@ -7,20 +7,31 @@ from typing import Any
 import pyarrow as pa
 
 from trackbeam.config import Config
-from trackbeam.formats.estimates import ON_EARTH
+from trackbeam.formats.motion import with_columns
 from trackbeam.formats.schema import KEPT_PREFIX
+from trackbeam.output.picture import Picture
 from trackbeam.output.report import names, track_counts
-from trackbeam.output.report.sample import Limits, Sample, choose_tracks, draw_sample
+from trackbeam.output.report.fused_view import FUSED_ID, FusedView, fused_view
+from trackbeam.output.report.sample import (
+    COVARIANCES,
+    Limits,
+    Sample,
+    choose_tracks,
+    draw_sample,
+    joined,
+)
 from trackbeam.output.report.sigma_check import Finding, check_sigmas
 from trackbeam.output.results import Results
 from trackbeam.output.sites import Sites
 from trackbeam.output.summary import Tally
+from trackbeam.output.table_files import ESTIMATES, FUSED
+from trackbeam.output.table_reading import damaged
 
-_NUMBERS = (
-    "range_m azimuth_deg range_sigma_m azimuth_sigma_deg x_m y_m plot_x_m plot_y_m cov_x_x cov_x_y "
-    "cov_y_y cov_vx_vx cov_vx_vy cov_vy_vy speed_mps heading_deg noise_level nis height_m"
+# What is drawn or checked, besides what `Picture` always reads. Lean results lack most of it.
+_COLUMNS = (
+    *(*track_counts.COLUMNS, "segment_start", "callsign", "vz_mps", *COVARIANCES),
+    *("range_sigma_m", "azimuth_sigma_deg", "plot_x_m", "plot_y_m", "noise_level", "nis"),
 )
-_COLUMNS = (*track_counts.COLUMNS, "segment_start", "callsign", *_NUMBERS.split())
 _SLOW_SIGMAS = ("slow_range_sigma", "slow_azimuth_sigma", "slow_cross_sigma")
 _PAGE_LIMITS = Limits()
 
@@ -35,6 +46,17 @@ class Findings:
     sample: Sample | None  # None where a stream has no estimates yet.
     sigma_checks: list[Finding]
     missing_rows: list[str]  # Sentences, if the files hold fewer than the summary counts.
+    fused: FusedView | None = None
+
+    @property
+    def drawn(self) -> tuple[Sample, Sites]:
+        """All that the page draws, and where each plane's origin is. There must be a sample."""
+        assert self.sample
+        if not self.fused:
+            return self.sample, self.sites
+        centre = {FUSED_ID: self.fused.centre} if self.fused.centre else {}
+        sites = Sites({**self.sites.of_job, **centre}, self.sites.given)
+        return joined(self.fused.sample, self.sample), sites
 
     @property
     def warnings(self) -> list[str]:
@@ -47,6 +69,8 @@ class Findings:
 
     def covers_slow_errors(self, sensor_id: str) -> bool:
         """Whether a radar's ellipses allow for more than the error from plot to plot."""
+        if sensor_id == FUSED_ID:
+            return any(map(self.covers_slow_errors, self.settings.get("radars", {})))
         holders = (self.settings, self.settings.get("radars", {}).get(sensor_id, {}))
         return any(holder.get(name) for holder in holders for name in _SLOW_SIGMAS)
 
@@ -72,32 +96,45 @@ def _gather(
 ) -> Findings:
     settings = results.settings()
     sites = Sites.gather(settings, site_flags)
-    wanted = [*wanted, *names.tracks_called(results, callsigns)]
-    counted = track_counts.count_tracks(results.pieces("estimates", track_counts.COLUMNS), wanted)
+    tracks, targets = names.wanted_ids(results, wanted, callsigns)
+    counted = track_counts.count_tracks(results.pieces(ESTIMATES, track_counts.COLUMNS), tracks)
     tally = Tally.total([counted.tally, results.rejections()])
-    missing = results.check_counts(estimated=tally.estimated, rejected=tally.rejected)
-    sample, findings = None, []
-    if tally.estimated:
-        sites.require_known(counted.tracks["sensor_id"].unique().to_pylist())
-        tracks = choose_tracks(counted.tracks, limits)
-        sample = draw_sample(_pieces(results, settings, sites), tracks)
-        sample = dataclasses.replace(sample, shown=_placed(sample, sites))
-        findings = check_sigmas(
-            sample, Config(**settings), results.summary.get("calibration") or ()
-        )
-    return Findings(results, settings, sites, tally, counted, sample, findings, missing)
+    fused_rows = sum(map(len, results.pieces(FUSED, ["time"])))
+    missing = results.check_counts(
+        estimated=tally.estimated, rejected=tally.rejected, fused=fused_rows
+    )
+    if not tally.estimated:
+        return Findings(results, settings, sites, tally, counted, None, [], missing)
+    radars = counted.tracks["sensor_id"].unique().to_pylist()
+    sites.require_known(radars)
+    fused = None
+    if fused_rows:  # It may take half of the page, and the radars' own tracks get what is left.
+        half = limits._replace(rows=limits.rows // 2, tracks=limits.tracks // 2)
+        fused = fused_view(Picture(results, sites, is_fused=True), radars, targets, half)
+    if fused:
+        rows, lines = len(fused.sample.shown), len(fused.sample.tracks)
+        limits = limits._replace(rows=limits.rows - rows, tracks=limits.tracks - lines)
+    picture = Picture(results, sites, is_fused=False)
+    sample = _sample(picture, choose_tracks(counted.tracks, limits))
+    checks = []
+    if not results.is_lean:
+        checks = check_sigmas(sample, Config(**settings), results.summary.get("calibration") or ())
+    return Findings(results, settings, sites, tally, counted, sample, checks, missing, fused)
 
 
-def _pieces(results: Results, settings: dict[str, Any], sites: Sites) -> Iterator[pa.Table]:
-    schema = results.schema()
-    own = [*_COLUMNS, *(ON_EARTH if sites.of_job else ())]
-    kept = [
-        it for it in names.searchable_columns(schema, settings.get("keep", ())) if it not in own
-    ]
-    for piece in results.pieces("estimates", own + kept):
-        yield piece.rename_columns(own + [KEPT_PREFIX + name for name in kept])
+def _sample(picture: Picture, tracks: pa.Table) -> Sample:
+    searched = names.searchable_columns(picture.results.schema(), picture.results.settings())
 
+    def pieces() -> Iterator[pa.Table]:
+        for piece in picture.pieces([*_COLUMNS, *searched]):
+            texts = {KEPT_PREFIX + name: piece[name] for name in searched}
+            yield with_columns(piece.drop_columns(searched), texts)
 
-def _placed(sample: Sample, sites: Sites) -> pa.Table:
-    radars = sample.tracks["sensor_id"].take(sample.shown["track"])
-    return sites.placed(sample.shown.append_column("sensor_id", radars)).drop_columns("sensor_id")
+    absent = [name for name in _COLUMNS if name not in picture.columns]
+    if absent and not picture.results.is_lean:
+        raise damaged(picture.results.parts[ESTIMATES][0], f"it has no column {absent[0]}")
+    sample = draw_sample(pieces(), tracks)
+    # Only the rows that are drawn are placed, since that is slow.
+    radars = tracks["sensor_id"].take(sample.shown["track"])
+    shown = picture.completed(sample.shown.append_column("sensor_id", radars))
+    return dataclasses.replace(sample, shown=shown.drop_columns("sensor_id"))

@@ -1,24 +1,28 @@
 """What a track can be searched by, besides its id."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from trackbeam.errors import TrackbeamError
+from trackbeam.formats.estimates import ON_EARTH, TRUE_HEADING
 from trackbeam.formats.schema import KEPT_PREFIX
 from trackbeam.output.results import Results, as_text
+from trackbeam.output.table_files import ESTIMATES, FUSED
 
 _ADDRESS = re.compile("address|icao|mode_?s", re.IGNORECASE)
 _OTHER_IDENTITY = re.compile("mmsi|imo|squawk", re.IGNORECASE)
-_OWN = ("track_id", "sensor_id", "callsign", "height_m")
+_OWN = ("track_id", "sensor_id", "callsign", "height_m", "z_m", "vz_mps", *ON_EARTH, TRUE_HEADING)
 _MOST_CHARACTERS = 160  # For one track.
 
 
-def searchable_columns(schema: pa.Schema, kept: Sequence[str]) -> list[str]:
-    """The kept columns that hold text, or an identity as a whole number."""
+def searchable_columns(schema: pa.Schema, settings: Mapping[str, Any]) -> list[str]:
+    """The address, and the kept columns that hold text or an identity as a whole number."""
+    kept = {"aircraft_address", *settings.get("keep", ())}
 
     def is_searchable(name: str, kind: pa.DataType) -> bool:
         if pa.types.is_integer(kind):
@@ -57,17 +61,39 @@ def other_names(rows: pa.Table, track_count: int) -> list[list[str]]:
     return names
 
 
-def tracks_called(results: Results, callsigns: Sequence[str]) -> list[str]:
-    """The ids of the tracks that ever have one of these callsigns."""
-    wanted = [name.strip().upper() for name in callsigns]
-    found: set[tuple[str, str]] = set()
-    for piece in results.pieces("estimates", ["track_id", "callsign"]) if wanted else ():
-        piece = piece.set_column(1, "callsign", pc.utf8_upper(piece["callsign"]))
-        pairs = piece.filter(pc.field("callsign").isin(wanted)).group_by(piece.column_names)
-        found.update(zip(*pairs.aggregate([]).to_pydict().values(), strict=True))
-    if absent := sorted(set(wanted) - {callsign for _, callsign in found}):
+def wanted_ids(
+    results: Results, ids: Sequence[str], callsigns: Sequence[str]
+) -> tuple[list[str], list[str]]:
+    """The ids of the radars' tracks, and of the fused targets, that --track and --callsign name.
+
+    A target is named by its own id, by its identity, or by the id or callsign of a track in it.
+    """
+    callsigns = [name.strip().upper() for name in callsigns]
+    called = _having(results, ESTIMATES, "track_id", "callsign", callsigns)
+    if absent := sorted(set(callsigns) - {callsign for _, callsign in called}):
         raise TrackbeamError(f"--callsign {absent[0]!r} names no callsign in these estimates.")
-    return sorted({track_id for track_id, _ in found})
+    tracks, targets = [*ids, *sorted({track_id for track_id, _ in called})], set()
+    if results.parts[FUSED]:
+        targets = _having(results, FUSED, "target_id", "callsign", callsigns)
+        for column in ("target_id", "identity", "track_id"):
+            targets |= _having(results, FUSED, "target_id", column, ids)
+        own = {name for _, name in _having(results, ESTIMATES, "track_id", "track_id", ids)}
+        only_targets = {name for _, name in targets}.intersection(ids) - own
+        tracks = [name for name in tracks if name not in only_targets]
+    return tracks, sorted({target_id for target_id, _ in targets})
+
+
+def _having(
+    results: Results, kind: str, id_column: str, column: str, values: Sequence[str]
+) -> set[tuple[str, str]]:
+    """Each pair of an id and one of these values that some row has."""
+    found: set[tuple[str, str]] = set()
+    for piece in results.pieces(kind, [id_column, column]) if values else ():
+        value = pc.utf8_upper(piece[column]) if column == "callsign" else piece[column]
+        pairs = pa.table({"id": piece[id_column], "value": value})
+        pairs = pairs.filter(pc.field("value").isin(values)).group_by(pairs.column_names)
+        found.update(zip(*pairs.aggregate([]).to_pydict().values(), strict=True))
+    return found
 
 
 def _as_names(column: pa.ChunkedArray, header: str) -> pa.Array:

@@ -1,11 +1,9 @@
-"""The report as HTML. Users' text enters only through `_text` and the payload."""
+"""The report as HTML."""
 
-import html
 import importlib.resources
 import json
 import os
 import string
-from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -14,35 +12,41 @@ import pyarrow.compute as pc
 from trackbeam.config import Config
 from trackbeam.output.report.findings import Findings
 from trackbeam.output.report.maps import draw_maps
-from trackbeam.output.report.payload import payload, shortened
+from trackbeam.output.report.markup import MOST_ROWS, shortened, table, text
+from trackbeam.output.report.payload import payload
+from trackbeam.output.report.radar_tables import OFFSETS, learnt_table, offsets_table
+from trackbeam.output.report.sample import Sample
 from trackbeam.output.report.sigma_check import MAX_RADARS
+from trackbeam.output.report.track_counts import TrackCounts
 
 _SCRIPTS = "data view charts colours earth plan closeup history chooser main"
-_LONGEST_TEXT = 900
-_MOST_ROWS = 50
 
 
 def render(findings: Findings, plotly_js: str) -> str:
-    viewer = ""
+    viewer, summary = "", findings.results.summary
     if findings.sample:
-        maps = draw_maps(findings.sample, findings.sites)
+        sample, sites = findings.drawn
+        maps = draw_maps(sample, sites)
         viewer = string.Template(_asset("viewer.html")).substitute(
-            sampling=_text(sampling_in_words(findings)),
-            map_note=_text(maps.note),
-            payload=payload(findings, findings.sample, maps),
+            sampling=text(sampling_in_words(findings)),
+            map_note=text(maps.note),
+            payload=payload(findings, sample, sites, maps),
             plotly=plotly_js,
             script="\n".join(_asset(f"{name}.js") for name in _SCRIPTS.split()),
         )
     return string.Template(_asset("page.html")).substitute(
         style=_asset("page.css"),
-        name=_text(os.path.basename(findings.results.path)),
-        subtitle=_text(_subtitle(findings)),
+        name=text(os.path.basename(findings.results.path)),
+        subtitle=text(_subtitle(findings)),
         tiles=_tiles(findings),
-        warnings="".join(f'<p class="warning">{_text(each)}</p>' for each in findings.warnings),
+        warnings="".join(f'<p class="warning">{text(each)}</p>' for each in findings.warnings),
         viewer=viewer,
-        learnt=_learnt(findings),
+        offsets=offsets_table(
+            findings.settings.get("radars", {}), summary.get("registration") or {}
+        ),
+        learnt=learnt_table(summary.get("calibration") or {}),
         sigmas=_sigmas(findings),
-        coverage=_text(_coverage(findings)),
+        coverage=text(_coverage(findings)),
         inputs=_inputs(findings),
         rejections=_rejections(findings),
         run=_run(findings),
@@ -53,16 +57,19 @@ def sampling_in_words(findings: Findings) -> str:
     """What is drawn, out of what there is."""
     if not findings.sample:
         return "There are no estimates yet."
-    tracks, shown, total = (
-        findings.sample.tracks,
-        len(findings.sample.shown),
-        findings.tally.estimated,
-    )
+    words = _sampling(findings.sample, findings.track_counts)
+    if findings.fused and len(findings.fused.sample.shown) < findings.fused.counts.tally.estimated:
+        return f"Fused: {_sampling(findings.fused.sample, findings.fused.counts)} Radars: {words}"
+    return words
+
+
+def _sampling(sample: Sample, counts: TrackCounts) -> str:
+    tracks, shown, total = sample.tracks, len(sample.shown), counts.tally.estimated
     if shown == total:
         return "Every estimate of every track is drawn."
     words = f"Sampled: {shown:,} of {total:,} estimates are drawn"
-    if len(tracks) < findings.track_counts.track_count:
-        words += f", from {len(tracks):,} of {_track_count(findings)} tracks, chosen at random"
+    if len(tracks) < counts.track_count:
+        words += f", from {len(tracks):,} of {_track_count(counts)} tracks, chosen at random"
         if len(tracks["sensor_id"].unique()) > 1:
             words += " from each radar in turn"
         words += " (--track or --callsign adds one)"
@@ -75,21 +82,6 @@ def sampling_in_words(findings: Findings) -> str:
 
 def _asset(name: str) -> str:
     return (importlib.resources.files(__package__) / "assets" / name).read_text("utf-8")
-
-
-def _text(value: object) -> str:
-    return html.escape(shortened(str(value), _LONGEST_TEXT))
-
-
-def _table(headers: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
-    head = "".join(f"<th>{header}</th>" for header in headers)
-    rows = list(rows)
-    more = f'<p class="note">And {len(rows) - _MOST_ROWS:,} more.</p>' * (len(rows) > _MOST_ROWS)
-    body = "".join(
-        "<tr>" + "".join(f"<td>{_text(cell)}</td>" for cell in row) + "</tr>"
-        for row in rows[:_MOST_ROWS]
-    )
-    return f"<table><thead><tr>{head}</tr></thead><tbody>{body}</tbody></table>{more}"
 
 
 def _subtitle(findings: Findings) -> str:
@@ -110,13 +102,9 @@ def _subtitle(findings: Findings) -> str:
     return " · ".join(parts)
 
 
-def _track_count(findings: Findings) -> str:
-    count = findings.track_counts.track_count
-    return (
-        f"{count:,}"
-        if findings.track_counts.is_count_exact
-        else f"about {float(f'{count:.2g}'):,.0f}"
-    )
+def _track_count(counts: TrackCounts) -> str:
+    count = counts.track_count
+    return f"{count:,}" if counts.is_count_exact else f"about {float(f'{count:.2g}'):,.0f}"
 
 
 def _share(part: int, whole: int) -> str:
@@ -128,13 +116,20 @@ def _tiles(findings: Findings) -> str:
     tally = findings.tally
     read, outliers = tally.estimated + tally.rejected, tally.statuses["outlier"]
     starts = tally.statuses["init"]
-    tiles = (
+    tiles = [
         ("Detections", f"{read:,}", "estimated or rejected"),
         ("Estimated", f"{tally.estimated:,}", f"{_share(tally.estimated, read)} of detections"),
         ("Rejected", f"{tally.rejected:,}", f"{_share(tally.rejected, read)} of detections"),
-        ("Tracks", _track_count(findings), f"in {starts:,} segment{'s' * (starts != 1)}"),
+        (
+            "Tracks",
+            _track_count(findings.track_counts),
+            f"in {starts:,} segment{'s' * (starts != 1)}",
+        ),
         ("Outliers", f"{outliers:,}", f"{_share(outliers, tally.estimated)} of estimates"),
-    )
+    ]
+    if findings.fused:
+        counts = findings.fused.counts
+        tiles.append(("Targets", _track_count(counts), f"in {counts.tally.estimated:,} fused rows"))
     return "".join(
         f"<div><dt>{name}</dt><dd><b>{value}</b>{detail}</dd></div>"
         for name, value, detail in tiles
@@ -147,33 +142,12 @@ def _input_paths(findings: Findings) -> list[str]:
 
 def _inputs(findings: Findings) -> str:
     paths = _input_paths(findings)
-    return _table(("Input",), ([path] for path in paths)) if paths else ""
-
-
-def _learnt(findings: Findings) -> str:
-    calibration = findings.results.summary.get("calibration")
-    if not calibration:
-        return ""
-    skip = 0 if any(calibration) else 1
-    headers = ("Radar", "Range", "Azimuth", "Across beam", "Time", "Worse azimuths", "Plots")
-    rows = ((name, *_learnt_in_words(learnt))[skip:] for name, learnt in calibration.items())
-    return "<h2>Sigmas learnt from the plots</h2>" + _table(headers[skip:], rows)
-
-
-def _learnt_in_words(learnt: Mapping[str, Any]) -> list[str]:
-    def figure(name: str, unit: str, scale: float = 1) -> str:
-        value = learnt.get(name)
-        return f"{float(f'{value * scale:.3g}'):,g}{unit}" if value else "none"
-
-    wide = "none"
-    if learnt.get("tail_share"):
-        wide = f"{figure('tail_share', '%', 100)}, {figure('tail_scale', ' times')}"
-    units = {"range": " m", "azimuth": "°", "cross": " m", "time": " s"}
-    sigmas = (figure(f"{name}_sigma", unit) for name, unit in units.items())
-    return [*sigmas, wide, f"{learnt.get('plots', 0):,}"]
+    return table(("Input",), ([path] for path in paths)) if paths else ""
 
 
 def _coverage(findings: Findings) -> str:
+    if findings.results.is_lean:
+        return ""
     radars = findings.sample.tracks["sensor_id"].unique().to_pylist() if findings.sample else []
     covered = list(map(findings.covers_slow_errors, radars))
     words = "These sigmas cover random error only, from plot to plot, and not a bias or a drift. "
@@ -187,6 +161,11 @@ def _coverage(findings: Findings) -> str:
 def _sigmas(findings: Findings) -> str:
     if not findings.sample:
         return "<h2>Sigma check</h2><p>There are no estimates yet.</p>"
+    if findings.results.is_lean:
+        return (
+            "<p>These results are lean, so they have no plots, covariances or NIS to draw or to "
+            "check. Run without --lean for those.</p>"
+        )
     radars = findings.sample.tracks["sensor_id"].unique().to_pylist()
     skip = 0 if any(radars) else 1
     rows = (
@@ -194,16 +173,16 @@ def _sigmas(findings: Findings) -> str:
         for each in findings.sigma_checks
     )
     headers = ("Radar", "Sigma", "Given", "Scatter", "Verdict")
-    table = ""
+    words = ""
     if findings.sigma_checks:  # A radar whose sigmas were learnt has none to check.
-        table = "<h2>Sigma check</h2>" + _table(headers[skip:], (row[skip:] for row in rows))
+        words = "<h2>Sigma check</h2>" + table(headers[skip:], (row[skip:] for row in rows))
     rows_checked = findings.sample.stretches
     nis = rows_checked["nis"].filter(pc.not_equal(rows_checked["status"], "init"))
     if len(nis):
-        table += f"<p>The filter's median NIS is {np.median(nis):.3g}; 1.39 is ideal.</p>"
+        words += f"<p>The filter's median NIS is {np.median(nis):.3g}; 1.39 is ideal.</p>"
     if findings.sigma_checks and len(radars) > MAX_RADARS:
-        table += f"<p>Only the {MAX_RADARS} radars with the most plots drawn were checked.</p>"
-    return table
+        words += f"<p>Only the {MAX_RADARS} radars with the most plots drawn were checked.</p>"
+    return words
 
 
 def _rejections(findings: Findings) -> str:
@@ -211,15 +190,16 @@ def _rejections(findings: Findings) -> str:
     if not tally.rejected:
         return "<p>No detection was rejected.</p>"
     rows = ((why, f"{count:,}", tally.examples[why]) for why, count in tally.reasons.most_common())
-    return _table(("Reason", "Rows", "Example"), rows)
+    return table(("Reason", "Rows", "Example"), rows)
 
 
 def _not_learnt(findings: Findings) -> dict[str, Any]:
-    """Each radar's settings, without those that the table of learnt sigmas shows."""
+    """Each radar's settings, without those that the tables of sigmas and offsets show."""
     learnt = findings.results.summary.get("calibration") or {}
     radars: dict[str, Any] = {}
     for name, own in findings.settings.get("radars", {}).items():
-        given = {it: value for it, value in own.items() if value and it not in learnt.get(name, ())}
+        shown = {*OFFSETS, *learnt.get(name, ())}
+        given = {it: value for it, value in own.items() if value and it not in shown}
         radars |= {name: given} if given else {}
     return radars
 
@@ -236,6 +216,6 @@ def _run(findings: Findings) -> str:
     passed_over = summary.get("passed_over", {})
     notes = [*summary.get("notices", ())]
     notes += [f"Passed over {count:,} {what}." for what, count in passed_over.items()]
-    return _table(("Setting", "Value"), rows) + "".join(
-        f'<p class="note">{_text(note)}</p>' for note in notes[:_MOST_ROWS]
+    return table(("Setting", "Value"), rows) + "".join(
+        f'<p class="note">{text(note)}</p>' for note in notes[:MOST_ROWS]
     )

@@ -1,8 +1,9 @@
 """The sample, packed for the page's script."""
 
 import base64
+import functools
 import json
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -11,35 +12,30 @@ from numpy.typing import NDArray
 
 from trackbeam.arrays import Floats
 from trackbeam.filters.blocks import STATUSES
-from trackbeam.formats.estimates import ON_EARTH
+from trackbeam.formats.estimates import ON_EARTH, TRUE_HEADING
+from trackbeam.formats.motion import best_height, numbers
 from trackbeam.formats.schema import microseconds
+from trackbeam.output.report.findings import Findings
+from trackbeam.output.report.fused_view import FUSED_ID
 from trackbeam.output.report.maps import Maps
+from trackbeam.output.report.markup import shortened
 from trackbeam.output.report.names import other_names
 from trackbeam.output.report.sample import Sample
+from trackbeam.output.sites import Sites
 
-if TYPE_CHECKING:
-    from trackbeam.output.report.findings import Findings
-
-_LONGEST_ID, _LONGEST_CALLSIGN = 80, 24
-_MOST_CALLSIGNS = 8_000
+_LONGEST_CALLSIGN, _LONGEST_SENSORS = 24, 120
+_MOST_TEXTS = 8_000
 
 
-def shortened(text: str, most: int = _LONGEST_ID) -> str:
-    """Both ends of a text that is too long, since ids and paths often differ only at the end."""
-    return text if len(text) <= most else f"{text[: most // 2]}…{text[1 - most // 2 :]}"
-
-
-def payload(findings: "Findings", sample: Sample, maps: Maps) -> str:
-    """JSON that is safe inside a script element."""
+def payload(findings: Findings, sample: Sample, sites: Sites, maps: Maps) -> str:
+    """JSON that is safe inside a script element. Optional columns with no value are left out."""
     rows = sample.shown
     track = rows["track"].to_numpy()
     starts = np.searchsorted(track, np.arange(len(sample.tracks) + 1))
     segment_starts = rows["segment_start"].cast(pa.int64()).to_numpy()
     begins = (np.diff(track, prepend=-1) != 0) | (np.diff(segment_starts, prepend=0) != 0)
 
-    def column(name: str) -> Floats:
-        return np.asarray(rows[name].to_numpy())
-
+    column = functools.partial(numbers, rows)
     major, minor, tilt = ellipses(*map(column, ("cov_x_x", "cov_x_y", "cov_y_y")))
     heading = np.radians(column("heading_deg"))
     east, north = np.sin(heading), np.cos(heading)
@@ -48,23 +44,29 @@ def payload(findings: "Findings", sample: Sample, maps: Maps) -> str:
         + 2 * column("cov_vx_vy") * east * north
         + column("cov_vy_vy") * north**2
     )
+    true_heading = column(TRUE_HEADING)
     singles = {
         # Offsets from the estimate, so that single precision serves far from the origin.
         "plotDx": column("plot_x_m") - column("x_m"),
         "plotDy": column("plot_y_m") - column("y_m"),
         "major": major,
         "minor": minor,
-        "tilt": tilt,
+        "tilt": tilt + np.nan_to_num(column("ellipse_turn_rad")),
         "speed": column("speed_mps"),
         "speedSigma": np.sqrt(speed_variance.clip(0)),
-        "heading": column("heading_deg"),
+        "heading": np.where(np.isnan(true_heading), column("heading_deg"), true_heading),
         "noise": column("noise_level"),
         "nis": column("nis"),
-        "height": column("height_m"),
+        "height": best_height(rows),
+        "plotHeight": np.where(np.isnan(column("z_m")), np.nan, column("height_m")),
+        "climb": column("vz_mps"),
+        "sensorCount": column("sensor_count"),
+        "latitude": column(ON_EARTH[0]),  # Single precision is good to a metre.
+        "longitude": column(ON_EARTH[1]),
     }
-    if ON_EARTH[0] in rows.column_names:  # Single precision is good to a metre.
-        singles |= {"latitude": column(ON_EARTH[0]), "longitude": column(ON_EARTH[1])}
-    callsigns, callsign_codes = _callsigns(rows["callsign"])
+    empty = [name for name in singles if name != "height" and np.isnan(singles[name]).all()]
+    singles = {name: values for name, values in singles.items() if name not in empty}
+    callsigns, callsign_codes = _coded(rows["callsign"], _LONGEST_CALLSIGN)
     columns = {
         "time": microseconds(rows) / 1e3,
         "x": column("x_m"),
@@ -74,14 +76,19 @@ def payload(findings: "Findings", sample: Sample, maps: Maps) -> str:
         "begins": begins.astype("u1"),
         "callsign": callsign_codes,
     }
+    sensor_lists: list[str] = []
+    if findings.fused:
+        sensor_lists, columns["sensors"] = _coded(rows["sensors"], _LONGEST_SENSORS)
     content = {
+        "emptyColumns": empty,
+        "sensorLists": sensor_lists,
         "statuses": STATUSES,
         "callsigns": callsigns,
         "coasts": [
             {name: _packed(points.astype("f4").ravel()) for name, points in coast._asdict().items()}
             for coast in maps.coasts.values()
         ],
-        **_tracks_and_radars(findings, sample, starts, maps),
+        **_tracks_and_radars(findings, sample, sites, starts, maps),
         "columns": {name: _packed(values) for name, values in columns.items()},
     }
     return json.dumps(content, separators=(",", ":"), ensure_ascii=False).replace("<", "\\u003c")
@@ -94,32 +101,36 @@ def ellipses(xx: Floats, xy: Floats, yy: Floats) -> tuple[Floats, Floats, Floats
     return np.sqrt(middle + reach), minor, np.arctan2(2 * xy, xx - yy) / 2
 
 
-def _callsigns(column: pa.ChunkedArray) -> tuple[list[str], NDArray]:
-    """The commonest callsigns after an empty one, and each row's place among them."""
+def _coded(column: pa.ChunkedArray, longest: int) -> tuple[list[str], NDArray]:
+    """The commonest texts after an empty one, and each row's place among them."""
     counts = column.drop_null().value_counts().sort("descending", by="counts")
-    known = counts.field("values")[:_MOST_CALLSIGNS]
+    known = counts.field("values")[:_MOST_TEXTS]
     codes = pc.index_in(column, known).fill_null(-1).to_numpy() + 1
-    return ["", *(shortened(it, _LONGEST_CALLSIGN) for it in known.to_pylist())], codes.astype("u2")
+    return ["", *(shortened(it, longest) for it in known.to_pylist())], codes.astype("u2")
 
 
 def _tracks_and_radars(
-    findings: "Findings", sample: Sample, starts: NDArray, maps: Maps
+    findings: Findings, sample: Sample, sites: Sites, starts: NDArray, maps: Maps
 ) -> dict[str, Any]:
     rows, names = sample.shown, other_names(sample.shown, len(sample.tracks))
     coast_of = {site: index for index, site in enumerate(maps.coasts)}
     radars = sample.tracks["sensor_id"].combine_chunks().dictionary_encode()
     radar_of_track = radars.indices.to_numpy()
-    # A radar that moves, or stands off the origin, gets no range rings.
-    x, y = rows["plot_x_m"].to_numpy(), rows["plot_y_m"].to_numpy()
-    azimuth = np.radians(rows["azimuth_deg"].to_numpy() % 360)
-    is_aside = np.abs(x * np.cos(azimuth) - y * np.sin(azimuth)) > 1e-6 * (1 + np.hypot(x, y))
-    moved = set(radar_of_track[rows["track"].to_numpy()[is_aside]].tolist())
+    # A radar that moves, or stands off the origin, gets no range rings. Nor does one whose plots
+    # are not there to show where it is.
+    x, y = numbers(rows, "plot_x_m"), numbers(rows, "plot_y_m")
+    azimuth = np.radians(numbers(rows, "azimuth_deg") % 360)
+    is_in_line = np.abs(x * np.cos(azimuth) - y * np.sin(azimuth)) <= 1e-6 * (1 + np.hypot(x, y))
+    moved = set(radar_of_track[rows["track"].to_numpy()[~is_in_line]].tolist())
+    places = findings.fused.radar_places if findings.fused else []
     return {
         "radars": [
             {
-                "id": shortened(sensor_id),
+                "id": "Fused" if sensor_id == FUSED_ID else shortened(sensor_id),
+                "isFused": sensor_id == FUSED_ID,
+                "radarPlaces": places if sensor_id == FUSED_ID else [],
                 "atOrigin": index not in moved,
-                "site": (site := findings.sites.of(sensor_id)),
+                "site": (site := sites.of(sensor_id)),
                 "coast": coast_of.get(site) if site else None,
                 "coversSlowErrors": findings.covers_slow_errors(sensor_id),
             }

@@ -10,8 +10,11 @@ import pyarrow.compute as pc
 
 from trackbeam.arrays import Indices
 from trackbeam.errors import TrackbeamError
+from trackbeam.formats.motion import with_columns
+from trackbeam.formats.schema import join_tables
 from trackbeam.output.report.track_counts import hashed_keys
 
+COVARIANCES = ("cov_x_x", "cov_x_y", "cov_y_y", "cov_vx_vx", "cov_vx_vy", "cov_vy_vy")
 _STRETCH = 64  # The sigmas are judged on plots that follow one another, so many at a time.
 
 
@@ -28,6 +31,13 @@ class Sample:
     tracks: pa.Table  # As in TrackCounts, with `stride`: one estimate in so many is shown.
     shown: pa.Table
     stretches: pa.Table  # As many rows, but a thinned track's are in unbroken runs.
+
+
+def joined(first: Sample, second: Sample) -> Sample:
+    """One sample to draw. A column that only one of them has is null in the other's rows."""
+    later = pc.add(second.shown["track"], pa.scalar(len(first.tracks), pa.int32()))
+    shown = join_tables([first.shown, with_columns(second.shown, {"track": later})])
+    return Sample(join_tables([first.tracks, second.tracks]), shown, shown[:0])
 
 
 def choose_tracks(tracks: pa.Table, limits: Limits) -> pa.Table:

@@ -12,7 +12,7 @@ from trackbeam.calibration.sample import sample_of
 from trackbeam.config import Config, Radar
 from trackbeam.formats.schema import source_column
 from trackbeam.formats.sigmas import SIGMA_COLUMNS, WIDE_SIGMAS
-from trackbeam.output.report.payload import shortened
+from trackbeam.output.report.markup import figure, shortened
 from trackbeam.output.report.sample import Sample
 
 MAX_RADARS = 16
@@ -48,19 +48,19 @@ class Finding:
 
     @property
     def given_in_words(self) -> str:
-        return "none" if self.given is None else _figure(self.given, 3) + _UNITS[self.coordinate]
+        return "none" if self.given is None else figure(self.given) + _UNITS[self.coordinate]
 
     @property
     def measured_in_words(self) -> str:
         if self.measured is None:
             return "unknown"
-        return f"about {_figure(self.measured)}{_UNITS[self.coordinate]}"
+        return f"about {figure(self.measured, 2)}{_UNITS[self.coordinate]}"
 
     @property
     def warning(self) -> str | None:
         if not (self.given and self.measured and self.verdict in _EFFECTS):
             return None
-        times = _figure(max(self.measured / self.given, self.given / self.measured))
+        times = figure(max(self.measured / self.given, self.given / self.measured), 2)
         radar = f" of radar {shortened(self.sensor_id)}" if self.sensor_id else ""
         return (
             f"The {self.coordinate} sigma{radar} looks about {times} times {self.verdict}: "
@@ -117,7 +117,3 @@ def _check_radar(sensor_id: str, plots: pa.Table, config: Config) -> list[Findin
             Finding(sensor_id, coordinate, given if was_given else None, measured, doubt)
         )
     return findings
-
-
-def _figure(value: float, digits: int = 2) -> str:
-    return f"{float(f'{value:.{digits}g}'):,g}"

@@ -65,15 +65,16 @@ const estimatesAt = (some) => ({
   x: each(some, (row) => onMap(rows.x[row])),
   y: each(some, (row) => onMap(rows.y[row])),
 });
+// Where the results have no plots, an outlier is marked at its estimate.
 const plotsAt = (some) => ({
-  x: each(some, (row) => onMap(rows.plotX[row])),
-  y: each(some, (row) => onMap(rows.plotY[row])),
+  x: each(some, (row) => onMap((hasPlot(row) ? rows.plotX : rows.x)[row])),
+  y: each(some, (row) => onMap((hasPlot(row) ? rows.plotY : rows.y)[row])),
 });
 
 function isInView(row, { xaxis, yaxis }) {
   const within = (metres, { range }) => onMap(metres) >= range[0] && onMap(metres) <= range[1];
-  const has = (x, y) => within(x[row], xaxis) && within(y[row], yaxis);
-  return has(rows.x, rows.y) || has(rows.plotX, rows.plotY);
+  const holds = (x, y) => within(x[row], xaxis) && within(y[row], yaxis);
+  return holds(rows.x, rows.y) || holds(rows.plotX, rows.plotY);
 }
 
 function line(points, color, width, more) {
@@ -110,16 +111,19 @@ function outline(x, y, major, minor, tilt, corners) {
 
 const unzipped = (points) => ({ x: points.map(([x]) => x), y: points.map(([, y]) => y) });
 
+// Without a site, a heading can only be measured from the radar's own north.
+const isTrueHeading = (row) => Number.isFinite(rows.latitude[row]);
+
 function motionInWords(row) {
-  const parts = isStart(row)
-    ? []
-    : [inWords(rows.speed[row], "speed"), `heading ${rows.heading[row].toFixed(0)}°`];
+  const heading = `heading ${rows.heading[row].toFixed(0)}°${isTrueHeading(row) ? " true" : ""}`;
+  const parts = hasSpeed(row) ? [inWords(rows.speed[row], "speed"), heading] : [];
+  if (hasSpeed(row) && has("climb")(row)) parts.push(`climb ${inWords(rows.climb[row], "climb")}`);
   if (hasHeight(row)) parts.push(`height ${inWords(rows.height[row], "height")}`);
   return parts.join(", ");
 }
 
 function placeInWords(row) {
-  if (!Number.isFinite(rows.latitude?.[row])) return "";
+  if (!Number.isFinite(rows.latitude[row])) return "";
   return `${degreesText(rows.latitude[row], 4, "NS")} ${degreesText(rows.longitude[row], 4, "EW")}`;
 }
 
@@ -131,9 +135,13 @@ function describe(row) {
     `${timeOf(row)} UTC, ${statuses[rows.status[row]]}`,
     placeInWords(row),
     motionInWords(row),
-    `Position sigmas ${figure(rows.major[row] / size)} by ${length(rows.minor[row])}${caveat}`,
-    `Plot ${length(Math.hypot(rows.plotDx[row], rows.plotDy[row]))} from the estimate`,
-    `Noise level ${figure(rows.noise[row])} m²/s³, NIS ${figure(rows.nis[row])}`,
+    has("major")(row) &&
+      `Position sigmas ${figure(rows.major[row] / size)} by ${length(rows.minor[row])}${caveat}`,
+    has("sensorCount")(row) && `From ${counted(rows.sensorCount[row], "radar")}`,
+    hasPlot(row) &&
+      `Plot ${length(Math.hypot(rows.plotDx[row], rows.plotDy[row]))} from the estimate`,
+    has("nis")(row) &&
+      `Noise level ${figure(rows.noise[row])} m²/s³, NIS ${figure(rows.nis[row])}`,
   ]
     .filter(Boolean)
     .join("<br>");

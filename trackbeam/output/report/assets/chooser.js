@@ -25,7 +25,7 @@ function listTracks(chosen) {
     .sort((a, b) => isExact(b) - isExact(a) || order(a, b));
   const options = found.map((track) => {
     const outliers = track.outliers ? `, ${counted(track.outliers, "outlier")}` : "";
-    const parts = [fullName(track), alsoCalled(track), counted(track.rows, "plot") + outliers];
+    const parts = [fullName(track), alsoCalled(track), sizeInWords(track) + outliers];
     const text = parts.filter(Boolean).join(" · ");
     const option = new Option(text, tracks.indexOf(track), false, track === chosen);
     return Object.assign(option, { title: text });
@@ -36,21 +36,27 @@ function listTracks(chosen) {
     : `No track drawn here matches. ${addressHint()}`;
 }
 
+// Only a table with an address under an unusual name, or an earlier release's results, need this.
 const addressHint = () =>
   /^[0-9a-f]{6}$/.test(sought()) && !tracks.some(({ names }) => names.length)
-    ? "To search by address, run with --keep aircraft_address."
+    ? "These results have no addresses; run with --keep and the name of their column."
     : "";
+
+// A fused target has estimates, but no plots or outliers of its own.
+const sizeInWords = (track) => counted(track.rows, isFused(track) ? "fused estimate" : "plot");
 
 function markChosen(track, row) {
   element("tracks").value = tracks.indexOf(track);
   element("radar").value = track.radar;
   element("track-name").textContent = fullName(track);
   element("callsign").textContent = callsignOfRow[row] === track.id ? "" : callsignOfRow[row];
-  element("outlier").disabled = !track.outliers;
+  element("track-kind").textContent = isFused(track) ? "Target" : "Track";
   const all = rowsOf(track);
+  element("outlier").disabled = !all.some((it) => isOutlier(it) && isInWindow(it));
+  const seenBy = () => new Set(all.flatMap((it) => sensorLists[rows.sensors[it]].split(", ")));
   const facts = [
-    counted(track.rows, "plot"),
-    counted(track.outliers, "outlier"),
+    sizeInWords(track),
+    isFused(track) ? `seen by ${[...seenBy()].join(", ")}` : counted(track.outliers, "outlier"),
     counted(all.filter((row) => rows.begins[row]).length, "segment"),
   ];
   if (all.length < track.rows) facts.push(`thinned to ${counted(all.length, "estimate")}`);

@@ -19,17 +19,20 @@ function showCloseup(track, focus, centre) {
   closeupRows = between(
     Math.max(track.first, focus[0] - CONTEXT),
     Math.min(track.end, focus.at(-1) + CONTEXT),
-  );
+  ).filter(isInWindow);
+  element("out-of-window").hidden = closeupRows.length > 0;
   const estimates = estimatesAt(focus);
   const size = Math.max(...[estimates.x, estimates.y].map(extent).map(([low, high]) => high - low));
   // A far outlier would shrink the track to a dot, so it sets the scale only when it is asked for.
   const isNear = (row) => onMap(Math.hypot(rows.plotDx[row], rows.plotDy[row])) < size / 2;
-  const plots = plotsAt(focus.filter((row) => row === centre || isNear(row)));
+  const plots = plotsAt(focus.filter((row) => hasPlot(row) && (row === centre || isNear(row))));
   const points = { x: [...estimates.x, ...plots.x], y: [...estimates.y, ...plots.y] };
   const middle = focus[focus.length >> 1];
-  const layout = mapLayout(points, 1.5 * SIGMAS_95 * rows.major[middle]);
+  const hasEllipses = has("major")(middle);
+  const layout = mapLayout(points, hasEllipses ? 1.5 * SIGMAS_95 * rows.major[middle] : 10);
+  element("coverage").hidden = element("enlarge").hidden = !hasEllipses;
   element("coverage").textContent = radars[track.radar].coversSlowErrors
-    ? "Ellipses cover random error, and the slow errors given for this radar."
+    ? "Ellipses cover random error, and the slow errors that were given or learnt."
     : "Ellipses cover random error only, not a radar's bias or slow drift.";
   setHome(closeup, layout);
   return draw(closeup, closeupTraces(layout), layout, true).then(refreshCloseup);
@@ -54,11 +57,11 @@ function closeupTraces(layout) {
     hoverinfo: "text",
   });
   return [
-    ellipseTrace(atMost(inView, 300)),
+    ellipseTrace(atMost(inView.filter(has("major")), 300)),
     line(estimatesAt(broken(closeupRows)), COLOURS.estimate, 1.2, { showlegend: false }),
     line(tethers(outliers), COLOURS.outlier, 0.6, { showlegend: false }),
     markers("Estimates", marked, estimatesAt, { size: 4, color: COLOURS.estimate }),
-    markers("Plots", marked.filter(isUsed), plotsAt, {
+    markers("Plots", marked.filter(isUsed).filter(hasPlot), plotsAt, {
       symbol: "cross-thin",
       size: 5,
       line: { color: COLOURS.chosen, width: 1 },

@@ -22,7 +22,7 @@ function offerColours() {
 // A function from a row to its colour, on a scale that fits these rows; and the key to it.
 function colouring(some) {
   const kind = element("colour").value;
-  const isKnown = kind === "height" ? hasHeight : (row) => !isStart(row);
+  const isKnown = kind === "height" ? hasHeight : hasSpeed;
   const known = kind === "track" ? [] : some.filter(isKnown);
   element("key").classList.toggle("unused", !known.length);
   if (kind === "track") {

@@ -1,9 +1,8 @@
 // The sample: `rows` holds one typed array for each column, and a track is a range of rows.
 
 const element = (id) => document.getElementById(id);
-const { statuses, callsigns, coasts, radars, tracks, columns } = JSON.parse(
-  element("payload").textContent,
-);
+const { statuses, callsigns, coasts, sensorLists, radars, tracks, columns, emptyColumns } =
+  JSON.parse(element("payload").textContent);
 const ARRAYS = {
   float64: Float64Array,
   float32: Float32Array,
@@ -19,6 +18,8 @@ function unpack({ type, bytes }) {
 }
 
 const rows = Object.fromEntries(Object.entries(columns).map(([name, it]) => [name, unpack(it)]));
+// Fused and lean results have no plots, for example, and a ship has no height.
+for (const name of emptyColumns) rows[name] = new Float32Array(rows.x.length).fill(NaN);
 rows.plotX = rows.x.map((x, row) => x + rows.plotDx[row]);
 rows.plotY = rows.y.map((y, row) => y + rows.plotDy[row]);
 
@@ -27,7 +28,9 @@ const rowsOf = (track) => between(track.first, track.end);
 const isOutlier = (row) => statuses[rows.status[row]] === "outlier";
 const isStart = (row) => statuses[rows.status[row]] === "init";
 const isUsed = (row) => !isOutlier(row);
-const hasHeight = (row) => !Number.isNaN(rows.height[row]);
+const has = (column) => (row) => !Number.isNaN(rows[column][row]);
+const [hasHeight, hasSpeed, hasPlot] = ["height", "speed", "plotDx"].map(has);
+const isFused = (track) => radars[track.radar].isFused;
 const isLone = (row) => rows.begins[row] && rows.begins[row + 1] !== 0;
 const trackOfRow = tracks.flatMap((track) => rowsOf(track).map(() => track));
 
@@ -86,11 +89,19 @@ function roundStep(span, parts) {
   return decade * [1, 2, 5, 10, 20].find((multiple) => multiple * decade * parts >= span);
 }
 
-// The middle of the stretch with the highest noise level. A segment's first few estimates are
-// left out, as they still show the level that the filter started from.
+function changeOfVelocity(before, after) {
+  const [from, to] = [rows.speed[before], rows.speed[after]];
+  const turn = ((rows.heading[after] - rows.heading[before]) * Math.PI) / 180;
+  return Math.hypot(to * Math.cos(turn) - from, to * Math.sin(turn)) || 0;
+}
+
+// The middle of the stretch with the highest noise level, or else the greatest change of velocity.
+// A segment's first few estimates are left out, as they still show how the filter started.
 function hardestManoeuvre(some) {
   const level = (row) =>
-    rows.noise.subarray(row - 3, row + 4).reduce((sum, it) => sum + Math.log(it), 0);
+    has("noise")(row)
+      ? rows.noise.subarray(row - 3, row + 4).reduce((sum, it) => sum + Math.log(it), 0)
+      : changeOfVelocity(row - 3, row + 3);
   const isSettled = (row) =>
     row + 3 < rows.x.length && !rows.begins.subarray(Math.max(row - 6, 0), row + 4).includes(1);
   const settled = some.filter(isSettled);

@@ -4,16 +4,21 @@ const timeChart = element("history");
 const NIS_99 = -2 * Math.log(0.01);
 let historyShown = {};
 
-// From the top: each panel's axis, title, share of the height and settings.
-function panels(hasHeights) {
-  const { speed, height } = units();
+// From the top: each panel's axis, title, share of the height and settings. A track gets only the
+// panels for which it has values.
+function panels(some) {
+  const { speed, height, climb } = units();
+  const band = some.some(has("speedSigma")) ? ", within two sigmas" : "";
+  const north = some.some(isTrueHeading) ? "True heading (°)" : "Heading (°), from the radar's north";
   const all = [
-    ["yaxis5", `Height (${height.name})`, 3, { tickformat: ",~r" }],
-    ["yaxis", `Speed (${speed.name}), within two sigmas of random error`, 3, {}],
-    ["yaxis2", "Heading (°)", 2, { range: [-10, 370], tickvals: [0, 180, 360] }],
-    ["yaxis3", "Noise level (m²/s³)", 3, { type: "log", dtick: 1 }],
-    ["yaxis4", "Normalised innovation squared (NIS)", 2.5, { type: "log", dtick: 2 }],
-  ].slice(hasHeights ? 0 : 1);
+    ["height", "yaxis5", `Height (${height.name})`, 3, { tickformat: ",~r" }],
+    ["climb", "yaxis6", `Rate of climb (${climb.name})`, 2, {}],
+    ["x", "yaxis", `Speed (${speed.name})${band}`, 3, {}],
+    ["x", "yaxis2", north, 2, { range: [-10, 370], tickvals: [0, 180, 360] }],
+    ["sensorCount", "yaxis7", "Radars that see it", 1.5, { rangemode: "tozero", tickformat: ",d" }],
+    ["noise", "yaxis3", "Noise level (m²/s³)", 3, { type: "log", dtick: 1 }],
+    ["nis", "yaxis4", "Normalised innovation squared (NIS)", 2.5, { type: "log", dtick: 2 }],
+  ].flatMap(([column, ...panel]) => (some.some(has(column)) ? [panel] : []));
   const total = all.reduce((sum, [, , share]) => sum + share + 1, 0);
   let below = total;
   return all.map(([name, text, share, more]) => {
@@ -25,8 +30,9 @@ function panels(hasHeights) {
 function showHistory(track, focus) {
   const all = rowsOf(track);
   const withHeights = all.filter(hasHeight);
-  // A segment's first estimate has no speed and no innovation yet.
-  const moving = all.filter((row) => !isStart(row));
+  const moving = all.filter(hasSpeed);
+  const hasNoise = all.some(has("noise"));
+  element("noise-hint").hidden = !hasNoise;
   const lines = broken(moving);
   const series = (some, yaxis, value, format) => ({
     x: each(some, timeOf),
@@ -54,45 +60,67 @@ function showHistory(track, focus) {
   const isSame = track === historyShown.track && `${home}` === `${historyShown.home}`;
   const range = isSame ? [...timeChart.layout.xaxis.range] : [...home];
   const [from, to] = range.map(timeFromText);
-  const inView = moving.filter((row) => rows.time[row] >= from && rows.time[row] <= to);
+  const isTimely = (row) => rows.time[row] >= from && rows.time[row] <= to;
+  const inView = all.filter((row) => isTimely(row) && !isStart(row)); // A start has no innovation.
   historyShown = { track, focus, home };
   const traces = [
-    speedBand(moving),
+    speedBand(moving.filter(has("speedSigma"))),
     curve("Speed", series(lines, "y", speedOf, `%{y:.1f} ${units().speed.name}`)),
     curve(
       "Heading",
       series(brokenAtNorth(lines), "y2", (row) => rows.heading[row], "%{y:.0f}°"),
     ),
-    curve("Noise level", noise, COLOURS.noise),
-    nis(atMost(inView.filter(isUsed), 2000), "Plots used", { size: 3.5, color: COLOURS.plot }),
-    nis(atMost(inView.filter(isOutlier), 2000), "Outliers", OUTLIER_MARKER),
   ];
-  if (withHeights.length) {
-    const { name, size } = units().height;
-    const heights = series(
-      broken(withHeights),
-      "y5",
-      (row) => rows.height[row] / size,
-      `%{y:,.0f} ${name}`,
+  if (hasNoise) {
+    traces.push(
+      curve("Noise level", noise, COLOURS.noise),
+      nis(atMost(inView.filter(isUsed), 2000), "Plots used", { size: 3.5, color: COLOURS.plot }),
+      nis(atMost(inView.filter(isOutlier), 2000), "Outliers", OUTLIER_MARKER),
     );
-    traces.push(curve("Height", heights, COLOURS.height));
   }
+  const measured = (some, yaxis, column, kind, digits) => {
+    const { name, size } = units()[kind];
+    return series(some, yaxis, (row) => rows[column][row] / size, `%{y:,.${digits}f} ${name}`);
+  };
+  if (withHeights.length) {
+    const plotted = atMost(all.filter(has("plotHeight")).filter(isTimely), 2000);
+    traces.push(
+      {
+        ...measured(plotted, "y5", "plotHeight", "height", 0),
+        name: "Plots' heights",
+        mode: "markers",
+        marker: { size: 3, color: COLOURS.plot },
+        showlegend: false,
+      },
+      curve("Height", measured(broken(withHeights), "y5", "height", "height", 0), COLOURS.height),
+    );
+  }
+  if (all.some(has("climb"))) {
+    const climbing = broken(moving.filter(has("climb")));
+    traces.push(curve("Climb", measured(climbing, "y6", "climb", "climb", 1), COLOURS.height));
+  }
+  if (isFused(track)) {
+    const counts = series(broken(all), "y7", (row) => rows.sensorCount[row], "%{y} radars");
+    traces.push(curve("Radars", counts, COLOURS.noise));
+  }
+  const shown = panels(all);
+  const anchor = shown.at(-1)[0].replace("axis", "");
   const layout = {
-    xaxis: { ...AXIS, type: "date", anchor: "y4", range, hoverformat: "%H:%M:%S.%L UTC" },
+    xaxis: { ...AXIS, type: "date", anchor, range, hoverformat: "%H:%M:%S.%L UTC" },
     legend: { orientation: "h", x: 1, xanchor: "right", y: 1, yanchor: "bottom" },
     margin: { l: 44, r: 30, t: 4, b: 38 },
     annotations: [],
     hovermode: "x unified",
     hoversubplots: "axis",
     showlegend: true,
-    shapes: [nisLimit(), ...(focus.length < all.length ? [shading(focus)] : [])],
+    shapes: [...(hasNoise ? [nisLimit()] : []), ...(focus.length < all.length ? [shading(focus)] : [])],
   };
-  for (const [name, text, domain, more] of panels(withHeights.length)) {
+  for (const [name, text, domain, more] of shown) {
     layout[name] = { ...AXIS, domain, fixedrange: true, ...more };
     layout.annotations.push(caption(text, domain[1]));
   }
   const [calmest, wildest] = extent(all.map((row) => Math.log10(Math.max(rows.noise[row], 1e-12))));
-  layout.yaxis3.range = [Math.floor(calmest) - 0.1, Math.ceil(wildest) + 0.1];
+  if (hasNoise) layout.yaxis3.range = [Math.floor(calmest) - 0.1, Math.ceil(wildest) + 0.1];
   if (moving.length) layout.yaxis.range = speedRange(moving);
   else
     layout.annotations.push(caption("A lone plot has no motion to show.", layout.yaxis.domain[0]));
@@ -134,7 +162,7 @@ function speedBand(moving) {
 function speedRange(moving) {
   const [low, high] = extent(moving.map((row) => rows.speed[row]));
   const sigmas = Float32Array.from(moving, (row) => rows.speedSigma[row]).sort();
-  const margin = 2.2 * sigmas[Math.floor((sigmas.length - 1) * 0.9)];
+  const margin = 2.2 * sigmas[Math.floor((sigmas.length - 1) * 0.9)] || 0.05 * high;
   return [Math.max(low - margin, 0), high + margin].map((it) => it / units().speed.size);
 }
 

@@ -3,11 +3,14 @@
 let chosen;
 let focusRow;
 
+// With no row, the close-up has the whole track. It never goes outside the time window.
 function focusOn(row) {
-  focusRow = row;
-  const focus = row === null ? rowsOfInterest(chosen) : around(row);
-  markChosen(chosen, row ?? focus[0]);
-  return Promise.all([showCloseup(chosen, focus, row), showHistory(chosen, focus)]);
+  const some = rowsOfInterest(chosen);
+  focusRow = row === null || isInWindow(row) ? row : hardestManoeuvre(some);
+  const near = focusRow === null ? some : around(focusRow);
+  const focus = near.some(isInWindow) ? near.filter(isInWindow) : near;
+  markChosen(chosen, focusRow ?? focus[0]);
+  return Promise.all([showCloseup(chosen, focus, focusRow), showHistory(chosen, focus)]);
 }
 
 function choose(track, row = hardestManoeuvre(rowsOfInterest(track))) {
@@ -15,16 +18,18 @@ function choose(track, row = hardestManoeuvre(rowsOfInterest(track))) {
   return Promise.all([showPlan(track), focusOn(row)]);
 }
 
-// A track that --track named, else one that manoeuvres at speed.
-function bestOf(some) {
-  const wanted = some.filter((track) => track.wanted);
+// A track that --track named, else one that manoeuvres at speed. Fused targets come first.
+function bestOf(all) {
+  const some = narrowed(narrowed(all, (track) => track.wanted), isFused);
+  const effort = (row) =>
+    has("noise")(row) ? rows.noise[row] : rows.begins[row] ? 0 : changeOfVelocity(row - 1, row);
   const interest = (track) =>
-    rowsOf(track).reduce((sum, row) => sum + rows.speed[row] * Math.log1p(rows.noise[row]), 0);
-  return greatest(wanted.length ? wanted : some, interest);
+    rowsOf(track).reduce((sum, row) => sum + (rows.speed[row] * Math.log1p(effort(row)) || 0), 0);
+  return greatest(some, interest);
 }
 
 function nextOutlier() {
-  const outliers = rowsOf(chosen).filter(isOutlier);
+  const outliers = rowsOf(chosen).filter(isOutlier).filter(isInWindow);
   focusOn(outliers.find((row) => row > focusRow) ?? outliers[0]);
 }
 
@@ -50,12 +55,12 @@ function listen() {
       readWindow(end);
       narrow();
     });
-    on(end, "change", refreshHistory);
+    on(end, "change", () => focusOn(focusRow));
   }
   on("all-times", "click", () => {
     resetWindow();
     narrow();
-    refreshHistory();
+    focusOn(focusRow);
   });
   on("colour", "change", () => restylePlan(chosen));
   on("units", "change", () => Promise.all([showPlan(chosen), focusOn(focusRow)]));

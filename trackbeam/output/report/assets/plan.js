@@ -1,4 +1,4 @@
-// All tracks of one radar. Radars are never overlaid, as each has its own frame.
+// The fused targets, or all tracks of one radar. Radars are never overlaid: each has its own frame.
 
 const plan = element("plan");
 const RADAR_MARK = {
@@ -75,6 +75,8 @@ function restylePlan(track) {
     name: "Outliers",
   });
   if (radars[track.radar].atOrigin) above.push(RADAR_MARK);
+  const places = radars[track.radar].radarPlaces.map((place) => place.map(onMap));
+  if (places.length) above.push({ ...RADAR_MARK, ...unzipped(places), name: "Radars" });
   Object.assign(planShown, { above, rows: inWindow.filter(isFound), isReady: true });
   return refreshPlan();
 }
@@ -120,7 +122,7 @@ function plotsInView(layout) {
   const some = isCrowded ? atMost(inView.filter(isLone), MOST_PLOTS) : inView;
   return {
     ...plotsAt(some),
-    name: "Plots",
+    name: planShown.all.some(hasPlot) ? "Plots" : "Estimates",
     mode: "markers",
     marker: { color: COLOURS.plot, size: 2.5 },
     customdata: some,
@@ -139,8 +141,10 @@ function rings({ x, y }) {
 
 // The label is made on demand: one for every row would take longer than drawing them.
 function showLabel({ points: [{ customdata: row }], event }) {
-  const name = `Track ${trackOfRow[row].id} ${callsignOfRow[row]}`.trim();
+  const track = trackOfRow[row];
+  const name = `${isFused(track) ? "Target" : "Track"} ${track.id} ${callsignOfRow[row]}`.trim();
   const lines = [name, `${timeOf(row)} UTC`, placeInWords(row), motionInWords(row)];
+  if (isFused(track)) lines.push(`Seen by ${sensorLists[rows.sensors[row]]}`);
   const label = element("plan-label");
   label.textContent = lines.filter(Boolean).join("\n");
   label.hidden = false;

@@ -6,11 +6,13 @@ const UNITS = {
     distance: { name: "km", size: 1000 },
     height: { name: "m", size: 1 },
     speed: { name: "m/s", size: 1 },
+    climb: { name: "m/s", size: 1 },
   },
   nautical: {
     distance: { name: "NM", size: 1852 },
     height: { name: "ft", size: 0.3048 },
     speed: { name: "kn", size: 1852 / 3600 },
+    climb: { name: "ft/min", size: 0.3048 / 60 },
   },
 };
 let unitsChosen = UNITS[element("units").value];
@@ -24,7 +26,7 @@ function inWords(amount, kind) {
 }
 
 const fullName = (track) =>
-  radars.length > 1 ? `${track.id} of ${radarName(track.radar)}` : track.id;
+  radars.length > 1 && !isFused(track) ? `${track.id} of ${radarName(track.radar)}` : track.id;
 const sought = () => element("search").value.trim().toLowerCase();
 const isSought = (name) => name.toLowerCase().includes(sought());
 const matches = (track) => isSought(fullName(track)) || track.aliases.some(isSought);
@@ -55,9 +57,11 @@ function readWindow(moved) {
   element("all-times").disabled = from.value === "0" && until.value === until.max;
 }
 
+// Those that pass a test, or all if none does.
+const narrowed = (some, test) => (some.some(test) ? some.filter(test) : some);
+
 // The rows of a track in the time window and with the callsign sought, where it has any such.
 function rowsOfInterest(track) {
-  const narrowed = (some, test) => (some.some(test) ? some.filter(test) : some);
   const called = new Set(sought() ? track.callsigns.filter(isSought) : []);
   return narrowed(narrowed(rowsOf(track), isInWindow), (row) => called.has(callsignOfRow[row]));
 }
