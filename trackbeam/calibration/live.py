@@ -13,7 +13,7 @@ calibration at the same plots as one that ran live.
 import dataclasses
 import logging
 import weakref
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass
 from typing import Any
@@ -190,14 +190,14 @@ class _LiveRadar:
         for run in self._sequence.runs(detections):
             if run.follows_jump:
                 self._jump_to(int(run.times[0]))
-            self._count(run.rows, run.times, known or [])
+            self._count(run.rows, run.times, known)
         if known is None:
             self._fit_in_background()
 
     def settle(self, watermark: int) -> int:
         schedule = self._schedule
         if schedule.takes_effect is not None and schedule.takes_effect <= watermark:
-            self._take_effect(schedule.takes_effect, [])
+            self._take_effect(schedule.takes_effect, None)
         if schedule.takes_effect is not None:
             return schedule.takes_effect
         return watermark + (SHORTEST_WAIT if self._last == NEVER else schedule.wait_at(self._last))
@@ -237,7 +237,7 @@ class _LiveRadar:
                 schedule.takes_effect += (time - self._last) // SECOND * SECOND
         self._last = time - 1
 
-    def _count(self, rows: pa.Table, times: Indices, known: Iterable[Fit]) -> None:
+    def _count(self, rows: pa.Table, times: Indices, known: list[Fit] | None) -> None:
         """Sample plots that are in time order, beginning and ending fits where they fall due."""
         schedule = self._schedule
         while True:
@@ -260,14 +260,15 @@ class _LiveRadar:
             self._future = _BACKGROUND.submit(_fit, self._fitting, self._sensor_id, self._config)
             weakref.finalize(self, _cancel, weakref.ref(self._future))
 
-    def _take_effect(self, time: int, known: Iterable[Fit]) -> None:
+    def _take_effect(self, time: int, known: list[Fit] | None) -> None:
         # Under --lag, the rows before this time are finished first, under the fit that they had.
         since = time + lag_microseconds(self._config)
-        fields = {fit.since: fit.fields for fit in known}.get(since)
-        if self._future is not None and not self._future.cancel():
-            fields = self._future.result()
-        elif fields is None:
+        if known is not None:
+            fields = {fit.since: fit.fields for fit in known}.get(since, {})
+        elif self._future is None or self._future.cancel():  # It has not got its turn yet.
             fields = _fit(self._fitting, self._sensor_id, self._config)
+        else:
+            fields = self._future.result()
         if fields:
             self.fits = [*(fit for fit in self.fits if fit.since < since), Fit(since, fields)]
         self._schedule.takes_effect = self._fitting = self._future = None

@@ -15,7 +15,11 @@ _COLUMN = "calibrator"
 def learn_from(release: Release, calibrator: LiveCalibrator) -> Release:
     """Learn from a release's detections, and give it the calibrations that they need."""
     calibrator.learn(release.detections)
-    return dataclasses.replace(release, timeline=calibrator.timeline)
+    timeline = calibrator.timeline
+    if not release.sweep:  # Which may finish the held rows of any sensor.
+        concerned = release.sensors.keys() | release.lag_watermarks.keys()
+        timeline = {sensor: fits for sensor, fits in timeline.items() if sensor in concerned}
+    return dataclasses.replace(release, timeline=timeline)
 
 
 def calibrator_pieces(calibrator: LiveCalibrator) -> list[pa.Table]:

@@ -18,7 +18,7 @@ from trackbeam.calibration.sample import by_radar
 from trackbeam.config import Config
 from trackbeam.formats.schema import microseconds, reject
 from trackbeam.output.table_files import ESTIMATES, REJECTED
-from trackbeam.streaming.event_time import IDLE_SECONDS, REMEMBER_SECONDS
+from trackbeam.streaming.event_time import REMEMBER_SECONDS
 from trackbeam.streaming.held_rows import HELD, HeldRows
 from trackbeam.streaming.release import Bounds, Release
 from trackbeam.tracking.keys import identify, stable_hashes
@@ -75,7 +75,6 @@ class LiveTracks:
 
     def apply(self, release: Release, config: Config) -> Results:
         """The estimates and rejected rows that the release gives."""
-        last_busy = next(reversed(self.current.values())).touched if self.current else 0.0
         for sensor, bounds in release.sensors.items():
             if bounds.stepped_back_to is not None:
                 yield from _filter(self.current, self.held.take(sensor), release, config)
@@ -86,11 +85,7 @@ class LiveTracks:
             yield from self._apply(release, config)
         elif release.lag_watermarks:
             yield from self._look_ahead(release.detections, release, config)
-        sweep = release.sweep
-        if sweep is None and len(release.detections):
-            period = min(config.max_gap, IDLE_SECONDS)
-            sweep = release.busy // period != last_busy // period
-        if sweep:
+        if release.sweep:
             yield from self._end_idle(release, config)
 
     def end(self, keys: list[str], times: Iterable[int], touched: Iterable[float]) -> None:
@@ -143,16 +138,16 @@ class LiveTracks:
         current = detections if is_current.all() else detections.filter(is_current)
         if config.lag:
             yield from self._look_ahead(current, release, config)
-            # No watermark would reach these, nor those that make way for a track from aside.
-            is_over = (times > fars[codes]) | goes_aside
-            over = [keys[code] for code in np.unique(codes[is_over]).tolist()]
-            yield from self._finish_held(over, release, config)
+            # No watermark would reach a row that lies far ahead of the clock.
+            ahead = np.unique(codes[is_current & (times > fars[codes])]).tolist()
+            yield from self._finish_held([keys[code] for code in ahead], release, config)
         else:
             yield from _filter(self.current, current, release, config)
         if goes_aside.any():
             yield from _filter(self.aside, detections.filter(goes_aside), release, config)
         for code in np.flatnonzero(aside_from < END_OF_TIME).tolist():
             if self.aside[key := keys[code]].time <= fars[code]:
+                yield from self._finish_held([key], release, config)
                 self.current.pop(key, None)
                 self.current[key] = self.aside.pop(key)
 

@@ -5,8 +5,6 @@ one, `advance` is run up to each change under the calibration before it. The cha
 event times, so the estimates do not depend on how the detections were cut into calls.
 """
 
-import json
-from collections.abc import Iterable
 from typing import NamedTuple
 
 import pyarrow as pa
@@ -16,8 +14,6 @@ from trackbeam.formats.schema import join_rows, microseconds
 from trackbeam.tracking.learnt import Calibration, attach
 from trackbeam.tracking.step import END_OF_TIME, Step, advance
 from trackbeam.tracking.tracks import Tracks
-
-_KEY = b"trackbeam.timeline"
 
 
 class Fit(NamedTuple):
@@ -71,20 +67,3 @@ def from_time(timeline: Timeline, time: int) -> Timeline:
 def timeline_of(stored: dict[str, list]) -> Timeline:
     """A timeline that has been through JSON."""
     return {sensor_id: [Fit(*fit) for fit in fits] for sensor_id, fits in stored.items()}
-
-
-def attach_timeline(table: pa.Table, timeline: Timeline) -> pa.Table:
-    """In a Beam pipeline, the part of the timeline that a table's rows need travels with it."""
-    if not timeline:
-        return table
-    metadata = {**(table.schema.metadata or {}), _KEY: json.dumps(timeline)}
-    return table.replace_schema_metadata(metadata)
-
-
-def attached_timeline(tables: Iterable[pa.Table]) -> Timeline:
-    """The timeline of which these tables carry parts."""
-    fits: dict[str, dict[int, Fit]] = {}
-    for text in dict.fromkeys((table.schema.metadata or {}).get(_KEY, b"{}") for table in tables):
-        for sensor_id, part in timeline_of(json.loads(text)).items():
-            fits.setdefault(sensor_id, {}).update({fit.since: fit for fit in part})
-    return {sensor_id: [own[since] for since in sorted(own)] for sensor_id, own in fits.items()}

@@ -1,17 +1,17 @@
 """Calibration of a user's unbounded input, as a stateful step in the graph before the filter.
 
 It is keyed by radar, and keeps each one's `LiveCalibrator` in Beam state. A fit takes effect some
-time after it begins, so the calibration is always known a little ahead of the watermark. A
-detection is passed on as soon as its own calibration is known, with that attached. This is always
-before the filter wants it, so learning delays nothing.
+time after it begins, so the calibration is always known a little ahead of the watermark.
+
+Every detection is passed straight on, with what is known so far. If that does not reach its time,
+an empty block follows when it does, and the filter waits for that. Holding the detection back here
+would be simpler, but not every runner holds the watermark back with it.
 """
 
-import json
 from collections.abc import Iterator
 from typing import Any
 
 import apache_beam as beam
-import pyarrow as pa
 from apache_beam.transforms import userstate
 from apache_beam.utils.timestamp import Timestamp
 
@@ -21,15 +21,14 @@ from trackbeam.config import Config
 from trackbeam.formats.schema import DETECTIONS, join_tables, microseconds
 from trackbeam.tracking.block import Block
 from trackbeam.tracking.keys import keyed_blocks
-from trackbeam.tracking.timeline import Timeline, attach_timeline, timeline_of
 from trackbeam.tracking.tracks import NEVER
 from trackbeam.transforms.coders import TableCoder
+from trackbeam.transforms.known import Known
 from trackbeam.transforms.stateful import MILLISECOND, state_cell, timer_delay, watermark_timer
 
 # Runners store state under these names.
 _UNLEARNT = beam.DoFn.StateParam(userstate.BagStateSpec("unlearnt", TableCoder()))
 _CALIBRATOR = state_cell("calibrator", beam.coders.BytesCoder())
-# JSON: the time before which detections are passed on, and the timeline that they need.
 _KNOWN = state_cell("known", beam.coders.StrUtf8Coder())
 _LEARN_AT = state_cell("learn_at", beam.coders.VarIntCoder())  # What the timer is set for.
 _LEARN = watermark_timer("learn")
@@ -54,11 +53,13 @@ class CalibrateLiveFn(beam.DoFn):
         learn_at: Any = _LEARN_AT,
         learn: Any = _LEARN,
     ) -> Iterator[tuple[str, Block]]:
-        detections = element[1].detections
-        times, (known_until, timeline) = microseconds(detections), _read(known)
+        sensor_id, detections = element[0], element[1].detections
+        so_far = _read(known, sensor_id)
         unlearnt.add(detections)
-        self._plan(max(known_until, int(times.min())), learn_at, learn)
-        yield from self._pass_on(detections.filter(times < known_until), timeline)
+        earliest = int(microseconds(detections).min())
+        self._plan(max(so_far.until[sensor_id], earliest), learn_at, learn)
+        for key, rows in keyed_blocks(detections, self._config.shards):
+            yield key, Block(so_far.attach(rows))
 
     @userstate.on_timer(_LEARN.timer_spec)
     def on_learn(
@@ -73,21 +74,24 @@ class CalibrateLiveFn(beam.DoFn):
         if (watermark := learn_at.read()) is None:
             return
         detections = join_tables([DETECTIONS.empty_table(), *unlearnt.read()])
-        times, (passed_until, _) = microseconds(detections), _read(known)
+        times, was_known_until = microseconds(detections), _read(known, sensor_id).until[sensor_id]
         calibrator = self._restored(sensor_id, stored.read() or b"")
         calibrator.learn(detections.filter(times < watermark))
-        known_until = max(calibrator.settle(sensor_id, watermark), passed_until)
+        known_until = max(calibrator.settle(sensor_id, watermark), was_known_until)
 
         self._running[sensor_id] = calibrator.to_bytes(), calibrator
         stored.write(self._running[sensor_id][0])
-        known.write(json.dumps([known_until, calibrator.timeline]))
+        so_far = Known(calibrator.timeline, {sensor_id: known_until})
+        known.write(so_far.to_json())
         unlearnt.clear()
         learn_at.clear()
         if (is_later := times >= watermark).any():
             unlearnt.add(detections.filter(is_later))
             self._plan(max(known_until, int(times[is_later].min())), learn_at, learn)
-        is_newly_known = (times >= passed_until) & (times < known_until)
-        yield from self._pass_on(detections.filter(is_newly_known), calibrator.timeline)
+        if (is_newly_known := (times >= was_known_until) & (times < known_until)).any():
+            news = Block(so_far.attach(DETECTIONS.empty_table()))
+            for key, _ in keyed_blocks(detections.filter(is_newly_known), self._config.shards):
+                yield key, news
 
     def _restored(self, sensor_id: str, packed: bytes) -> LiveCalibrator:
         last_stored, calibrator = self._running.pop(sensor_id, (None, None))
@@ -104,11 +108,7 @@ class CalibrateLiveFn(beam.DoFn):
             learn_at.write(time)
             learn.set(Timestamp(micros=time + self._delay))
 
-    def _pass_on(self, detections: pa.Table, timeline: Timeline) -> Iterator[tuple[str, Block]]:
-        for key, rows in keyed_blocks(detections, self._config.shards) if len(detections) else ():
-            yield key, Block(attach_timeline(rows, timeline))
 
-
-def _read(known: Any) -> tuple[int, Timeline]:
-    until, timeline = json.loads(known.read() or "null") or (NEVER, {})
-    return until, timeline_of(timeline)
+def _read(known: Any, sensor_id: str) -> Known:
+    text = known.read()
+    return Known.from_json(text) if text else Known({}, {sensor_id: NEVER})

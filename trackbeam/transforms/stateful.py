@@ -5,7 +5,6 @@ filtering, once the watermark shows that no earlier detection is still to come. 
 bounded input, for a user's unbounded input, and for the Releases of `trackbeam stream`.
 """
 
-import dataclasses
 import math
 from collections.abc import Iterable, Iterator
 from typing import Any
@@ -23,6 +22,7 @@ from trackbeam.arrays import Indices
 from trackbeam.config import Config
 from trackbeam.formats.schema import DETECTIONS, join_rows, join_tables, microseconds, value_counts
 from trackbeam.output.table_files import ESTIMATES, REJECTED
+from trackbeam.streaming import upgrades
 from trackbeam.streaming.live_tracks import LiveTracks
 from trackbeam.streaming.release import Release
 from trackbeam.times.units import SECOND
@@ -32,9 +32,6 @@ from trackbeam.tracking.plots import gap_microseconds
 from trackbeam.tracking.step import END_OF_TIME, advance_in_parts
 from trackbeam.tracking.timeline import (
     advance_on_timeline,
-    attach_timeline,
-    attached_timeline,
-    from_time,
 )
 from trackbeam.tracking.tracks import NEVER, Tracks
 from trackbeam.transforms.coders import (
@@ -45,6 +42,7 @@ from trackbeam.transforms.coders import (
     TableCoder,
     TracksCoder,
 )
+from trackbeam.transforms.known import Known
 
 HANDED_OVER = "handed_over"
 METRICS_NAMESPACE = "trackbeam"
@@ -172,7 +170,7 @@ class UnboundedFilterFn(StatefulFilterFn):
     """Applies each detection once the watermark has passed its time by `max_delay` seconds.
 
     Under `lag` a detection stays in `waiting` until it is final. If the radars are being learnt,
-    each block carries the calibrations that its rows need.
+    it also stays there until a block has brought its calibration: see `calibrate_live`.
     """
 
     _RELEASE, _CLEAR = watermark_timer("release"), watermark_timer("clear")
@@ -187,10 +185,16 @@ class UnboundedFilterFn(StatefulFilterFn):
         waiting: Any = _WAITING,
         release_at: Any = _RELEASE_AT,
         release: Any = _RELEASE,
+        stamp: Any = beam.DoFn.TimestampParam,
     ) -> Iterable[Any]:
-        _, block = element
-        waiting.add(block.detections)
-        _plan(int(microseconds(block.detections).min()), release_at, release, self._delay)
+        detections = element[1].detections
+        waiting.add(detections)
+        if len(detections):
+            _plan(int(microseconds(detections).min()), release_at, release, self._delay)
+        elif (planned := release_at.read()) is not None:  # News, for which a firing may be waiting.
+            release.set(Timestamp(micros=planned + self._delay))
+        else:
+            _plan(stamp.micros - self._delay, release_at, release, self._delay)
         return ()
 
     @userstate.on_timer(_RELEASE.timer_spec)
@@ -203,21 +207,30 @@ class UnboundedFilterFn(StatefulFilterFn):
         release: Any = _RELEASE,
         clear: Any = _CLEAR,
     ) -> Iterator[Any]:
-        watermark, tables = now.micros - self._delay, list(waiting.read())
+        reached, tables = now.micros - self._delay, list(waiting.read())
         detections = join_tables(tables or [DETECTIONS.empty_table()])
-        stored, timeline = tracks.read() or Tracks(), attached_timeline(tables)
-        step = advance_on_timeline(stored, detections, watermark, self._config, timeline)
+        stored, known = tracks.read() or Tracks(), Known.attached_to(tables)
+        watermark = min(reached, known.first_unknown(detections))
+        step = advance_on_timeline(stored, detections, watermark, self._config, known.timeline)
         yield from self._output(ESTIMATES, step.estimates)
         yield from self._output(REJECTED, step.rejected)
         waiting.clear()
         release_at.clear()
         self._store(step.tracks, tracks, clear)
-        if len(step.waiting):
-            times = microseconds(step.waiting)
-            waiting.add(attach_timeline(step.waiting, from_time(timeline, int(times.min()))))
-            # Those before the watermark are held for their look-ahead.
-            wanted = np.where(times < watermark, due_at(step.waiting, self._config) - 1, times)
-            _plan(_next_release(wanted.clip(min=watermark)), release_at, release, self._delay)
+
+        times = microseconds(step.waiting)
+        # Those before the watermark are held for their look-ahead.
+        wanted = np.where(times < watermark, due_at(step.waiting, self._config) - 1, times)
+        if not len(wanted):  # News may have overtaken its detections, so it is kept while it holds.
+            wanted = np.array([until for until in known.until.values() if until > watermark])
+        if not len(wanted):
+            return
+        waiting.add(known.from_time(int(times.min(initial=watermark))).attach(step.waiting))
+        time = _next_release(wanted.clip(min=watermark))
+        if watermark == reached:
+            _plan(time, release_at, release, self._delay)
+        else:  # The news that is missing will set the timer.
+            release_at.write(_step_after(time))
 
     @userstate.on_timer(_CLEAR.timer_spec)
     def on_clear(
@@ -228,7 +241,7 @@ class UnboundedFilterFn(StatefulFilterFn):
         clear: Any = _CLEAR,
     ) -> None:
         watermark = now.micros - self._delay
-        if any(microseconds(rows).min() < watermark + _TIMER_STEP for rows in waiting.read()):
+        if any((microseconds(rows) < watermark + _TIMER_STEP).any() for rows in waiting.read()):
             return  # Waiting detections may continue these tracks, and their release clears too.
         stored = tracks.read() or Tracks()
         live = stored.where(stored.history["time"] >= watermark - gap_microseconds(self._config))
@@ -248,7 +261,8 @@ class UnboundedFilterFn(StatefulFilterFn):
 class StreamFilterFn(StatefulFilterFn):
     """Applies the Releases of `trackbeam stream`, once the watermark has passed their stamps.
 
-    Version 1 ran that command in the unbounded mode, whose `tracks` and `waiting` are taken over.
+    Version 1 ran that command in the unbounded mode, whose `tracks` and `waiting` are taken over:
+    see `streaming/upgrades.py`.
     """
 
     element_type = KEYED_RELEASE
@@ -324,14 +338,11 @@ def _with_inherited(release: Release, waiting: Any) -> Release:
     """Add the detections that version 1 left waiting, as far as the release would pass them."""
     if not any(True for _ in waiting.read()):
         return release
-    inherited = _joined(waiting)
-    until = END_OF_TIME if release.flush else microseconds(release.detections).max(initial=NEVER)
-    is_due = microseconds(inherited) <= until
+    release, left = upgrades.with_inherited(release, _joined(waiting))
     waiting.clear()
-    if not is_due.all():
-        waiting.add(inherited.filter(~is_due))
-    detections = join_tables([release.detections, inherited.filter(is_due)])
-    return dataclasses.replace(release, detections=detections)
+    if len(left):
+        waiting.add(left)
+    return release
 
 
 def _step_after(time: int) -> int:

@@ -1,0 +1,60 @@
+"""A stream's accuracy beside a batch run's, on real radars: python -m benchmarks.live
+
+TRACKBEAM_DATA names the folder that holds truth/. Nothing is told of any radar. The stream is a
+`trackbeam.Tracker`, which gives the same bits as `trackbeam stream`, fed the plots in time order.
+"""
+
+import warnings
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+import trackbeam
+from benchmarks.accuracy import truth_folder
+from trackbeam.evaluation.layout import figure, text_table
+from trackbeam.evaluation.metrics import SETTLING_PLOTS, errors
+from trackbeam.formats.sigmas import WIDE_SIGMAS
+
+SETS = ("bcn_velocity", "solent_marine")
+KEEP = ["true_vx_mps", "true_vy_mps"]
+_ROWS_A_CALL = 1_000
+
+
+def velocity_error(estimates: pa.Table) -> tuple[float, float]:
+    """The RMSE and the mean, less each track's first rows."""
+    found = errors(estimates)
+    squares = found.velocity_squared[found.step >= SETTLING_PLOTS]
+    return float(np.sqrt(np.nanmean(squares))), float(np.nanmean(np.sqrt(squares)))
+
+
+def streamed(table: pa.Table, config: trackbeam.Config) -> pa.Table:
+    tracker, table = trackbeam.Tracker(config), table.sort_by("time")
+    results = [
+        tracker.update(table.slice(at, _ROWS_A_CALL)) for at in range(0, len(table), _ROWS_A_CALL)
+    ]
+    return pa.concat_tables(estimates for estimates, _ in [*results, tracker.finish()])
+
+
+def measure(table: pa.Table) -> dict[str, tuple[float, float]]:
+    wide = trackbeam.Config(keep=KEEP, range_sigma=WIDE_SIGMAS[0], azimuth_sigma=WIDE_SIGMAS[1])
+    found = {"a stream that learnt nothing": velocity_error(streamed(table, wide))}
+    for lag, flag in ((None, ""), (10, " --lag 10")):
+        config = trackbeam.Config(keep=KEEP, lag=lag)
+        found[f"stream{flag}"] = velocity_error(streamed(table, config))
+        found[f"run{flag}"] = velocity_error(trackbeam.filter_table(table, config).estimates)
+    return found
+
+
+def main() -> None:
+    warnings.simplefilter("ignore")  # The wide sigmas are far too large, as is said.
+    found = [measure(pq.read_table(truth_folder() / f"{name}.parquet")) for name in SETS]
+    rows = [["velocity RMSE (mean), m/s", *SETS]]
+    for name in found[0]:
+        cells = ([figure(value) for value in each[name]] for each in found)
+        rows.append([name, *(f"{rmse} ({mean})" for rmse, mean in cells)])
+    print(text_table(rows))
+
+
+if __name__ == "__main__":
+    main()
