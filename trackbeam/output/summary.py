@@ -168,10 +168,10 @@ class Tally:
             *self.warnings,
             *late_advice(self.lateness),
             *verdicts(self.signs, self.statuses, config, is_under_way),
-            *self._fusion_warnings(config, is_under_way),
+            *self.fusion_warnings(config, is_under_way),
         ]
 
-    def _fusion_warnings(self, config: Config, is_under_way: bool) -> Iterator[str]:
+    def fusion_warnings(self, config: Config, is_under_way: bool) -> Iterator[str]:
         unplaced = [sensor_id for sensor_id, has_site in self.placed.items() if not has_site]
         if unplaced and config.has_site:
             yield (

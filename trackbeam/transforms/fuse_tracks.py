@@ -29,17 +29,24 @@ from trackbeam.tracking.learnt import attach, attached
 from trackbeam.tracking.step import END_OF_TIME
 from trackbeam.transforms.coders import TableCoder
 from trackbeam.transforms.descriptions import describe, description_of
-from trackbeam.transforms.stateful import HANDED_OVER
+from trackbeam.transforms.stateful import HANDED_OVER, state_cell, watermark_timer
 
 NETWORK = "network"  # The one key.
 PERIOD_ROWS = 250_000  # About 60 MB of sightings.
 # Some sightings, and the stored state that an earlier pipeline handed over, or no bytes.
 _KEYED_SIGHTINGS = typehints.KV[str, tuple[pa.Table, bytes]]
 
+
+class FusionStateCoder(beam.coders.Coder):
+    def encode(self, value: FusionState) -> bytes:
+        return value.to_bytes()
+
+    def decode(self, encoded: bytes) -> FusionState:
+        return FusionState.from_bytes(encoded)
+
+
 # Runners store state under these names.
-TARGETS = beam.DoFn.StateParam(
-    userstate.ReadModifyWriteStateSpec("targets", beam.coders.BytesCoder())
-)
+TARGETS = state_cell("targets", FusionStateCoder())
 _SIGHTINGS = beam.DoFn.StateParam(userstate.BagStateSpec("sightings", TableCoder()))
 
 
@@ -94,7 +101,7 @@ class BoundedFuseFn(beam.DoFn):
     HANDED_OVER, to enter the next period's pipeline.
     """
 
-    _END = beam.DoFn.TimerParam(userstate.TimerSpec("end", beam.TimeDomain.WATERMARK))
+    _END = watermark_timer("end")
 
     def __init__(self, config: Config, hand_over: bool = False) -> None:
         super().__init__()
@@ -110,13 +117,13 @@ class BoundedFuseFn(beam.DoFn):
         _, (table, carried) = element
         sightings.add(table)
         if carried:
-            targets.write(carried)
+            targets.write(FusionState.from_bytes(carried))
         end.set(GlobalWindow().max_timestamp())
         return ()
 
     @userstate.on_timer(_END.timer_spec)
     def on_end(self, sightings: Any = _SIGHTINGS, targets: Any = TARGETS) -> Iterator[Any]:
-        state = stored_state(targets)
+        state = targets.read() or FusionState()
         for period in sightings.read() if self._hand_over else _periods(sightings.read()):
             state, fused = fuse_sighted(state, period, END_OF_TIME, self._config)
             if len(fused):
@@ -136,11 +143,6 @@ def _periods(tables: Iterable[pa.Table]) -> Iterator[pa.Table]:
             order.add(table.replace_schema_metadata())
         for period in order.periods(PERIOD_ROWS):
             yield attach(period, calibration)
-
-
-def stored_state(targets: Any) -> FusionState:
-    """What the cell TARGETS holds."""
-    return FusionState.from_bytes(packed) if (packed := targets.read()) else FusionState()
 
 
 def apply_fusion(keyed: beam.PCollection, fn: BoundedFuseFn) -> dict[str, beam.PCollection]:
