@@ -36,7 +36,7 @@ class Fuser:
                 self._run(FusionStep.from_bytes(content))  # Its rows are in the outbox already.
         else:
             self._targets.write(FusionState())
-            self._save_snapshot()
+        self._save_snapshot()
 
     def apply(self, release: Release, estimates: list[pa.Table]) -> list[pa.Table]:
         """The fused rows that are due, once the filter has made these estimates of a release."""
@@ -53,11 +53,6 @@ class Fuser:
         else:
             self._execute("INSERT INTO fusion (content) VALUES (?)", [step.to_bytes()])
         return fused
-
-    def save_all(self) -> None:
-        """Leave the next start, which may have other settings, no step to take again."""
-        if self._steps:
-            self._save_snapshot()
 
     def _run(self, step: FusionStep) -> list[pa.Table]:
         self._steps += 1
