@@ -41,6 +41,8 @@ CASES = (
     Case("1 M: 7,700 tracks of 132", 7_700, 132),
     USUAL,
     USUAL._replace(name="  with the sigmas given", flags=SIGMAS),
+    USUAL._replace(name="  with --lean", flags=("--lean",)),
+    USUAL._replace(name="  with --lag 10", flags=("--lag", "10")),
     USUAL._replace(name="  with --smooth", flags=("--smooth",)),
     USUAL._replace(name="  with --turns", flags=("--turns",)),
     USUAL._replace(name="  sorted by track", order="track"),

@@ -30,15 +30,15 @@ def main() -> None:
             | trackbeam.ReadDetections(arguments.input, config)
             | trackbeam.FilterTracks(config)
         )
-        # An element is a whole table, which the batched sink takes as it is.
+        # An element is a whole table, which the batched sink takes as it is. That is the fastest.
         _ = estimates | beam.io.WriteToParquetBatched(
             arguments.prefix, trackbeam.estimates_schema(config), file_name_suffix=".parquet"
         )
-        # Most other sinks, WriteToParquet among them, take a row at a time.
+        # Most other sinks take a row at a time.
         _ = (
             rejected
-            | beam.FlatMap(lambda table: table.to_pylist())
-            | beam.Map(lambda row: f"{row['source']}, {row['place']}: {row['message']}")
+            | trackbeam.ToRows()
+            | beam.Map(lambda row: f"{row.source}, {row.place}: {row.message}")
             | beam.io.WriteToText(f"{arguments.prefix}-rejected", file_name_suffix=".txt")
         )
 

@@ -30,29 +30,30 @@ from trackbeam.transforms.coders import BlockCoder, TableCoder, TracksCoder
 
 FIXTURES = Path(__file__).parent / "fixtures"
 RADAR = "config range-sigma azimuth-sigma sensor site"
-FILTER = "filter noise-level forgetting max-gap smooth turns seed"
+FILTER = "filter noise-level forgetting max-gap smooth lag turns seed"
 INPUT = (
     "config column keep range-unit height-unit azimuth-unit azimuth-from time-unit time-zone date "
     "date-order encoding decimal track-by framing"
 )
 FLAGS = {
     "demo": "output overwrite",
-    "run": f"posterior output format overwrite runner quiet shards {RADAR} {FILTER} {INPUT}",
-    "calibrate": f"output reference site overwrite quiet {INPUT}",
-    "export": "output site track callsign radar from until decimal plain overwrite quiet",
+    "run": "fuse-by lean posterior output format overwrite runner quiet shards "
+    f"{RADAR} {FILTER} {INPUT}",
+    "calibrate": f"output reference site fuse-by overwrite quiet {INPUT}",
+    "export": "output site track callsign radar from until decimal plain per-radar overwrite quiet",
     "compact": "quiet",
     "relay": "to interface source buffer config quiet",
     "inspect": f"{RADAR} {INPUT}",
     "report": "output track site callsign overwrite quiet",
     "stream": "output checkpoint max-delay stop-when-idle publish publish-as metrics skip-lost "
-    f"posterior format runner quiet shards {RADAR} {FILTER} {INPUT}",
+    f"fuse-by lean posterior format runner quiet shards {RADAR} {FILTER} {INPUT}",
     "replay": f"to speed as partitions quiet {INPUT}",
     "simulate": "output runs seed overwrite",
     "evaluate": f"runs truth json paper paper-runs overwrite {RADAR} {FILTER} {INPUT}",
 }
 NAMES = {
     trackbeam: "Config FilterTracks Radar ReadDetections TrackbeamError WriteResults filter_table "
-    "load_config estimates_schema ToRows",
+    "load_config estimates_schema ToRows Tracker FuseTracks",
     trackbeam.filters: "RADAR_MODEL SSVBAKF Belief Gaussian Model PaperBelief PaperSSVBAKF "
     "JointBelief JointSSVBAKF",
 }

@@ -13,7 +13,9 @@ from trackbeam.errors import TrackbeamError
 if TYPE_CHECKING:
     from trackbeam.formats.estimates import estimates_schema
     from trackbeam.in_memory.table import filter_table
+    from trackbeam.in_memory.tracker import Tracker
     from trackbeam.transforms.filter_tracks import FilterTracks
+    from trackbeam.transforms.fuse_tracks import FuseTracks
     from trackbeam.transforms.read import ReadDetections
     from trackbeam.transforms.to_rows import ToRows
     from trackbeam.transforms.write import WriteResults
@@ -21,10 +23,12 @@ if TYPE_CHECKING:
 __all__ = [
     "Config",
     "FilterTracks",
+    "FuseTracks",
     "Radar",
     "ReadDetections",
     "ToRows",
     "TrackbeamError",
+    "Tracker",
     "WriteResults",
     "estimates_schema",
     "filter_table",
@@ -34,8 +38,10 @@ __all__ = [
 # Imported on first use: Beam and numba take seconds.
 _MODULES = {
     "FilterTracks": "transforms.filter_tracks",
+    "FuseTracks": "transforms.fuse_tracks",
     "ReadDetections": "transforms.read",
     "ToRows": "transforms.to_rows",
+    "Tracker": "in_memory.tracker",
     "WriteResults": "transforms.write",
     "estimates_schema": "formats.estimates",
     "filter_table": "in_memory.table",

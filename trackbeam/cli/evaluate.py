@@ -40,6 +40,12 @@ def evaluate(
         ),
     ] = None,
     smooth: Annotated[bool, typer.Option("--smooth", help="Score the smoother too.")] = False,
+    lags: Annotated[
+        list[float] | None,
+        typer.Option(
+            "--lag", metavar="SECONDS", help="Score this look-ahead too; repeat it for more."
+        ),
+    ] = None,
     turns: Annotated[bool, typer.Option("--turns", help="Score turn modelling too.")] = False,
     noise_level: Annotated[
         float | None,
@@ -78,7 +84,7 @@ def evaluate(
     }
     config = dataclasses.replace(config, **{k: v for k, v in given.items() if v is not None})
     if paper:
-        chosen = inputs or filters or smooth or turns or as_json or truth
+        chosen = inputs or filters or smooth or lags or turns or as_json or truth
         if chosen or config != Config(seed=config.seed):
             raise TrackbeamError(
                 "--paper keeps to the paper's settings: it takes only --runs, --paper-runs, "
@@ -93,16 +99,17 @@ def evaluate(
 
     names = filters or (_QUICK_FILTERS if config.filter == "ssvbakf" else [config.filter])
     names = [Config(filter=name).filter for name in dict.fromkeys(names)]
-    names += _variants(turns or config.turns, smooth or config.smooth)
+    lags = [lag for each in lags or [config.lag] if (lag := Config(lag=each).lag)]
+    names += _variants(turns or config.turns, smooth or config.smooth, lags)
     results = _compare(inputs or ["S1", "S2", "S3"], names, runs, _headers(truth), config)
     print(_json(results, runs, config) if as_json else _table(results))
 
 
-def _variants(turns: bool, smooth: bool) -> list[str]:
-    from trackbeam.evaluation.compare import BOTH, SMOOTHED, TURNING
-
-    wanted = {TURNING: turns, SMOOTHED: smooth, BOTH: turns and smooth}
-    return [name for name, is_wanted in wanted.items() if is_wanted]
+def _variants(turns: bool, smooth: bool, lags: list[float]) -> list[str]:
+    """The default filter with each kind of look-ahead, and with and without turns."""
+    look_aheads = ["", *(f" --lag {lag:g}" for lag in dict.fromkeys(lags)), *[" --smooth"] * smooth]
+    models = ["", *[" --turns"] * turns]
+    return [f"ssvbakf{model}{ahead}" for ahead in look_aheads for model in models if model + ahead]
 
 
 def _headers(truth: str | None) -> list[str]:

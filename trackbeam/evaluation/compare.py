@@ -8,13 +8,14 @@ from typing import NamedTuple
 
 import pyarrow as pa
 
-from trackbeam.calibration.own_plots import calibrate_whole
+from trackbeam.calibration.driver import Calibrator
 from trackbeam.config import Config, with_radars
 from trackbeam.evaluation.metrics import score, unfiltered
 from trackbeam.evaluation.scenarios import simulate
 from trackbeam.evaluation.truth import TruthSet
 from trackbeam.formats.frames import check_table
-from trackbeam.in_memory.table import FilteredTable, filter_table
+from trackbeam.in_memory.results import FilteredTable
+from trackbeam.in_memory.table import filter_table
 
 UNFILTERED = "unfiltered"
 TURNING, SMOOTHED, BOTH = "ssvbakf --turns", "ssvbakf --smooth", "ssvbakf --turns --smooth"
@@ -35,12 +36,18 @@ class Result(NamedTuple):
 
 
 def settings_for(name: str, data: TruthSet) -> Config:
-    """The set's settings, for a filter's name, which --turns or --smooth may follow."""
+    """The set's settings, for a filter's name. --turns, --smooth or --lag SECONDS may follow it."""
     level = data.config.noise_level or (data.known_level if name in _TOLD_THE_LEVEL else None)
-    base, *flags = name.split()
-    smooth, turns = "--smooth" in flags, "--turns" in flags
+    base, *words = name.split()
     return dataclasses.replace(
-        data.config, filter=base, smooth=smooth, turns=turns, noise_level=level
+        data.config,
+        filter=base,
+        noise_level=level,
+        smooth="--smooth" in words,
+        turns="--turns" in words,
+        lag=float(words[words.index("--lag") + 1]) if "--lag" in words else None,
+        lean=False,  # Scores need the covariance,
+        fuse_by=None,  # and are of each radar's own tracks.
     )
 
 
@@ -58,7 +65,7 @@ def compare(names: Sequence[str], data: TruthSet) -> list[Result]:
     results, checked = [], check_table(data.detections, data.config).detections
     for name in names:
         config = settings_for(name, data)
-        config = with_radars(config, calibrate_whole(checked, config))
+        config = with_radars(config, Calibrator(config).add(checked).fit())
         estimates_of(name, TruthSet("warm-up", simulate("S3").slice(0, 4), Config()))
         started = time.perf_counter()
         estimates, rejected = _unjudged(data.detections, config)

@@ -1,29 +1,24 @@
 """Filtering a table that is already in memory. No Beam."""
 
-import warnings
-from typing import Any, NamedTuple
+from typing import Any
 
-import pyarrow as pa
-
-from trackbeam.calibration.own_plots import calibrate_whole
+from trackbeam.calibration.findings import registration_notices, split_findings
+from trackbeam.calibration.registration import NetworkCalibrator
 from trackbeam.config import Config, with_radars
-from trackbeam.errors import in_python_terms, python_terms
+from trackbeam.errors import python_terms
 from trackbeam.formats.estimates import as_written
 from trackbeam.formats.frames import check_table
 from trackbeam.formats.schema import join_tables, output_metadata, value_counts
+from trackbeam.fusion.state import FusionState
+from trackbeam.fusion.step import fuse
+from trackbeam.in_memory.results import FilteredTable, filtered_table, warn
 from trackbeam.tracking.judgement import signs_of, verdicts
 from trackbeam.tracking.learnt import calibration_notices
 from trackbeam.tracking.step import END_OF_TIME, advance
 from trackbeam.tracking.tracks import Tracks
 
 
-class FilteredTable(NamedTuple):
-    """Each detection is one row of one of these tables."""
-
-    estimates: pa.Table
-    rejected: pa.Table
-
-
+@python_terms()
 def filter_table(table: Any, config: Config | None = None) -> FilteredTable:
     """Filter a whole recording that is in memory, with the results that `trackbeam run` gives.
 
@@ -36,6 +31,7 @@ def filter_table(table: Any, config: Config | None = None) -> FilteredTable:
 
     Returns:
         Two Arrow tables, `estimates` and `rejected`. Estimates are sorted by track, then by time.
+        With `Config.fuse_by`, the attribute `fused` has one track for each target.
 
     Example:
         >>> plots = [
@@ -47,16 +43,16 @@ def filter_table(table: Any, config: Config | None = None) -> FilteredTable:
         100
     """
     config = config or Config()
-    with python_terms():
-        reading = check_table(table, config)
-        calibration = calibrate_whole(reading.detections, config)
-        config = with_radars(config, calibration)
-        step = advance(Tracks(), reading.detections, END_OF_TIME, config)
-    statuses = value_counts(step.estimates["status"])
-    judged = verdicts(signs_of(step.estimates, calibration), statuses, config, is_under_way=True)
-    for notice in (*reading.notices, *calibration_notices(calibration), *judged):
-        warnings.warn(str(in_python_terms(notice)), stacklevel=2)
-    return FilteredTable(
-        as_written(step.estimates, config).replace_schema_metadata(output_metadata(config)),
-        join_tables([reading.rejected, step.rejected]),
+    reading = check_table(table, config)
+    calibration = NetworkCalibrator(config).add(reading.detections).fit()
+    config = with_radars(config, calibration)
+    _, _, estimates, rejected = advance(Tracks(), reading.detections, END_OF_TIME, config)
+    fused = fuse(FusionState(), estimates, END_OF_TIME, config).rows if config.fuse_by else None
+    own, registration = split_findings(calibration)
+    statuses = value_counts(estimates["status"])
+    judged = verdicts(signs_of(estimates, own), statuses, config, is_under_way=True)
+    warn(
+        [*reading.notices, *calibration_notices(own), *registration_notices(registration), *judged]
     )
+    estimates = as_written(estimates, config).replace_schema_metadata(output_metadata(config))
+    return filtered_table(estimates, join_tables([reading.rejected, rejected]), fused)

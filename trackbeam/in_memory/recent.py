@@ -1,0 +1,85 @@
+"""What `Tracker` keeps of the estimates that it has given out.
+
+It needs each track's last one to predict from, and counts of the signs that a unit or a sigma is
+wrong. Working those out costs as much as filtering a scan, so estimates are first left to gather.
+"""
+
+from collections import Counter
+from collections.abc import Collection
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from trackbeam.config import Config
+from trackbeam.formats.schema import join_rows, microseconds, value_counts
+from trackbeam.tracking.judgement import signs_of, verdicts
+from trackbeam.tracking.keys import identify
+from trackbeam.tracking.plots import gap_microseconds
+
+# A few scans of a busy radar. Holding this many estimates takes under 1 MB, or 30 MB if each came
+# from a call of its own.
+_ROWS_PER_REVIEW = 2048
+
+
+class RecentEstimates:
+    def __init__(self, latest: pa.Table, rows_since_review: int = 0) -> None:
+        self._latest = latest  # Each track's last estimate, before those that have gathered.
+        self._gathered: list[pa.Table] = []
+        self.rows_since_review = rows_since_review
+        self._statuses: Counter[str] = Counter()
+        self._signs: Counter[str] = Counter()
+        self._first_time: int | None = None
+
+    def add(self, estimates: pa.Table) -> None:
+        if len(estimates):
+            self._gathered.append(estimates)
+            self.rows_since_review += len(estimates)
+
+    @property
+    def needs_review(self) -> bool:
+        return self.rows_since_review >= _ROWS_PER_REVIEW
+
+    def latest(self, *newer: pa.Table) -> pa.Table:
+        """Each track's last estimate, sorted by track."""
+        estimates = join_rows([self._latest, *self._gathered, *newer])
+        if not len(estimates):
+            return estimates
+        codes, keys = identify(estimates)
+        last = np.zeros(len(keys), np.int64)
+        np.maximum.at(last, codes, np.arange(len(codes)))
+        return estimates.take(last)
+
+    def cast(self, kept: pa.Schema) -> None:
+        """Give kept columns the wider types that later estimates will have."""
+
+        def widened(table: pa.Table) -> pa.Table:
+            return table.cast(
+                pa.schema(kept.field(f.name) if f.name in kept.names else f for f in table.schema)
+            )
+
+        self._latest, self._gathered = widened(self._latest), list(map(widened, self._gathered))
+
+    def review(
+        self, live_keys: pa.StringArray, calibrated: Collection[str], config: Config
+    ) -> list[str]:
+        """Forget the estimates of all other tracks, and return the warnings that now hold."""
+        self.rows_since_review = 0
+        if not self._gathered:
+            return []
+        gathered = join_rows(self._gathered).combine_chunks()
+        self._gathered = [gathered]
+        self._latest, self._gathered = of_tracks(self.latest(), live_keys), []
+        self._statuses += value_counts(gathered["status"])
+        self._signs += signs_of(gathered, calibrated)
+        time = int(np.median(microseconds(gathered)))
+        self._first_time = time if self._first_time is None else self._first_time
+        is_under_way = time - self._first_time > gap_microseconds(config)
+        return list(verdicts(self._signs, self._statuses, config, is_under_way))
+
+
+def of_tracks(estimates: pa.Table, keys: pa.StringArray) -> pa.Table:
+    if not len(estimates):
+        return estimates
+    codes, own_keys = identify(estimates)
+    return estimates.filter(np.asarray(pc.is_in(own_keys, keys))[codes])

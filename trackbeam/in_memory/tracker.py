@@ -1,0 +1,265 @@
+"""`Tracker`: filtering plots as they arrive, in plain Python.
+
+This is the shell that faces the program. It checks what it is given, passes it to `RunningTracks`
+and to fusion, raises warnings, and saves the whole as bytes.
+"""
+
+import datetime as dt
+import math
+import numbers
+import struct
+import zlib
+from collections.abc import Iterable
+from typing import Any, NamedTuple
+
+import numpy as np
+import pyarrow as pa
+
+from trackbeam.config import Config, with_radars
+from trackbeam.errors import TrackbeamError, python_terms
+from trackbeam.formats.estimates import as_written, estimates_schema
+from trackbeam.formats.frames import check_table
+from trackbeam.formats.packing import pack_parts, unpack_parts
+from trackbeam.formats.schema import (
+    DETECTIONS,
+    NO_REJECTED,
+    join_rows,
+    kept_schema,
+    microseconds,
+    output_metadata,
+)
+from trackbeam.formats.tables.kept import common_type, with_kept_types
+from trackbeam.fusion.state import FusionState
+from trackbeam.fusion.step import fuse
+from trackbeam.in_memory.prediction import predicted
+from trackbeam.in_memory.recent import RecentEstimates, of_tracks
+from trackbeam.in_memory.results import FilteredTable, filtered_table, warn
+from trackbeam.in_memory.running_tracks import RunningTracks, bytes_as_table, table_as_bytes
+from trackbeam.times.times_of_day import DayClock
+from trackbeam.times.units import EPOCH, SECOND
+from trackbeam.tracking.learnt import Calibration
+from trackbeam.tracking.lookahead import lag_microseconds
+from trackbeam.tracking.plots import gap_microseconds
+from trackbeam.tracking.step import END_OF_TIME
+from trackbeam.tracking.tracks import NEVER
+
+TRACKER_VERSION = 1
+# A magic word, the version and a CRC-32 of the rest, padded so that Arrow's buffers stay aligned.
+_HEADER = struct.Struct("<4sII4x")
+_MAGIC = b"TBTR"
+_LAST_SECOND = 2.6e11  # In the year 10,000. A larger number counts milliseconds, or less.
+
+
+class _InForce(NamedTuple):
+    """What follows from a calibration. It is kept, as it takes long to work out for each call."""
+
+    calibration: Calibration
+    config: Config
+    metadata: dict[str, str]
+
+
+class Tracker:
+    """Filters plots as they arrive, and remembers each track from one call to the next.
+
+    With the sigmas given, the estimates are those of `filter_table`, bit for bit, however the plots
+    are cut into calls. Without them it learns each radar as it goes, as `trackbeam stream` does.
+    One thread at a time may use it.
+
+    Args:
+        config: The settings. `lag` and `fuse_by` work here; `smooth` needs a whole recording.
+        max_delay: By how many seconds a plot may trail the newest one and still be put in order.
+            Each estimate comes out that much later.
+
+    Example:
+        >>> tracker = trackbeam.Tracker(trackbeam.Config(sensor="air"))
+        >>> for time in range(0, 40, 4):
+        ...     scan = [{"track_id": "a", "time": time, "range_m": 100 * time, "azimuth_deg": 90}]
+        ...     estimates, rejected = tracker.update(scan, complete_until=time)
+        >>> round(tracker.predict(40)["x_m"][0].as_py(), -1)
+        4000.0
+        >>> tracker = trackbeam.Tracker.from_bytes(tracker.to_bytes())
+        >>> estimates, rejected = tracker.finish()
+    """
+
+    @python_terms()
+    def __init__(self, config: Config | None = None, max_delay: float = 0.0) -> None:
+        config = config or Config()
+        if not (isinstance(max_delay, numbers.Real) and 0 <= max_delay < math.inf):
+            raise TrackbeamError(f"max_delay must be zero or more seconds, not {max_delay!r}.")
+        if config.smooth:
+            raise TrackbeamError(
+                "--smooth needs a whole recording, as filter_table has; a Tracker takes --lag."
+            )
+        self._config = config
+        self._running = RunningTracks(config, float(max_delay))
+        self._fusion = FusionState() if config.fuse_by else None
+        self._day_clock = DayClock(config.date)
+        self._rows_read = 0
+        self._kept = pa.schema([])  # The types of the kept columns so far.
+        self._recent = RecentEstimates(estimates_schema(config).empty_table())
+        self._said: set[str] = set()
+        self._in_force = _InForce({}, config, output_metadata(config))
+
+    @python_terms()
+    def update(self, rows: Any, *, complete_until: Any = None) -> FilteredTable:
+        """Take in plots, and return the results that are now final.
+
+        A plot is applied once a plot more than `max_delay` later has come, so those of the newest
+        time wait for the next call. With `lag`, its estimate comes that much later still.
+
+        Args:
+            rows: An Arrow, pandas or Polars table, or a list of rows. It may be empty.
+            complete_until: A time, as a datetime or Unix seconds, up to and including which no more
+                plots will come. Give it to have a scan's estimates at once, or in a silence.
+
+        Returns:
+            The Arrow tables `estimates` and `rejected`. With `fuse_by`, also the attribute `fused`.
+        """
+        before = NEVER if complete_until is None else _instant(complete_until, "complete_until") + 1
+        reading = check_table(rows, self._config, self._day_clock, self._rows_read + 1)
+        detections = self._with_common_types(reading.detections)
+        self._rows_read += len(detections) + len(reading.rejected)
+        results = self._take(detections, reading.rejected, before)
+        self._warn_once([*reading.notices, *(self._review() if self._recent.needs_review else ())])
+        return results
+
+    @python_terms()
+    def finish(self) -> FilteredTable:
+        """Return the results of every plot that still waits, as `update` does.
+
+        The tracks remain, so later plots can continue them.
+        """
+        watermark = self._running.watermark
+        results = self._take(DETECTIONS.empty_table(), NO_REJECTED, END_OF_TIME)
+        self._running.watermark = watermark
+        self._warn_once(self._review())
+        return results
+
+    @python_terms()
+    def predict(self, time: Any) -> pa.Table:
+        """Where each live track is expected to be at a time, as a display needs. Changes nothing.
+
+        It uses the plots up to that time, even those that still wait. A track is live unless its
+        radar has ended it, or its last plot is more than `max_gap` away.
+
+        Args:
+            time: A datetime or Unix seconds. A datetime with no zone is in UTC.
+
+        Returns:
+            An Arrow table with a row for each track. It has the estimates' columns that describe
+            the target, with the covariance grown for the time since `last_plot_time`.
+        """
+        micros = _instant(time, "time")
+        tracks, _, newer, _ = self._running.look_ahead(micros)
+        not_ended = tracks.keys.filter(tracks.history["segment_start"] != NEVER)
+        latest = of_tracks(self._recent.latest(newer), not_ended)
+        is_recent = abs(microseconds(latest) - micros) <= gap_microseconds(self._config)
+        return predicted(latest.filter(is_recent), micros, self._config)
+
+    def to_bytes(self) -> bytes:
+        """The settings and the whole state, which `from_bytes` of any later release can read."""
+        facts, tables = self._running.to_parts()
+        tables |= {"latest": self._recent.latest(), "kept": self._kept.empty_table()}
+        if self._fusion is not None:
+            tables["fusion"] = bytes_as_table(self._fusion.to_bytes())
+        facts |= {
+            "settings": self._config.to_dict(),
+            "day_clock": self._day_clock.to_dict(),
+            "rows_read": self._rows_read,
+            "rows_since_review": self._recent.rows_since_review,
+            "tables": list(tables),
+        }
+        content = pack_parts(facts, tables.values())
+        return _HEADER.pack(_MAGIC, TRACKER_VERSION, zlib.crc32(content)) + content
+
+    @classmethod
+    @python_terms()
+    def from_bytes(cls, data: bytes) -> "Tracker":
+        """A tracker that goes on exactly as the one that gave `data` by `to_bytes` would have."""
+        facts, parts = unpack_parts(_checked_content(data))
+        tables = dict(zip(facts["tables"], parts, strict=True))
+        tracker = cls(Config(**facts["settings"]), facts["max_delay"])
+        tracker._running = RunningTracks.from_parts(tracker._config, facts, tables)
+        if "fusion" in tables:
+            tracker._fusion = FusionState.from_bytes(table_as_bytes(tables["fusion"]))
+        tracker._day_clock = DayClock.from_dict(facts["day_clock"])
+        tracker._rows_read, tracker._kept = facts["rows_read"], tables["kept"].schema
+        tracker._recent = RecentEstimates(tables["latest"], facts["rows_since_review"])
+        return tracker
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Tracker.from_bytes, (self.to_bytes(),)
+
+    def _take(self, detections: pa.Table, bad: pa.Table, complete_before: int) -> FilteredTable:
+        estimates, rejected = self._running.take(detections, complete_before)
+        self._recent.add(estimates)
+        if (calibration := self._running.calibrator.in_force) != self._in_force.calibration:
+            calibrated = with_radars(self._config, calibration)
+            self._in_force = _InForce(calibration, calibrated, output_metadata(calibrated))
+        _, config, metadata = self._in_force
+        fused = None
+        if self._fusion is not None:
+            # Under a lag, estimates from that long before the watermark are still to come.
+            watermark = self._running.watermark - lag_microseconds(config)
+            self._fusion, fused = fuse(self._fusion, estimates, watermark, config)
+        estimates = as_written(estimates, config).replace_schema_metadata(metadata)
+        return filtered_table(estimates, join_rows([bad, rejected]), fused)
+
+    def _with_common_types(self, detections: pa.Table) -> pa.Table:
+        """A kept column may hold integers in one call, and fractions or text in the next."""
+        if not (self._config.keep and len(detections)):
+            return detections
+        kept = kept_schema(detections)
+        if self._kept and kept != self._kept:
+            kept = pa.schema(_common_field(each, self._kept.field(each.name)) for each in kept)
+            detections = with_kept_types(detections, kept)
+        if self._kept and kept != self._kept:
+            self._running.cast(kept)
+            self._recent.cast(kept)
+        self._kept = kept
+        return detections
+
+    def _review(self) -> list[str]:
+        self._running.forget_idle_tracks()
+        keys, calibration = self._running.tracks.keys, self._in_force.calibration
+        return self._recent.review(keys, calibration, self._config)
+
+    def _warn_once(self, notices: Iterable[str]) -> None:
+        fresh = [notice for notice in notices if notice not in self._said]
+        self._said.update(fresh)
+        warn(fresh)
+
+
+def _common_field(new: pa.Field, old: pa.Field) -> pa.Field:
+    return new if new == old else new.with_type(common_type(new.name, [new.type, old.type]))
+
+
+def _instant(time: Any, name: str) -> int:
+    """A datetime or Unix seconds, as Unix microseconds."""
+    value = time.as_py() if isinstance(time, pa.Scalar) else time
+    if isinstance(value, np.datetime64):
+        value = value.astype("datetime64[us]").item()
+    if isinstance(value, dt.datetime) and value == value:  # pandas' NaT is a datetime too.
+        aware = value if value.tzinfo else value.replace(tzinfo=dt.UTC)
+        return (aware - EPOCH) // dt.timedelta(microseconds=1)
+    if isinstance(value, numbers.Real) and abs(float(value)) < _LAST_SECOND:
+        return round(float(value) * SECOND)
+    raise TrackbeamError(f"{name} must be a datetime or Unix seconds, not {time!r}.")
+
+
+def _checked_content(data: bytes) -> bytes:
+    """What follows the header."""
+    if not isinstance(data, bytes | bytearray | memoryview):
+        raise TrackbeamError(f"from_bytes takes what to_bytes gave, not {type(data).__name__}.")
+    magic, version, checksum = _HEADER.unpack(bytes(data[: _HEADER.size]).ljust(_HEADER.size))
+    if magic != _MAGIC:
+        raise TrackbeamError("These bytes are not a Tracker's; to_bytes gives those.")
+    content = bytes(data[_HEADER.size :])
+    if version > TRACKER_VERSION and content:
+        raise TrackbeamError(
+            f"The stored Tracker has version {version}, and this trackbeam reads up to version "
+            f"{TRACKER_VERSION}; upgrade it."
+        )
+    if not content or zlib.crc32(content) != checksum:
+        raise TrackbeamError("The stored Tracker is damaged, or was cut short.")
+    return content
