@@ -23,7 +23,8 @@ def learnt_by_job(output_folder: str, config: Config) -> tuple[Config, Calibrati
     """`config` with the job's radars as they are in force now, and the part that was learnt."""
     results = Results.find(output_folder)
     learnt = results.summary.get("calibration", {})
-    if not any(fields.get("plots", 0) >= LEAST_PLOTS for fields in learnt.values()):
+    has_fit = any(fields.get("plots", 0) >= LEAST_PLOTS for fields in learnt.values())
+    if not (has_fit or results.summary.get("registration")):
         raise TrackbeamError(
             f"The job that writes {results.path} has learnt no calibration: it was given its "
             "sigmas, or it has had too few plots so far."

@@ -7,7 +7,7 @@ import apache_beam as beam
 import pyarrow as pa
 from apache_beam.transforms.window import GlobalWindows
 
-from trackbeam.calibration.driver import Calibrator
+from trackbeam.calibration.registration import NetworkCalibrator
 from trackbeam.config import Config
 from trackbeam.tracking.block import Block
 from trackbeam.tracking.learnt import Calibration, attach
@@ -39,7 +39,7 @@ class _Sample(beam.DoFn):
         self._config = config
 
     def start_bundle(self) -> None:
-        self._calibrator = Calibrator(self._config)
+        self._calibrator = NetworkCalibrator(self._config)
 
     def process(self, element: tuple[str, Block]) -> Iterable[Any]:
         self._calibrator.add(element[1].detections)
@@ -50,7 +50,7 @@ class _Sample(beam.DoFn):
 
 
 def _fit(samples: Iterable[pa.Table], config: Config) -> Calibration:
-    calibrator = Calibrator(config)
+    calibrator = NetworkCalibrator(config)
     for sample in samples:
         calibrator.add_sample(sample)
     return calibrator.fit()

@@ -11,6 +11,7 @@ from apache_beam.transforms.window import GlobalWindows
 from apache_beam.utils.timestamp import MAX_TIMESTAMP
 
 from trackbeam.calibration.own_plots import may_need_calibration
+from trackbeam.calibration.registration import needs_registration
 from trackbeam.calibration.sample import by_radar
 from trackbeam.config import Config
 from trackbeam.errors import TrackbeamError, python_terms
@@ -89,7 +90,7 @@ class FilterTracks(beam.PTransform):
         blocks.element_type = KEYED_BLOCK
         if learns_live:
             blocks |= "CalibrateLive" >> beam.ParDo(CalibrateLiveFn(self._config, self._max_delay))
-        elif may_need_calibration(self._config):
+        elif may_need_calibration(self._config) or (bounded and needs_registration(self._config)):
             blocks |= "Calibrate" >> Calibrate(self._config)
         filter_fn = (
             BoundedFilterFn(self._config)
