@@ -1,5 +1,9 @@
 """What stream and replay refuse before they look for a broker."""
 
+import json
+import subprocess
+import sys
+
 import pytest
 
 from tests.support import trackbeam
@@ -24,6 +28,25 @@ def test_stream_refuses(tmp_path, flags, words):
     assert done.returncode == 1
     assert words in done.stderr
     assert "hunter2" not in done.stderr
+    assert not list(tmp_path.iterdir())
+
+
+def test_a_missing_client_is_named_before_the_filter_is_loaded_and_in_the_logs_format(tmp_path):
+    script = """
+import sys
+sys.modules["confluent_kafka"] = None
+from trackbeam.cli.app import main
+try:
+    main()
+finally:
+    print("numba" in sys.modules)
+"""
+    flags = ["-o", "out", "--checkpoint", "state", "--log-format", "json"]
+    command = [sys.executable, "-c", script, "stream", "kafka://127.0.0.1:1/plots", *flags]
+    done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True)
+    line = json.loads(done.stderr)
+    assert (done.returncode, done.stdout, line["level"]) == (1, "False\n", "ERROR")
+    assert 'pip install ".[kafka]"' in line["message"]
     assert not list(tmp_path.iterdir())
 
 

@@ -27,7 +27,8 @@ from tests.cluster.services import (
 from tests.fixtures import make_flink_state as before
 from tests.plots import START, assert_same_estimates, read_output, straight
 from tests.runners.stream.simulated import opened_by_each_tool, plot
-from tests.services import PASSWORD, USER, Kafka
+from tests.services import PASSWORD, USER, Kafka, clients, free_port
+from tests.streaming.watching import fetch, metrics
 from tests.support import COMMAND
 from trackbeam import Config, filter_table
 from trackbeam.formats.messages import json_messages
@@ -150,8 +151,15 @@ def test_a_killed_worker_and_a_killed_job_leave_the_batch_result(flink, kafka, p
     options = ["--", "--parallelism=2", "--checkpointing_interval=2000"]
     options += ["--s3_secret_access_key", PASSWORD[::-1]]
 
-    with radar.turning(), Job(url, tmp_path, *options, **secure) as job:
+    options, port = ["--publish", f"{url}.out", *options], free_port()
+
+    with radar.turning(), Job(url, tmp_path, "--metrics", port, *options, **secure) as job:
         job.await_more(9_000)
+        until(lambda: fetch(port, "/healthz")[0] == 200, "the job to be healthy")
+        until(lambda: metrics(port)["latency_seconds_count"] > 9_000, "the files' latency")
+        shown = metrics(port)
+        assert shown["lateness_seconds_count"] > shown["lateness_seconds_bucket 0.0"] > 0
+        assert shown["last_plot_age_seconds "] < 200
         workers = workers_of(job.process)
         assert len(workers) == 2
         ports = listening(job.process)
@@ -164,7 +172,7 @@ def test_a_killed_worker_and_a_killed_job_leave_the_batch_result(flink, kafka, p
 
         with Job(url, tmp_path, *options, **secure) as second:
             assert second.process.wait(120) == 1
-        assert "Error: Another job is" in job.log.read_text()
+        assert "ERROR Another job is" in job.log.read_text()
         children = psutil.Process(job.process.pid).children(recursive=True)
         job.process.kill()
         until(lambda: all(map(is_gone, children)), "Flink to end with the command")
@@ -177,6 +185,11 @@ def test_a_killed_worker_and_a_killed_job_leave_the_batch_result(flink, kafka, p
     assert {path: path.read_bytes() for path in earlier} == earlier
     expected = [filter_table(each, CONFIG).estimates for each in (table, stray)]
     assert_same_estimates(read_output(job.out), pa.concat_tables(expected))
+    # The kills make it publish some rows again, but each under one key and in its track's order.
+    published = [value for *_, value in dict.fromkeys(clients.receive_all(kafka, "crashes.out"))]
+    assert sorted(published) == sorted(json_messages(read_output(job.out)))
+    rows = sorted(map(json.loads, published), key=lambda row: row["track_id"])
+    assert rows == sorted(rows, key=lambda row: (row["track_id"], row["time"]))
     (rejected,) = read_output(job.out, "rejected").to_pylist()
     assert (rejected["reason"], rejected["source"]) == ("invalid", f"{url}/0")
     counts = [summary[name] for name in ("read", "estimated", "rejected", "waiting")]
@@ -242,9 +255,8 @@ def test_the_first_releases_checkpoint_goes_on_and_survives_a_step_back(flink, k
     assert 0 < len(read_output(tmp_path / "out")) < before.SENT
 
     again = pa.Table.from_pylist([plot(str(n % 6), n // 6 - 8 * 3600.0) for n in range(60)])
-    with Job(
-        kafka.url(before.TOPIC), tmp_path, *before.FLAGS, "--max-delay", 11, *before.OPTIONS
-    ) as job:
+    flags = [*before.FLAGS, "--max-delay", 11, "--publish", kafka.url("upgraded")]
+    with Job(kafka.url(before.TOPIC), tmp_path, *flags, *before.OPTIONS) as job:
         job.await_more(len(table) - 1)
         before.send(kafka, again)
         job.await_log("A clock stepped back")
@@ -252,6 +264,9 @@ def test_the_first_releases_checkpoint_goes_on_and_survives_a_step_back(flink, k
         job.process.terminate()
         assert job.end()["rejected"] == 0
 
+    published = [json.loads(value) for *_, value in clients.receive_all(kafka, "upgraded")]
+    assert len(published) >= len(again)
+    assert {tuple(row) for row in published} == {(*columns,)}
     order = [("track_id", "ascending"), ("time", "ascending")]
     estimates = read_output(job.out).sort_by(order)
     batch = filter_table(pa.concat_tables([table, again]), CONFIG).estimates.sort_by(order)

@@ -4,14 +4,16 @@ import pytest
 
 from tests.plots import CONFIG, read_output, straight
 from trackbeam import TrackbeamError, filter_table
+from trackbeam.formats.estimates import estimates_schema
 from trackbeam.output.compaction import compact
-from trackbeam.output.stream_folder import StreamFolder, job_columns, stream_summary
+from trackbeam.output.stream_folder import StreamFolder, stream_summary
 from trackbeam.output.summary import Tally
 
 
 @pytest.fixture
 def folder(tmp_path):
-    folder = StreamFolder(str(tmp_path), "job", CONFIG, "parquet", job_columns(CONFIG, False, None))
+    columns = tuple(estimates_schema(CONFIG).names)
+    folder = StreamFolder(str(tmp_path), "job", CONFIG, "parquet", columns)
     folder.claim()
     folder.write_summary(stream_summary(Tally(), CONFIG))
     return folder

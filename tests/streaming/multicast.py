@@ -23,12 +23,12 @@ link set two-end up
 GROUP, OTHER, PORT = "239.255.0.1", "239.255.0.2", 8600
 
 
-def send(sender, group):
+def send(sender, group, port=PORT):
     with socket.socket(socket.AF_INET, socket.SOCK_DGRAM) as radar:
         radar.bind((sender, 0))
         radar.setsockopt(socket.IPPROTO_IP, socket.IP_MULTICAST_IF, socket.inet_aton(sender))
         radar.setsockopt(socket.IPPROTO_IP, socket.IP_MULTICAST_TTL, 0)
-        radar.sendto(group.encode(), (group, PORT))
+        radar.sendto(group.encode(), (group, port))
 
 
 def heard(listener):
@@ -55,6 +55,12 @@ def main():
     for sender in ("192.0.2.1", "192.0.2.2", "192.0.2.129"):
         send(sender, GROUP)
     send("192.0.2.1", OTHER)
+    for port, option in enumerate(("SO_REUSEADDR", "SO_REUSEPORT"), PORT + 1):
+        with socket.socket(socket.AF_INET, socket.SOCK_DGRAM) as display:
+            display.setsockopt(socket.SOL_SOCKET, getattr(socket, option), 1)
+            display.bind(("", port))
+            listeners[f"beside {option}"] = Listener(f"udp://{GROUP}:{port}", "one")
+            send("192.0.2.1", GROUP, port)
     print(json.dumps(results | {name: heard(each) for name, each in listeners.items()}))
 
 

@@ -4,9 +4,9 @@ import io
 import json
 import os
 import pty
+import re
 import subprocess
 import time
-import urllib.request
 
 import numpy as np
 import pyarrow as pa
@@ -15,12 +15,15 @@ import pyarrow.parquet as pq
 import pytest
 
 from benchmarks.asterix_writer import write_cat048
+from tests.formats.cat062_decoding import decoded
 from tests.plots import assert_same_estimates, read_output, shuffled, untidy
-from tests.services import PASSWORD, USER, clients, free_port
+from tests.services import PASSWORD, USER, Nats, clients, free_port
 from tests.streaming.feeds import SIGMAS, as_json, assert_equals_batch, traffic
+from tests.streaming.watching import fetch, metrics
 from tests.support import COMMAND, trackbeam
 
 pytestmark = pytest.mark.broker
+STAMP = r"\d{4}-\d\d-\d\dT\d\d:\d\d:\d\d\.\d{3}Z"
 
 
 def succeeds(*arguments, **options):
@@ -108,19 +111,18 @@ def test_status_metrics_rejections_and_arrow_files_of_a_live_job(broker, topic, 
     clients.send(broker, topic, [*messages[:7], b"{oops", *messages[7:]])
     publish = "--publish", broker.url(f"{topic}.out"), "--publish-as", "arrow"
     job.start(broker.url(topic), "--metrics", port, "--format", "arrow", *publish)
-
-    def metrics():
-        with urllib.request.urlopen(f"http://127.0.0.1:{port}/metrics") as response:
-            return response.read().decode()
-
-    job.wait_for(lambda: "rate" in job.log)
-    job.wait_for(lambda: "trackbeam_estimated_total 200.0" in metrics())
-    for line in ('rejected_total{reason="invalid"} 1.0', "tracks 10.0", "lag_messages 0.0"):
-        assert f"trackbeam_{line}" in metrics()
+    job.wait_for(lambda: metrics(port).get("estimated_total") == 200)
+    shown = metrics(port)
+    expected = {"rejected_total invalid": 1, "rejected_total late": 0, "tracks": 10}
+    expected |= {"lag_messages": 0, "latency_seconds_count": 200, "lateness_seconds_count": 200}
+    assert {name: shown[name] for name in expected} == expected
     second = trackbeam("stream", broker.url(topic), "-o", job.out, "--checkpoint", job.checkpoint)
     assert "Another job is using" in second.stderr
     job.process.terminate()
-    assert "First `invalid` row" in job.wait()
+    assert re.search(rf"^{STAMP} WARNING First `invalid` row", job.wait(), re.M)
+    assert re.search(
+        rf"^{STAMP} INFO Created .*out, which keeps each message for 7 d", job.log, re.M
+    )
 
     def arrow(kind):
         return pa.dataset.dataset(job.out / kind, format="ipc").to_table()
@@ -134,6 +136,46 @@ def test_status_metrics_rejections_and_arrow_files_of_a_live_job(broker, topic, 
     (row,) = arrow("rejected").to_pylist()
     place = (f"{broker.url(topic)}/0", 7) if broker.scheme == "kafka" else (broker.url(topic), 8)
     assert (row["source"], row["place"], row["raw"]) == (*place, "{oops")
+
+
+def test_an_operator_follows_a_restarted_job_through_an_outage(job, tmp_path):
+    table, port = traffic(seconds=6, start=0), free_port()
+    with Nats(tmp_path / "nats") as server:
+        url = server.url("plots")
+        publish = "--publish", server.url("tracks"), "--publish-as", "asterix"
+        clients.create(server, "plots")
+        clients.send(server, "plots", as_json(table))
+        job.finish(url, *publish)
+        job.start(url, "--metrics", port, "--log-format", "json", "--max-delay", 1, *publish)
+        job.wait_for(lambda: fetch(port, "/healthz") == (200, "ok\n"))
+        server.stop()
+        job.wait_for(lambda: "Cannot reach" in fetch(port, "/healthz")[1])
+        assert (fetch(port, "/healthz")[0], metrics(port)["connected"]) == (503, 0)
+        server.start()
+        job.wait_for(lambda: fetch(port, "/healthz")[0] == 200)
+
+        began = time.time()
+        ages = [500] * 5 + [540]  # The last one comes 40 s out of order.
+        place = {"sensor_id": "north", "range_m": 9e3, "azimuth_deg": 10}
+        live = [{"track_id": f"n{n}", "time": began - age} | place for n, age in enumerate(ages)]
+        clients.send(server, "plots", [json.dumps(row).encode() for row in live])
+        job.wait_for(lambda: metrics(port)["estimated_total"] == 66)
+        shown, passed = metrics(port), time.time() - began
+        job.process.terminate()
+        lines = [json.loads(line) for line in job.wait().splitlines()]
+        records = decoded(b"".join(value for *_, value in clients.receive_all(server, "tracks")))
+
+    assert sum(ages) < shown["latency_seconds_sum"] < sum(ages) + 6 * passed
+    assert [shown[f"lateness_seconds_bucket {bound}"] for bound in (30.0, 60.0)] == [5, 6]
+    assert shown["last_plot_age_seconds north"] < min(passed, shown["last_plot_age_seconds "])
+    assert all(re.fullmatch(STAMP, line["time"]) for line in lines)
+    assert {line["level"] for line in lines if "Cannot reach" in line["message"]} == {"WARNING"}
+    assert lines[-1]["run"] == {"read": 6, "estimated": 6, "rejected": 0}
+    assert lines[-1]["job"] == {"read": 66, "estimated": 66, "rejected": 0, "waiting": 0}
+    assert len({record["040"] for record in records}) == 16
+    for item, column in ("100/X", "x_m"), ("100/Y", "y_m"):
+        sent = sorted(record[item] for record in records)
+        assert sent == pytest.approx(sorted(job.rows()[column].to_pylist()), abs=0.25)
 
 
 def test_a_terminal_gets_one_line_that_is_rewritten(nats, topic, tmp_path):

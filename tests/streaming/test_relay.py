@@ -14,7 +14,7 @@ import numpy as np
 import pytest
 
 from benchmarks.asterix_writer import write_cat048
-from tests.services import Nats
+from tests.services import Nats, clients
 from tests.services.server import HOST, program
 from tests.streaming.reading import patiently, read_all, reading
 from tests.support import COMMAND, missing
@@ -55,11 +55,13 @@ class Relay(contextlib.ExitStack):
             time.sleep(0.02)
 
     def stop(self):
-        """Received, sent, held, and dropped by the buffer and by the kernel."""
+        """Received, sent, held, dropped by the buffer and by the kernel, and too large."""
         self.process.terminate()
         assert self.process.wait(120) == 0, self._log.read_text()
         last = self._log.read_text().splitlines()[-1]
-        return [int(number) for number in re.findall(r"\d+", last.replace(",", ""))]
+        return [
+            int(number) for number in re.findall(r"\d+", last[last.index("rec") :].replace(",", ""))
+        ]
 
 
 def test_datagrams_go_whole_and_in_order_with_the_time_that_they_came(broker, topic, tmp_path):
@@ -71,7 +73,7 @@ def test_datagrams_go_whole_and_in_order_with_the_time_that_they_came(broker, to
         ended = time.time()
         time.sleep(0.5)
         relay.process.send_signal(signal.SIGCONT)
-        assert relay.stop() == [53, 53, 0, 0, 0]
+        assert relay.stop() == [53, 53, 0, 0, 0, 0]
     with reading(broker.url(topic)) as reader:
         messages = patiently(lambda: reader.read(time.monotonic() + 1).messages[0], KeyError)
     assert messages.values == values
@@ -107,7 +109,7 @@ def test_every_datagram_is_sent_or_counted_through_an_outage_and_a_stall(tmp_pat
         relay.process.send_signal(signal.SIGCONT)
         relay.wait_for("kernel has dropped")
         server.start()
-        received, sent, held, overflowed, by_kernel = relay.stop()
+        received, sent, held, overflowed, by_kernel, _ = relay.stop()
         with reading(server.url("plots")) as reader:
             stored = read_all(reader)
     assert (received + by_kernel, sent + overflowed, held) == (len(values), received, 0)
@@ -115,6 +117,64 @@ def test_every_datagram_is_sent_or_counted_through_an_outage_and_a_stall(tmp_pat
     assert stored == sorted(set(stored))
     assert stored[0] == values[0]
     assert 100 < sent < overflowed + by_kernel
+
+
+def limit_size(broker, topic, most):
+    if broker.scheme == "kafka":
+        broker.create_topic(topic, 1, {"max.message.bytes": str(most)})
+    else:
+        name = clients.stream_name(topic)
+        clients.jetstream(
+            broker, lambda js: js.add_stream(name=name, subjects=[topic], max_msg_size=most)
+        )
+
+
+def test_a_burst_goes_through_and_only_a_datagram_over_the_limit_is_dropped(
+    broker, topic, tmp_path
+):
+    limit_size(broker, topic, 4000)
+    values = [b"%04d" % number * 100 for number in range(150)] + [bytes(3000)]
+    with Relay(tmp_path, broker.url(topic)) as relay:
+        relay.process.send_signal(signal.SIGSTOP)
+        relay.send([*values[:70], bytes(5000), *values[70:]])
+        relay.process.send_signal(signal.SIGCONT)
+        relay.wait_for("ERROR A message is too large")
+        relay.send([b"later"])
+        assert relay.stop() == [153, 152, 0, 0, 0, 1]
+    with reading(broker.url(topic)) as reader:
+        assert read_all(reader) == [*values, b"later"]
+
+
+def test_a_full_stream_is_waited_for_and_nothing_is_sent_twice(nats, topic, tmp_path):
+    values, name = [b"%d" % number for number in range(25)], clients.stream_name(topic)
+    # With so short a window, the stream would not notice a message that was sent again.
+    limits = {"max_msgs": 10, "discard": "new", "duplicate_window": 0.1}
+    stream = clients.jetstream(
+        nats, lambda js: js.add_stream(name=name, subjects=[topic], **limits)
+    )
+    with Relay(tmp_path, nats.url(topic)) as relay:
+        relay.process.send_signal(signal.SIGSTOP)
+        relay.send(values)
+        relay.process.send_signal(signal.SIGCONT)
+        relay.wait_for("is full (maximum messages exceeded). Holding datagrams")
+        time.sleep(0.5)
+        clients.jetstream(nats, lambda js: js.update_stream(stream.config, max_msgs=-1))
+        assert relay.stop() == [25, 25, 0, 0, 0, 0]
+    with reading(nats.url(topic)) as reader:
+        assert read_all(reader) == values
+
+
+def test_a_topic_that_is_deleted_is_made_again_with_a_limit_of_age(broker, topic, tmp_path):
+    with Relay(tmp_path, broker.url(topic)) as relay:
+        relay.wait_for("keeps each message for 7 days")
+        clients.delete(broker, topic)
+        relay.send([b"plot"])
+        relay.wait_for("takes datagrams")
+        assert relay.stop() == [1, 1, 0, 0, 0, 0]
+    assert [value for *_, value in clients.receive_all(broker, topic)] == [b"plot"]
+    if broker.scheme == "nats":
+        stream = clients.jetstream(broker, lambda js: js.stream_info(clients.stream_name(topic)))
+        assert stream.config.max_age == 7 * 86_400
 
 
 def test_a_stop_while_the_broker_is_away_is_an_error_with_a_count(tmp_path, monkeypatch):
@@ -165,4 +225,6 @@ def test_a_group_is_heard_only_on_its_network_and_from_its_source():
         "two": ["192.0.2.129 239.255.0.1"],
         "source": ["192.0.2.2 239.255.0.1"],
         "other": ["192.0.2.1 239.255.0.2"],
+        "beside SO_REUSEADDR": ["192.0.2.1 239.255.0.1"],
+        "beside SO_REUSEPORT": ["192.0.2.1 239.255.0.1"],
     }

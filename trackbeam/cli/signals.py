@@ -24,6 +24,17 @@ def end_on_signals() -> None:
         _Deadline().watch()
 
 
+def stop_on_signals() -> threading.Event:
+    """An event that either signal sets, for a command that ends its work in good order.
+
+    A second signal changes nothing, because supervisors often send two.
+    """
+    stop = threading.Event()
+    for number in (signal.SIGINT, signal.SIGTERM):
+        signal.signal(number, lambda *_: stop.set())
+    return stop
+
+
 def _interrupt_again(lost: Any) -> None:
     """Python drops what is raised in a destructor or a C callback, and numba runs many of both."""
     if issubclass(lost.exc_type, KeyboardInterrupt):

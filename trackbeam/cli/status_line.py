@@ -1,62 +1,75 @@
-"""The status line of a streaming job."""
+"""Shows a streaming job's status and news in the command's log."""
 
+import logging
 import shutil
-import sys
 import time
 from collections import deque
 
-from trackbeam.cli.console import printable
+from trackbeam.cli.console import calibration_lines
+from trackbeam.cli.log import LOG, is_plain, with_fields, write_to_stderr
 from trackbeam.streaming.status import Status
+from trackbeam.tracking.learnt import Calibration
 
 LOG_SECONDS = 10.0
-_RATE_SECONDS = 5.0
+_RATE_SECONDS = 5.0  # The rate is the mean over this long.
 
 
 class StatusLine:
-    """Rewritten in place on a terminal; elsewhere, printed every LOG_SECONDS if it has changed."""
+    """Rewritten in place on a terminal; elsewhere, logged every LOG_SECONDS if it has changed."""
 
-    def __init__(self, quiet: bool) -> None:
+    def __init__(self) -> None:
         self.status = Status()
-        self._quiet, self._live = quiet, sys.stderr.isatty()
-        self._samples: deque[tuple[float, int]] = deque()
+        self._samples: deque[tuple[float, int]] = deque()  # A time, and the rows read by then.
         self._shown = ""
         self._logged = -LOG_SECONDS
 
     def update(self, status: Status) -> None:
-        self.status, now = status, time.monotonic()
-        self._samples.append((now, status.read))
-        while len(self._samples) > 2 and self._samples[1][0] < now - _RATE_SECONDS:
-            self._samples.popleft()
-        then, read_then = self._samples[0]
-        rate = (status.read - read_then) / max(now - then, 1e-3)
-        tracks = "" if status.tracks is None else f"tracks {status.tracks:,} | "
-        line = (
-            f"rate {rate:,.0f}/s | lag {status.lag:,} | {tracks}"
-            f"rejected {sum(status.reasons.values()):,} | waiting {status.waiting:,} | "
-            f"estimated {status.estimated:,}{'' if status.connected else ' | no broker'}"
-        )
+        self.status = status
+        if not (status.is_running and LOG.isEnabledFor(logging.INFO)):
+            return
+        figures = {
+            "rate": self._rate(status.tally.read),
+            "lag": status.vitals.lag,
+            "tracks": status.vitals.tracks,
+            "rejected": status.tally.rejected,
+            "waiting": status.waiting,
+            "estimated": status.tally.estimated,
+        }
+        parts = [f"{name} {value:,}" for name, value in figures.items() if value is not None]
+        parts[0] += "/s"
+        line = " | ".join(parts if status.connected else [*parts, "no broker"])
         if line == self._shown:
             return
-        if self._live:
-            self._write("\r" + line[: shutil.get_terminal_size().columns - 1] + "\x1b[K")
+        if is_plain():
+            write_to_stderr("\r" + line[: shutil.get_terminal_size().columns - 1] + "\x1b[K")
             self._shown = line
-        elif now - self._logged >= LOG_SECONDS:
-            self._write(line + "\n")
-            self._shown, self._logged = line, now
+        elif time.monotonic() - self._logged >= LOG_SECONDS:
+            LOG.info(line, extra=with_fields(**figures, connected=status.connected))
+            self._shown, self._logged = line, time.monotonic()
 
     def notice(self, text: str) -> None:
         self.clear()
-        self._write(printable(text) + "\n")
+        LOG.info(text)
+
+    def warn(self, text: str) -> None:
+        self.clear()
+        LOG.warning(text)
+
+    def calibrated(self, changed: Calibration) -> None:
+        self.clear()
+        for sensor, found in changed.items():
+            for line in calibration_lines({sensor: found}):
+                LOG.info(line, extra=with_fields(sensor=sensor, calibration=found))
 
     def clear(self) -> None:
-        if self._live and self._shown:
-            self._write("\r\x1b[K")
+        if is_plain() and self._shown:
+            write_to_stderr("\r\x1b[K")
             self._shown = ""
 
-    def _write(self, text: str) -> None:
-        if self._quiet:
-            return
-        try:
-            print(text, end="", file=sys.stderr, flush=True)
-        except OSError:  # A closed terminal or a full log is no reason to stop tracking.
-            self._quiet = True
+    def _rate(self, read: int) -> int:
+        now = time.monotonic()
+        self._samples.append((now, read))
+        while len(self._samples) > 2 and self._samples[1][0] < now - _RATE_SECONDS:
+            self._samples.popleft()
+        then, read_then = self._samples[0]
+        return round((read - read_then) / max(now - then, 1e-3))

@@ -14,14 +14,16 @@ from trackbeam.output import storage
 from trackbeam.output.stream_folder import StreamFolder
 from trackbeam.output.summary import Tally
 from trackbeam.output.table_files import ESTIMATES, REJECTED
+from trackbeam.streaming.histogram import Histogram
 from trackbeam.streaming.job import StreamJob
 from trackbeam.transforms.filter_releases import FilterReleases
 from trackbeam.transforms.filter_tracks import FilterResults
 from trackbeam.transforms.kafka import READINGS, REPORTS, STRAYS, ReadKafka
-from trackbeam.transforms.windowed_write import WriteWindowed
+from trackbeam.transforms.publish import Publication
+from trackbeam.transforms.windowed_write import LATENCY, WriteWindowed
 
 PROGRESS_NAME = "progress.json"
-WRITTEN, SOURCE = "written", "feed"  # Its keys.
+WRITTEN, SOURCE = "written", "feed"  # Its keys, with LATENCY.
 _SHARDS_A_WRITER = 16
 _PROGRESS = beam.DoFn.StateParam(
     userstate.ReadModifyWriteStateSpec("progress", beam.coders.StrUtf8Coder())
@@ -55,7 +57,9 @@ class StreamingGraph:
             (tracked.rejected, apart[REJECTED]) | "Rejected" >> beam.Flatten(),
         )
         writers = math.ceil(self.shards / _SHARDS_A_WRITER)
-        written = results | "Files" >> WriteWindowed(self.folder, self.file_seconds, writers)
+        publication = Publication(self.job, self.folder) if self.job.publish else None
+        write = WriteWindowed(self.folder, self.file_seconds, writers, publication)
+        written = results | "Files" >> write
         news = [
             events | f"Tag-{name}" >> beam.Map(_tagged, name)
             for name, events in ((WRITTEN, written), (SOURCE, source[REPORTS]))
@@ -80,9 +84,11 @@ class _Record(beam.DoFn):
 
     def process(self, element: tuple[str, tuple[str, str]], stored: Any = _PROGRESS) -> None:
         _, (name, event) = element
-        progress = {WRITTEN: {}, SOURCE: {}} | json.loads(stored.read() or "{}")
+        progress = {WRITTEN: {}, SOURCE: {}, LATENCY: {}} | json.loads(stored.read() or "{}")
         news = json.loads(event)
         if name == WRITTEN:
+            latency = Histogram(**progress[LATENCY]) + Histogram(**news.pop(LATENCY, {}))
+            progress[LATENCY] = vars(latency)
             news = vars(Tally.total(map(Tally.from_dict, (progress[name], news))))
         text = json.dumps(progress | {name: news})
         stored.write(text)

@@ -22,7 +22,8 @@ def open_writer(address: Address, partitions: int = 1) -> Writer:
     return writer
 
 
-def _backend(address: Address) -> ModuleType:
+def require_client(address: Address) -> None:
+    """Refuse a queue whose client library is not installed."""
     try:
         importlib.import_module(_CLIENTS[address.scheme])
     except ImportError:
@@ -30,4 +31,8 @@ def _backend(address: Address) -> ModuleType:
             f"{address.scheme}:// needs its client; in trackbeam's checkout, run "
             f'pip install ".[{address.scheme}]".'
         ) from None
+
+
+def _backend(address: Address) -> ModuleType:
+    require_client(address)
     return importlib.import_module(f"trackbeam.queues.{address.scheme}")

@@ -1,4 +1,9 @@
-"""Sends each UDP datagram on to a queue, with its arrival time."""
+"""Sends each UDP datagram on to a queue, with its arrival time.
+
+A radar cannot send a datagram again, so the relay never stops for a broker that has once answered.
+One thread empties the socket into a buffer, and another sends from the buffer. What the broker
+cannot take now stays in the buffer. What it will never take is counted and dropped.
+"""
 
 import contextlib
 import itertools
@@ -11,11 +16,12 @@ from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 
-from trackbeam.queues.interface import Outgoing, UnavailableError, Writer
+from trackbeam.errors import TrackbeamError
+from trackbeam.queues.interface import Outgoing, TooLargeError, UnavailableError, Writer
 from trackbeam.queues.udp import Datagram, Listener
 
 _OVERHEAD_BYTES = 256  # What Python spends on a held datagram, besides its content.
-_BATCH = 2_000
+_BATCH = 2_000  # Datagrams that are sent before waiting for the broker to confirm them.
 _POLL_SECONDS = 0.1
 _RETRY_SECONDS = 0.25
 _DRAIN_SECONDS = 1.0  # For what the kernel holds at a stop, as a busy feed never runs dry.
@@ -24,16 +30,21 @@ _FAREWELL_SECONDS = 10.0  # How long a stop waits for a broker that is away.
 
 @dataclass(frozen=True)
 class Counts:
-    """received = sent + held + overflowed. The kernel's drops were never received."""
+    """received = sent + held + overflowed + too_large. The kernel's drops were never received."""
 
     received: int
     sent: int
     overflowed: int
+    too_large: int
     kernel_drops: int | None
 
     @property
     def held(self) -> int:
-        return self.received - self.sent - self.overflowed
+        return self.received - self.sent - self.overflowed - self.too_large
+
+    @property
+    def dropped(self) -> int:
+        return self.overflowed + self.too_large + (self.kernel_drops or 0)
 
 
 class Buffer:
@@ -43,7 +54,7 @@ class Buffer:
         self._datagrams: deque[Datagram] = deque()
         self._room = limit_bytes
         self._changed = threading.Condition()
-        self._received = self._sent = self._overflowed = 0
+        self._received = self._sent = self._overflowed = self._too_large = 0
 
     def add(self, datagram: Datagram) -> None:
         with self._changed:
@@ -60,30 +71,32 @@ class Buffer:
             self._changed.wait_for(lambda: self._datagrams, wait)
             return list(itertools.islice(self._datagrams, _BATCH))
 
-    def confirm(self, count: int) -> None:
+    def remove(self, count: int, too_large: int) -> None:
+        """Make room for this many. All were sent, except those that were too large."""
         with self._changed:
             for _ in range(count):
                 self._room += len(self._datagrams.popleft().value) + _OVERHEAD_BYTES
-            self._sent += count
+            self._sent += count - too_large
+            self._too_large += too_large
 
     def counts(self, kernel_drops: int | None) -> Counts:
         with self._changed:
-            return Counts(self._received, self._sent, self._overflowed, kernel_drops)
+            return Counts(
+                self._received, self._sent, self._overflowed, self._too_large, kernel_drops
+            )
 
 
 class Relay:
-    """One thread empties the socket, so that no wait for the broker lets the kernel overflow."""
-
     def __init__(self, listener: Listener, writer: Writer, buffer_bytes: int) -> None:
         self._listener, self._writer, self._buffer = listener, writer, Buffer(buffer_bytes)
         self._serials = map(f"{secrets.token_hex(6)}-{{}}".format, itertools.count())
         self._in_flight = 0
-        self._is_prepared = False
+        self._is_prepared = self._has_had_answer = False
 
     def counts(self) -> Counts:
         return self._buffer.counts(self._listener.kernel_drops())
 
-    def run(self, stop: threading.Event, watch: Callable[[UnavailableError | None], None]) -> None:
+    def run(self, stop: threading.Event, watch: Callable[[TrackbeamError | None], None]) -> None:
         """Until `stop` is set and all is sent. `watch` hears of each attempt, and its error."""
         with ThreadPoolExecutor(1) as thread, contextlib.ExitStack() as stack:
             stack.callback(stop.set)
@@ -92,8 +105,9 @@ class Relay:
                 watch(self._forward())
             deadline = time.monotonic() + _FAREWELL_SECONDS
             while self.counts().held and time.monotonic() < deadline:
-                watch(trouble := self._forward())
-                if trouble is None:
+                held = self.counts().held
+                watch(self._forward())
+                if self.counts().held < held:
                     deadline = time.monotonic() + _FAREWELL_SECONDS
             listening.result()
 
@@ -105,26 +119,40 @@ class Relay:
         while time.monotonic() < deadline and (datagram := self._listener.receive(0)):
             self._buffer.add(datagram)
 
-    def _forward(self) -> UnavailableError | None:
+    def _forward(self) -> TrackbeamError | None:
         try:
-            if not self._is_prepared:  # The topic may be missing, at first or after any failure.
-                self._writer.prepare()
-                self._is_prepared = True
-            if not self._in_flight and (datagrams := self._buffer.oldest(_POLL_SECONDS)):
-                self._writer.send(list(map(self._message, datagrams)))
-                self._in_flight = len(datagrams)
-            if self._in_flight:
-                self._writer.settle()
-                self._buffer.confirm(self._in_flight)
-                self._in_flight = 0
-        except UnavailableError as error:
+            self._send_oldest()
+        except TooLargeError as error:
+            self._forget_confirmed(error.count)
+            return error
+        except TrackbeamError as error:
+            if not (self._has_had_answer or isinstance(error, UnavailableError)):
+                raise  # Such as a wrong password, which is better mended before anything is held.
+            self._forget_confirmed()
             self._is_prepared = False
             time.sleep(_RETRY_SECONDS)
             return error
+        self._forget_confirmed()
         return None
+
+    def _send_oldest(self) -> None:
+        if not self._is_prepared:  # The topic may be missing, at first or after any failure.
+            self._writer.prepare()
+            self._is_prepared = self._has_had_answer = True
+        if not self._in_flight and (datagrams := self._buffer.oldest(_POLL_SECONDS)):
+            self._writer.send(list(map(self._message, datagrams)))
+            self._in_flight = len(datagrams)
+        if self._in_flight:
+            self._writer.settle()
+
+    def _forget_confirmed(self, too_large: int = 0) -> None:
+        """The writer holds the rest of the batch itself, so only their number matters here."""
+        left = self._writer.unconfirmed
+        self._buffer.remove(self._in_flight - left, too_large)
+        self._in_flight = left
 
     def _message(self, datagram: Datagram) -> Outgoing:
         """A sender keeps to one partition, and so to its order."""
         value, sender, arrival = datagram
-        home = zlib.crc32(sender.encode()) % self._writer.partitions
-        return Outgoing(value, home, sender, next(self._serials), arrival)
+        home = zlib.crc32(sender.encode())
+        return Outgoing(value, home % self._writer.partitions, sender, next(self._serials), arrival)

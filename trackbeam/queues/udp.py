@@ -96,10 +96,15 @@ class Listener:
     def _join(self, group: IpAddress, port: int, index: int, source: str | None) -> None:
         is_four, set_option = group.version == 4, self._socket.setsockopt
         level = socket.IPPROTO_IP if is_four else socket.IPPROTO_IPV6
-        set_option(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)  # Displays listen to it as well.
+        # Displays listen to the group as well. Sockets share a port only if they have one of these
+        # options in common, and programs differ in which they set.
+        set_option(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+        if hasattr(socket, "SO_REUSEPORT"):
+            set_option(socket.SOL_SOCKET, socket.SO_REUSEPORT, 1)
         # Bound to the group, the socket does not hear other groups that share its port.
         self._socket.bind((str(group), port) if is_four else (str(group), port, 0, index))
-        if _IS_LINUX:  # Nor this group on a redundant network, where another program has joined it.
+        # Linux would also pass on this group from any other network where a program has joined it.
+        if _IS_LINUX:
             with contextlib.suppress(OSError):
                 set_option(level, _IP_MULTICAST_ALL if is_four else _IPV6_MULTICAST_ALL, 0)
         if source is not None:

@@ -3,6 +3,9 @@
 Rows fall into windows of an hour of their own time, and each window gives a pane every few
 seconds. A pane is one file, named by its window and number. It is written only once a checkpoint
 holds it, so a recovery that writes it again writes the same rows under the same name.
+
+With --publish, the step that sorts estimates into hours also sends them to Kafka. A step of its own
+would change the graph's shape, and then the flag could not be added to a job that has a checkpoint.
 """
 
 import json
@@ -22,9 +25,13 @@ from trackbeam.formats.packing import pack_table, unpack_table
 from trackbeam.formats.schema import join_tables
 from trackbeam.output.stream_folder import StreamFolder, part_name
 from trackbeam.output.summary import Tally
+from trackbeam.output.table_files import ESTIMATES, REJECTED
+from trackbeam.streaming.status import latency_of
 from trackbeam.tracking.keys import split_by
 from trackbeam.transforms.filter_tracks import FilterResults
+from trackbeam.transforms.publish import Publication
 
+LATENCY = "latency"  # In the report of a file of estimates, beside the fields of its Tally.
 _HOUR = 3600
 # No row is ever too late for its window; all that an old window keeps is its count of panes.
 _FOR_EVER = 10**12
@@ -33,21 +40,22 @@ Key = tuple[str, int]  # The kind of row, and the writer; -1 writes the rows tha
 
 
 class WriteWindowed(beam.PTransform):
-    """Gives each file's Tally in JSON. `writers` share the estimates of every `seconds`."""
+    """Gives a JSON report of each file. `writers` share the estimates of every `seconds`."""
 
-    def __init__(self, folder: StreamFolder, seconds: int, writers: int) -> None:
+    def __init__(
+        self, folder: StreamFolder, seconds: int, writers: int, publication: Publication | None
+    ) -> None:
         super().__init__()
         self._folder, self._seconds, self._writers = folder, seconds, writers
+        self._publication = publication
 
     def expand(self, results: Any) -> beam.PCollection:
         estimates, rejected = FilterResults(*results)
         by_hour = [
-            rows
-            | f"ByHour-{kind}"
-            >> beam.ParDo(_ByHour(kind, writers)).with_output_types(tuple[Key, bytes])
-            for rows, kind, writers in (
-                (estimates, "estimates", self._writers),
-                (rejected, "rejected", 1),
+            rows | f"ByHour-{step.kind}" >> beam.ParDo(step).with_output_types(tuple[Key, bytes])
+            for rows, step in (
+                (estimates, _ByHour(ESTIMATES, self._writers, self._publication)),
+                (rejected, _ByHour(REJECTED, 1, None)),
             )
         ]
         return (
@@ -69,9 +77,9 @@ class WriteWindowed(beam.PTransform):
 class _ByHour(beam.DoFn):
     """Packs a bundle's many small tables into one for each hour, stamped with that hour."""
 
-    def __init__(self, kind: str, writers: int) -> None:
+    def __init__(self, kind: str, writers: int, publication: Publication | None) -> None:
         super().__init__()
-        self._kind, self._writers = kind, writers
+        self.kind, self._writers, self._publication = kind, writers, publication
 
     def start_bundle(self) -> None:
         self._tables: list[pa.Table] = []
@@ -83,6 +91,8 @@ class _ByHour(beam.DoFn):
         if not self._tables:
             return
         table, self._tables = join_tables(self._tables).combine_chunks(), []
+        if self._publication is not None:
+            self._publication.send(table)
         hours, codes = np.unique(table["time"].to_numpy().astype("M8[h]"), return_inverse=True)
         for code, rows in split_by(table, codes):
             writer, start = -1, 0
@@ -91,8 +101,12 @@ class _ByHour(beam.DoFn):
                     random.randrange(self._writers),
                     int(hours[code].astype(int)) * _HOUR,
                 )
-            element = (self._kind, writer), pack_table(rows).to_pybytes()
+            element = (self.kind, writer), pack_table(rows).to_pybytes()
             yield window.GlobalWindows.windowed_value(element, Timestamp(start))
+
+    def teardown(self) -> None:
+        if self._publication is not None:
+            self._publication.close()
 
 
 class _AfterCheckpoint(beam.ParDo):
@@ -120,10 +134,12 @@ class _WritePane(beam.DoFn):
         tables = [unpack_table(each) for each in packed]
         if not tables:
             return
-        if kind == "estimates":  # A pane from before an upgrade may lack later columns.
+        if kind == ESTIMATES:  # A pane from before an upgrade may lack later columns.
             tables.insert(0, estimates_schema(self._folder.config).empty_table())
         name = f"{hour.start.micros // 1_000_000 // _HOUR % 24:02d}h-{writer:03d}-{pane.index:06d}"
         rows = join_tables(tables)
         self._folder.write(kind, part_name(pane.index + 1) if writer < 0 else name, rows)
-        count = Tally.of_estimates if kind == "estimates" else Tally.of_rejected
-        yield json.dumps(vars(count(rows)))
+        if kind == ESTIMATES:
+            yield json.dumps(vars(Tally.of_estimates(rows)) | {LATENCY: vars(latency_of(rows))})
+        else:
+            yield json.dumps(vars(Tally.of_rejected(rows)))

@@ -19,6 +19,7 @@ from trackbeam.errors import TrackbeamError
 from trackbeam.queues.address import Address
 from trackbeam.queues.interface import (
     REQUEST_SECONDS,
+    RETENTION_SECONDS,
     AbsentError,
     UnavailableError,
     refusal,
@@ -76,23 +77,27 @@ class Cluster:
         return {each.partition: self._awaited(answer).offset for each, answer in answers.items()}
 
     def create(self, partitions: int) -> None:
-        topics = [NewTopic(self._address.name, partitions)]
+        retention = {"retention.ms": str(RETENTION_SECONDS * 1000)}
+        topics = [NewTopic(self._address.name, partitions, config=retention)]
         (answer,) = self._admin.create_topics(topics, request_timeout=REQUEST_SECONDS).values()
         self._awaited(answer)
 
     def is_compacted(self) -> bool:
-        """False also where the user may read the topic but not its settings."""
+        return "compact" in (self.setting("cleanup.policy") or "")
+
+    def setting(self, name: str) -> str | None:
+        """One of the topic's settings. A user may be allowed the topic but not these: then None."""
         topics = [ConfigResource(ResourceType.TOPIC, self._address.name)]
         (answer,) = self._admin.describe_configs(topics, request_timeout=REQUEST_SECONDS).values()
         try:
-            policy = self._awaited(answer).get("cleanup.policy")
+            entry = self._awaited(answer).get(name)
         except TrackbeamError:
-            return False
-        return policy is not None and "compact" in str(policy.value)
+            return None
+        return entry and entry.value
 
     @property
     def complaint(self) -> str | None:
-        """The clients' latest, since the last request that was answered."""
+        """The clients' latest error, since the last request that was answered."""
         return self._errors[-1].str() if self._errors else None
 
     def unavailable(self, otherwise: str) -> UnavailableError:
@@ -103,6 +108,7 @@ class Cluster:
             self._errors = [*self._errors[-9:], error]
 
     def _awaited(self, answer: Future) -> Any:
+        """The answer to a request. Refused credentials end the wait, as no answer would come."""
         while not answer.done():
             with contextlib.suppress(TimeoutError):
                 answer.exception(0.1)

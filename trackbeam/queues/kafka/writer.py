@@ -1,13 +1,21 @@
-"""Produces to a topic, once each and in order."""
+"""Produces to a topic, once each and in order.
+
+librdkafka keeps trying through an outage by itself. This module deals with what the broker refuses:
+such a message is kept, and the next `settle` sends it again.
+
+The topic's max.message.bytes limits a whole batch, so a burst of small messages can be refused as
+too large. Batches are therefore kept to half that limit. If they are refused all the same, because
+the limit is hidden from this user or has been lowered, they are made smaller and sent again. Only a
+message that was refused in a batch of its own is given up.
+"""
 
 import contextlib
+import functools
 import time
 from collections.abc import Sequence
+from typing import Any
 
-from confluent_kafka import (
-    KafkaException,
-    Producer,
-)
+from confluent_kafka import KafkaError, KafkaException, Producer
 
 from trackbeam.errors import TrackbeamError
 from trackbeam.queues.address import Address
@@ -17,39 +25,70 @@ from trackbeam.queues.interface import (
     TIME_HEADER,
     AbsentError,
     Outgoing,
+    TooLargeError,
     Writer,
 )
 from trackbeam.queues.kafka.cluster import Cluster
 
+# Retention goes by Kafka's own timestamp, and would delete an old recording at once. So a message's
+# time becomes that timestamp only if it is this recent.
 _RECENT_SECONDS = 600.0
+_DEFAULT_BATCH_BYTES = 1_000_000  # librdkafka's batch.size.
+_TOO_LARGE = (KafkaError.MSG_SIZE_TOO_LARGE, KafkaError.RECORD_LIST_TOO_LARGE)
 
 
 class KafkaWriter(Writer):
     def __init__(self, address: Address, partitions: int) -> None:
         super().__init__(address, partitions)
         self._cluster = Cluster(address)
-        self._failures: list[str] = []
-        self._producer = self._cluster.client(
-            Producer,
-            {"enable.idempotence": True},
-            {
-                "message.timeout.ms": 0,
-                "queue.buffering.max.messages": 0,
-                "delivery.report.only.error": True,
-                "on_delivery": lambda error, _: self._failures.append(error.str()),
-            },
-        )
+        self._failed: list[tuple[Outgoing, KafkaError]] = []  # Since they were last sent.
+        self._to_resend: list[Outgoing] = []
+        self._too_large = self._in_flight = 0
+        self._producer = self._new_producer({})  # This also checks the user's settings.
+        self._batch_bytes = int(address.settings.get("batch.size", _DEFAULT_BATCH_BYTES))
 
     @property
     def unconfirmed(self) -> int:
-        return len(self._producer)
+        return self._in_flight + len(self._to_resend)
 
     def prepare(self) -> None:
         try:
             self.partitions = len(self._cluster.describe().partitions)
-            return
         except AbsentError:
-            self._cluster.create(self.partitions)
+            self._create()
+        if not self._in_flight:
+            self._limit_batches(self._batch_bytes)
+
+    def send(self, messages: Sequence[Outgoing]) -> None:
+        if self._to_resend:  # These must not overtake them.
+            self._to_resend += messages
+        else:
+            self._produce(messages, is_first_try=True)
+
+    def settle(self) -> None:
+        self._flush()
+        while self._to_resend:
+            messages, self._to_resend = self._to_resend, []
+            self._produce(messages, is_first_try=False)
+            self._flush()
+        if count := self._too_large:
+            self._too_large = 0
+            raise TooLargeError(self.address, count, "the topic's max.message.bytes")
+
+    def close(self) -> None:
+        self._producer.purge(blocking=False)
+
+    def _new_producer(self, settings: dict[str, int]) -> Any:
+        required = {
+            "message.timeout.ms": 0,
+            "queue.buffering.max.messages": 0,
+            "delivery.report.only.error": True,
+        }
+        return self._cluster.client(Producer, {"enable.idempotence": True}, required | settings)
+
+    def _create(self) -> None:
+        self._cluster.create(self.partitions)
+        self._note_created()
         # Brokers learn of a new topic a moment later, and a producer that is early stalls.
         for _ in range(int(REQUEST_SECONDS / POLL_SECONDS)):
             with contextlib.suppress(AbsentError):
@@ -57,29 +96,56 @@ class KafkaWriter(Writer):
                 return
             time.sleep(POLL_SECONDS)
 
-    def send(self, messages: Sequence[Outgoing]) -> None:
-        produce, topic = self._producer.produce, self.address.name
-        try:
-            for value, partition, key, _, seconds in messages:
-                if seconds is None:
-                    produce(topic, value, key, partition)
-                    continue
-                # Retention goes by Kafka's own timestamp, and would delete an old one at once.
-                is_recent = 0 <= time.time() - seconds < _RECENT_SECONDS
-                stamp = int(seconds * 1000) if is_recent else 0
-                headers = [(TIME_HEADER, b"%.6f" % seconds)]
-                produce(topic, value, key, partition, timestamp=stamp, headers=headers)
-        except KafkaException as error:
-            self._failures.append(error.args[0].str())
+    def _limit_batches(self, most: int) -> None:
+        """A producer's settings are fixed, so this may replace it. Nothing may be in flight."""
+        if limit := self._cluster.setting("max.message.bytes"):
+            most = min(most, max(int(limit) // 2, 1))
+        if most < self._batch_bytes:
+            self._producer, self._batch_bytes = self._new_producer({"batch.size": most}), most
 
-    def settle(self) -> None:
+    def _produce(self, messages: Sequence[Outgoing], is_first_try: bool) -> None:
+        produce, topic = self._producer.produce, self.address.name
+        self._in_flight += len(messages)
+        for message in messages:
+            value, partition, key, _, seconds = message
+            stamp, headers = 0, []  # 0 stands for now.
+            if seconds is not None:
+                headers = [(TIME_HEADER, b"%.6f" % seconds)]
+                # A topic may refuse even a recent timestamp, so a second try does without it.
+                if is_first_try and 0 <= time.time() - seconds < _RECENT_SECONDS:
+                    stamp = int(seconds * 1000)
+            on_failure = functools.partial(self._note_failure, message)
+            partition %= self.partitions  # The topic may have been made again, with fewer.
+            try:
+                produce(topic, value, key, partition, on_failure, timestamp=stamp, headers=headers)
+            except KafkaException as error:
+                on_failure(error.args[0], None)
+
+    def _note_failure(self, message: Outgoing, error: KafkaError, _: object) -> None:
+        self._failed.append((message, error))
+
+    def _flush(self) -> None:
+        """Wait for the broker's answer to all that is in flight, and sort out what it refused."""
         deadline = time.monotonic() + REQUEST_SECONDS
-        while self._producer.flush(POLL_SECONDS) and not self._failures:
+        while self._producer.flush(POLL_SECONDS):
             if time.monotonic() > deadline:
                 raise self._cluster.unavailable("it has not confirmed what was sent")
-        if self._failures:
-            cause = self.address.redact(self._failures[0])
-            raise TrackbeamError(f"{self.address} did not take a message ({cause}).")
-
-    def close(self) -> None:
-        self._producer.purge(blocking=False)
+        failed, self._failed, self._in_flight = self._failed, [], 0
+        cause, was_batch_too_large = None, False
+        for message, error in failed:
+            size = len(message.value) + len(message.key)
+            if error.code() not in _TOO_LARGE:
+                cause = error.str()
+            elif max(size, 1) >= self._batch_bytes:  # So it was alone in its batch.
+                self._too_large += 1
+                continue
+            else:
+                was_batch_too_large = True
+            self._to_resend.append(message)
+        if was_batch_too_large:
+            self._limit_batches(max(self._batch_bytes // 4, 1))
+        if cause is not None:
+            # Some errors are fatal to a producer, and it remembers a topic that was missing.
+            self._producer = self._new_producer({"batch.size": self._batch_bytes})
+            words = self.address.redact(cause)
+            raise TrackbeamError(f"{self.address} did not take a message ({words}).")

@@ -1,4 +1,8 @@
-"""A connection to NATS for code that is not asynchronous."""
+"""A connection to NATS for code that is not asynchronous.
+
+nats-py is an asyncio library. A Link owns an event loop, runs it only during a call, and turns each
+failure into an error that says whether trying again may help.
+"""
 
 import asyncio
 import contextlib
@@ -20,6 +24,7 @@ from trackbeam.queues.address import Address
 from trackbeam.queues.interface import (
     REQUEST_SECONDS,
     TIME_HEADER,
+    FullError,
     Outgoing,
     UnavailableError,
     refusal,
@@ -27,6 +32,8 @@ from trackbeam.queues.interface import (
 
 Result = TypeVar("Result")
 OnReply = Callable[[bytes, bytes, bytes], None]  # Takes a reply subject, a value and headers.
+OnAnswer = Callable[[int, bytes], None]  # Takes a message's place in its window, and the answer.
+_FRAME = b"%b.%d %d %d\r\n%b%b\r\n"
 _PASSED_ON = {
     "user": "user",
     "password": "password",
@@ -36,7 +43,7 @@ _PASSED_ON = {
 _TLS_FILES = ("ca_file", "cert_file", "key_file")
 _SETTINGS = (*_PASSED_ON, "tls", *_TLS_FILES, "key_password")
 _UNATTENDED_SECONDS = 0.25
-_STORE_FAILED = 10077  # A 503 that does not pass, such as that of a full stream.
+_STORE_FAILED, _ACCOUNT_FULL = 10077, 10002  # JetStream's error codes.
 # What a cluster says while its servers come and go, besides any other 503.
 _PASSING = {
     10004: "incomplete results",
@@ -54,6 +61,7 @@ class _Client(Client):
     def __init__(self) -> None:
         super().__init__()
         self._inboxes: dict[int, OnReply] = {}
+        self._numbered_inboxes: dict[int, OnAnswer] = {}
 
     async def open_inbox(self, on_reply: OnReply) -> str:
         """A new subject, whose messages go to `on_reply`."""
@@ -66,23 +74,39 @@ class _Client(Client):
         for _ in range(3):
             await asyncio.sleep(0)
 
-    async def publish_all(self, subject: str, messages: Sequence[Outgoing], inbox: str) -> None:
-        """Each message has its id in a header, and asks for a reply to the inbox."""
-        start, frames = f"HPUB {subject} {inbox} ".encode(), []
-        for value, _, _, serial, seconds in messages:
+    async def open_numbered_inbox(self, on_answer: OnAnswer) -> str:
+        """A new inbox for the answers to `publish_all`."""
+        inbox = self.new_inbox()
+        self._numbered_inboxes[(await self.subscribe(f"{inbox}.*"))._id] = on_answer
+        return inbox
+
+    async def publish_all(
+        self, subject: str, messages: Sequence[Outgoing], inbox: str
+    ) -> list[int]:
+        """Send each message with its id in a header, and ask for an answer at INBOX.PLACE.
+
+        Returns the places of those that were too large to send: the server would hang up.
+        """
+        start, frames, too_large = f"HPUB {subject} {inbox}".encode(), [], []
+        for place, (value, _, _, serial, seconds) in enumerate(messages):
             stamp = "" if seconds is None else f"{TIME_HEADER}: {seconds:.6f}\r\n"
             header = f"NATS/1.0\r\nNats-Msg-Id: {serial}\r\n{stamp}\r\n".encode()
             if (size := len(header) + len(value)) > self.max_payload:
-                raise nats.errors.MaxPayloadError
-            frames.append(b"%b%d %d\r\n%b%b\r\n" % (start, len(header), size, header, value))
-        await self._send_command(b"".join(frames))
-        await self._flush_pending()
+                too_large.append(place)
+            else:
+                frames.append(_FRAME % (start, place, len(header), size, header, value))
+        if frames:
+            await self._send_command(b"".join(frames))
+            await self._flush_pending()
+        return too_large
 
     async def _process_msg(
         self, sid: int, subject: bytes, reply: bytes, data: bytes, headers: bytes
     ) -> None:
         if on_reply := self._inboxes.get(sid):
             on_reply(reply, data, headers or b"")
+        elif on_answer := self._numbered_inboxes.get(sid):
+            on_answer(int(subject.rpartition(b".")[2]), data)
         else:
             await super()._process_msg(sid, subject, reply, data, headers)
 
@@ -124,14 +148,14 @@ class Link:
         return self.client.jsm(timeout=REQUEST_SECONDS)
 
     async def names(self, request: str, kind: str, **query: str) -> list[Any]:
-        """Every page of a list of names."""
-        names: list[str] = []
+        """The items on every page of a list: names, or for STREAM.LIST whole descriptions."""
+        items: list[Any] = []
         while True:
-            body = json.dumps({**query, "offset": len(names)}).encode()
+            body = json.dumps({**query, "offset": len(items)}).encode()
             page = await self.manager._api_request(f"$JS.API.{request}", body, REQUEST_SECONDS)
-            names += page.get(kind) or []
-            if not page.get(kind) or len(names) >= page["total"]:
-                return names
+            items += page.get(kind) or []
+            if not page.get(kind) or len(items) >= page["total"]:
+                return items
 
     async def stream_names(self) -> list[str]:
         """The streams that take messages of our subject."""
@@ -206,10 +230,9 @@ class Link:
         is_unanswered = isinstance(error, ServiceUnavailableError) and not error.description
         if is_unanswered or isinstance(error, nats.errors.NoRespondersError):
             return UnavailableError(self.address, "JetStream does not answer; is it enabled?")
-        if isinstance(error, nats.errors.MaxPayloadError):
-            limit = self.client.max_payload
-            return TrackbeamError(f"{self.address} takes messages of at most {limit:,} bytes.")
         if isinstance(error, APIError):
+            if _is_full(error):
+                return FullError(self.address, error.description)
             if _will_pass(error):
                 return UnavailableError(self.address, error.description)
             cause = self.address.redact(error.description)
@@ -220,6 +243,12 @@ class Link:
         if isinstance(error, ConnectionError) and error.errno:
             return UnavailableError(self.address, os.strerror(error.errno))
         return UnavailableError(self.address, error)
+
+
+def _is_full(error: APIError) -> bool:
+    """A stream with discard=new says "maximum bytes exceeded", or the same of messages."""
+    is_at_limit = error.err_code == _STORE_FAILED and "maximum" in str(error.description)
+    return is_at_limit or error.err_code == _ACCOUNT_FULL
 
 
 def _will_pass(error: APIError) -> bool:

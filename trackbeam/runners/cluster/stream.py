@@ -3,7 +3,6 @@
 import contextlib
 import math
 import threading
-import uuid
 from collections.abc import Mapping
 from typing import Any
 
@@ -12,15 +11,15 @@ from apache_beam.runners.portability.flink_runner import MAGIC_HOST_NAMES, Flink
 from trackbeam.errors import TrackbeamError
 from trackbeam.formats.estimates import estimates_schema
 from trackbeam.output import storage
-from trackbeam.output.stream_folder import stream_summary
 from trackbeam.output.summary import Tally
 from trackbeam.output.table_files import check_output_format
-from trackbeam.pipeline.streaming import PROGRESS_NAME, SOURCE, WRITTEN, StreamingGraph
+from trackbeam.pipeline.streaming import StreamingGraph
 from trackbeam.queues.interface import UnavailableError
 from trackbeam.runners.cluster.batch import configure_storage
 from trackbeam.runners.cluster.checkpoints import Resumption, resumption
 from trackbeam.runners.cluster.failures import explained
 from trackbeam.runners.cluster.options import given, secrets_in
+from trackbeam.runners.cluster.progress import Progress
 from trackbeam.runners.cluster.submit import find_runner, submitted
 from trackbeam.streaming.job import StreamJob
 from trackbeam.streaming.reporter import Reporter
@@ -59,11 +58,19 @@ def run_stream(
     estimates_schema(job.config)
     interval = _check_options(chosen, job)
     configure_storage(beam_arguments)
-    with explained(secrets_in({**job.source.settings, **chosen})), resumption(job) as start:
-        progress = _Progress(job, start, watcher)
+    queues = filter(None, (job.source, job.publish))
+    secrets = secrets_in(chosen) + [each for q in queues for each in secrets_in(dict(q.settings))]
+    with (
+        explained(secrets),
+        resumption(job) as start,
+        contextlib.closing(Progress(job, start, watcher)) as progress,
+    ):
         if start.latest is None:
             _try_out(job, start, progress.reporter, stop)
+        while not (progress.probe_publishing() or stop.wait(_LOOK_SECONDS)):
+            pass
         start.begin(job)
+        progress.reporter.pass_on(start.notices)
         seconds = math.ceil(interval / 1000)
         graph = StreamingGraph(
             job, start.folder, start.path, start.shards, seconds, progress.run, start.has_results
@@ -128,42 +135,3 @@ def _try_out(job: StreamJob, start: Resumption, reporter: Reporter, stop: thread
             reporter.note("read", source.trouble, is_outage)
             if not is_outage:
                 return
-
-
-class _Progress:
-    """Follows the job through the progress.json that it keeps."""
-
-    def __init__(self, job: StreamJob, start: Resumption, watcher: Watcher) -> None:
-        self._job, self._start = job, start
-        self.run = uuid.uuid4().hex
-        self.reporter = Reporter(job, watcher, self._read()[0] if start.latest else Tally())
-        self._summarised = 0
-
-    def is_finished(self) -> bool:
-        """Report, and say whether the queue is idle and all that it gave is in the files."""
-        tally, source = self._read()
-        if source.get("run") != self.run:
-            return False
-        self.reporter.note("read", source["trouble"], not source["connected"])
-        self.reporter.report(tally, None, source["lag"])
-        written = tally.estimated + tally.rejected
-        if written != self._summarised:
-            self._summarised = written
-            self._start.folder.write_summary(stream_summary(tally, self._job.config))
-        limit = self._job.stop_when_idle
-        return limit is not None and source["idle"] > limit and written == tally.read
-
-    def finish(self) -> dict[str, Any]:
-        tally, source = self._read()
-        self.reporter.report(tally, None, source.get("lag", 0), is_last=True)
-        summary = stream_summary(tally, self._job.config)
-        self._start.folder.write_summary(summary)
-        return summary
-
-    def _read(self) -> tuple[Tally, dict[str, Any]]:
-        progress = storage.read_json(storage.join(self._start.path, PROGRESS_NAME)) or {}
-        source = progress.get(SOURCE, {})
-        counts = source.get("read", {}), progress.get(WRITTEN, {})
-        tally = Tally.total(map(Tally.from_dict, counts))
-        tally.read = max(tally.read, tally.estimated + tally.rejected)  # Its report may be older.
-        return tally, source

@@ -1,4 +1,9 @@
-"""The life of a streaming job: read, commit, acknowledge, publish, write files, and again."""
+"""The main loop of a stream on one machine.
+
+Each turn, or tick, reads the queue, filters what is due, and commits the results and the queue's
+positions together. Only what is committed is then published, acknowledged and written to files,
+so a crash at any point repeats work but loses none.
+"""
 
 import contextlib
 import dataclasses
@@ -10,11 +15,12 @@ from typing import Any
 
 import pyarrow as pa
 
+from trackbeam.calibration.live import warm_up_fit
 from trackbeam.config import Config
 from trackbeam.formats.estimates import estimates_schema
 from trackbeam.formats.normalise import normalise
 from trackbeam.output.summary import Tally
-from trackbeam.output.table_files import check_output_format
+from trackbeam.output.table_files import ESTIMATES, check_output_format
 from trackbeam.queues import open_writer
 from trackbeam.queues.interface import UnavailableError
 from trackbeam.runners.stream.checkpoint import open_checkpoint
@@ -22,14 +28,15 @@ from trackbeam.runners.stream.filer import files_are_due
 from trackbeam.runners.stream.job_state import JobState
 from trackbeam.runners.stream.publisher import Publisher
 from trackbeam.streaming.event_time import IDLE_SECONDS
+from trackbeam.streaming.histogram import Histogram
 from trackbeam.streaming.job import StreamJob
 from trackbeam.streaming.reporter import Reporter
-from trackbeam.streaming.status import Watcher
+from trackbeam.streaming.status import Vitals, Watcher, latency_of
 from trackbeam.tracking.step import END_OF_TIME, advance
 from trackbeam.tracking.tracks import Tracks
 
-TICK_SECONDS = 0.05
-_ACKNOWLEDGE_SECONDS = 1.0
+TICK_SECONDS = 0.05  # A shorter tick would cut latency, but each one costs a sync to disk.
+_ACKNOWLEDGE_SECONDS = 1.0  # The checkpoint says where to resume, so the broker can be told seldom.
 _RETRY_SECONDS = 0.25
 
 
@@ -40,15 +47,16 @@ def run_stream(job: StreamJob, watcher: Watcher, stop: threading.Event) -> dict[
     with contextlib.ExitStack() as stack:
         state = JobState(job, stack.enter_context(open_checkpoint(job.local_folders()[1])))
         stack.callback(state.close)
-        publisher = None
+        reporter, publisher = Reporter(job, watcher, state.tally), None
+        reporter.pass_on(state.start_notices)
         if job.publish is not None:
             writer = open_writer(job.publish)
-            publisher = Publisher(writer, state.outbox, state.folder, job.publish_as)
+            publisher = Publisher(job, writer, state.outbox, state.folder)
             stack.callback(publisher.close)
         _warm_up(job.config)
         gc.freeze()  # Or each full collection would walk all of Beam and numba.
-        if not _Loop(state, publisher, Reporter(job, watcher, state.tally)).run(stop):
-            watcher.notice("Some estimates are not published yet; the next start sends them.")
+        if not _Loop(state, publisher, reporter).run(stop):
+            watcher.warn("Some estimates are not published yet; the next start sends them.")
         return state.summary()
 
 
@@ -56,6 +64,7 @@ class _Loop:
     def __init__(self, state: JobState, publisher: Publisher | None, reporter: Reporter) -> None:
         self._state, self._source = state, state.source
         self._publisher, self._reporter = publisher, reporter
+        self._latency = Histogram()
         self._first_output: float | None = None
         self._last_files = self._acknowledged = -math.inf
         self._acknowledged_positions = dict(self._source.bookmark.positions)
@@ -66,7 +75,7 @@ class _Loop:
         is_published = self._publish(wait=True)
         while not stop.is_set():
             if is_published:
-                state.step([] if source.waiting.has_more or source.has_ended else self._poll())
+                self._step([] if source.waiting.has_more or source.has_ended else self._poll())
             else:  # Nothing more is read, so that the outbox stays bounded.
                 time.sleep(_RETRY_SECONDS)
             is_published = self._publish(wait=source.has_ended)
@@ -86,6 +95,12 @@ class _Loop:
         self._report(is_last=True)
         return is_published
 
+    def _step(self, rejected: list[pa.Table]) -> None:
+        made_before = self._state.outbox.made[ESTIMATES]
+        self._state.step(rejected)
+        for _, estimates in self._state.outbox.tables_from(ESTIMATES, made_before):
+            self._latency += latency_of(estimates)
+
     def _poll(self) -> list[pa.Table]:
         rejected, trouble = self._source.poll(TICK_SECONDS), self._source.trouble
         self._reporter.note("read", trouble, isinstance(trouble, UnavailableError))
@@ -98,14 +113,16 @@ class _Loop:
             self._acknowledged_positions = dict(self._source.bookmark.positions)
 
     def _publish(self, wait: bool) -> bool:
+        if self._publisher is None:
+            return True
         trouble = None
         try:
-            if self._publisher is not None:
-                self._publisher.publish(wait)
-                if self._publisher.notices:
-                    self._state.tally.add(Tally(notices=self._publisher.notices))
+            self._publisher.publish(wait)
         except UnavailableError as error:
             trouble = error
+        if self._publisher.notices:
+            self._state.tally.add(Tally(notices=self._publisher.notices))
+        self._reporter.pass_on(self._publisher.writer.notices)
         self._reporter.note("publish", trouble, trouble is not None)
         return trouble is None
 
@@ -118,8 +135,15 @@ class _Loop:
         return files_are_due(rows, now - self._last_files, now - self._first_output, quiet)
 
     def _report(self, is_last: bool = False) -> None:
-        tracks = len(self._state.tracker.tracks.current)
-        self._reporter.report(self._state.tally, tracks, self._source.lag, is_last)
+        arrivals = self._source.arrivals
+        vitals = Vitals(
+            tracks=len(self._state.tracker.tracks.current),
+            lag=self._source.lag,
+            latency=self._latency,
+            lateness=arrivals.lateness,
+            last_heard=dict(arrivals.last_heard),
+        )
+        self._reporter.report(self._state.tally, vitals, is_last)
 
 
 def _warm_up(config: Config) -> None:
@@ -127,3 +151,4 @@ def _warm_up(config: Config) -> None:
     columns = {"track_id": ["1"], "time": [0], "range_m": [1.0], "azimuth_deg": [0.0]}
     detection = normalise(pa.table(columns), Config(), "").detections
     advance(Tracks(), detection, END_OF_TIME, dataclasses.replace(config, keep=()))
+    warm_up_fit(config)

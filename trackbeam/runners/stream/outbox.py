@@ -2,6 +2,7 @@
 
 import itertools
 from collections import deque
+from typing import Any
 
 import pyarrow as pa
 
@@ -21,6 +22,7 @@ class Outbox:
         self.made: dict[str, int] = counts.get("made", dict.fromkeys(KINDS, 0))
         self.filed: dict[str, int] = counts.get("filed", dict.fromkeys(KINDS, 0))
         self.published: int = counts.get("published", 0)
+        self.track_numbers: dict[str, Any] | None = checkpoint.fact("track_numbers")
         # Each table's number in the checkpoint, and the number of its first row.
         self._held: dict[str, deque[tuple[int, int, pa.Table]]] = {kind: deque() for kind in KINDS}
         for number, kind, first, _, content in self._database.execute("SELECT * FROM outbox"):
@@ -38,6 +40,12 @@ class Outbox:
         """The tables from that row on, each with the number of its first row."""
         newest = itertools.takewhile(lambda each: each[1] >= row, reversed(self._held[kind]))
         return [(first, table) for _, first, table in newest][::-1]
+
+    def keep_track_numbers(self, numbers: dict[str, Any]) -> None:
+        """Store the CAT062 numbers that published tracks hold, with the next commit."""
+        if numbers != self.track_numbers:
+            self.track_numbers = numbers
+            self._checkpoint.record(track_numbers=numbers)
 
     def save(self) -> None:
         """Record the counts, and drop some of what has gone everywhere that it must."""

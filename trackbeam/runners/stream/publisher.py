@@ -1,84 +1,94 @@
-"""Sends committed estimates on to a queue, at least once."""
+"""Sends committed estimates on to a queue, at least once.
 
+The outbox numbers its rows, and remembers how many the broker has confirmed. A restart sends the
+rest again. Each message's key is made from the job's id and its first row's number, so a message
+that is sent twice has the same key both times.
+"""
+
+import time
 from concurrent.futures import Future, ThreadPoolExecutor
 
-import numpy as np
 import pyarrow as pa
 
-from trackbeam.formats.messages import arrow_messages, json_messages
+from trackbeam.formats.cat062 import TrackNumbers
 from trackbeam.output.stream_folder import StreamFolder
 from trackbeam.output.table_files import ESTIMATES
 from trackbeam.queues.interface import Outgoing, Writer
 from trackbeam.runners.stream.outbox import Outbox
-from trackbeam.tracking.keys import split_by, stable_hashes
+from trackbeam.streaming.job import StreamJob
+from trackbeam.streaming.publishing import SLICE_ROWS, Encoder
 
-_SLICE_ROWS = 20_000
 # What brokers take by default. Only a version 1 checkpoint can hold so large an estimate.
 _LARGEST_BYTES = 1_000_000
 _TOO_LARGE = "An estimate was too large for a message, so it is in the files but was not published."
+# CAT062 track numbers are stored whole, so not at every tick. A crash can thus change the number of
+# a track that began within this time, but only if its first choice of number was taken.
+_NUMBERS_SECONDS = 2.0
 
 
 class Publisher:
-    """Keys come from the job's id and the estimates' numbers, so a repeat has the same key.
+    """A thread does the sending, so that the next tick does not wait for the broker."""
 
-    A thread does the sending, so that the next tick does not wait for the broker.
-    """
-
-    def __init__(self, writer: Writer, outbox: Outbox, folder: StreamFolder, encoding: str) -> None:
-        self._writer, self._outbox, self._encoding = writer, outbox, encoding
-        self._job, self._columns = folder.job_id, list(folder.columns)
+    def __init__(
+        self, job: StreamJob, writer: Writer, outbox: Outbox, folder: StreamFolder
+    ) -> None:
+        self.writer, self._outbox, self._job_id = writer, outbox, folder.job_id
+        stored = outbox.track_numbers
+        numbers = TrackNumbers.from_dict(stored) if stored else None
+        self._encoder = Encoder(job, folder.columns, numbers)
+        self._keeps_numbers, self._next_save = job.publish_as == "asterix", 0.0
+        self._is_one_row_each = job.publish_as == "json"
         self._thread = ThreadPoolExecutor(1)
         self._task: Future[None] | None = None
         self.notices: list[str] = []
-        self._is_sound = False
-        self._sent = outbox.published
+        self._last_send_worked = False
+        self._sent = outbox.published  # Rows given to the writer, confirmed or not.
 
     def publish(self, wait: bool) -> None:
         """Finish the previous call's work, and start on what is new. Raises UnavailableError."""
-        self._finish()
-        tables, in_doubt = (
-            self._outbox.tables_from(ESTIMATES, self._outbox.published),
-            not self._is_sound,
-        )
-        if tables or in_doubt:
+        self._finish(wait)
+        tables = self._outbox.tables_from(ESTIMATES, self._outbox.published)
+        is_in_doubt = not self._last_send_worked
+        if tables or is_in_doubt:
             self._task = self._thread.submit(self._send, tables)
-        if wait or in_doubt:
-            self._finish()
+        if wait or is_in_doubt:
+            self._finish(wait)
 
     def close(self) -> None:
         self._thread.shutdown()
-        self._writer.close()
+        self.writer.close()
 
-    def _finish(self) -> None:
+    def _finish(self, wait: bool) -> None:
         task, self._task = self._task, None
         if task is not None:
             task.result()
             self._outbox.published = self._sent
+            if self._keeps_numbers and (wait or time.monotonic() >= self._next_save):
+                self._outbox.keep_track_numbers(self._encoder.track_numbers.to_dict())
+                self._next_save = time.monotonic() + _NUMBERS_SECONDS
 
     def _send(self, tables: list[tuple[int, pa.Table]]) -> None:
-        was_sound, self._is_sound = self._is_sound, False
-        if not was_sound:  # The topic may be missing, at first or after any failure.
-            self._writer.prepare()
-            self._writer.settle()
-        for first, estimates in tables:
-            while self._sent < first + len(estimates):
-                rows = estimates.slice(self._sent - first, _SLICE_ROWS).select(self._columns)
+        had_worked, self._last_send_worked = self._last_send_worked, False
+        if not had_worked:  # The topic may be missing, at first or after any failure.
+            self.writer.prepare()
+            self.writer.settle()
+        for first, table in tables:
+            while self._sent < first + len(table):
+                rows = table.slice(self._sent - first, SLICE_ROWS)
                 messages = self._messages(rows)
                 fitting = [each for each in messages if len(each.value) <= _LARGEST_BYTES]
                 if len(fitting) < len(messages):
                     self.notices = [_TOO_LARGE]
-                self._writer.send(fitting)
+                self.writer.send(fitting)
                 self._sent += len(rows)
-                self._writer.settle()
-        self._is_sound = True
+                self.writer.settle()
+        self._last_send_worked = True
 
-    def _messages(self, estimates: pa.Table) -> list[Outgoing]:
-        homes = (stable_hashes(estimates["track_id"]) % self._writer.partitions).astype(np.int64)
-        if self._encoding == "json":
-            keys = [f"{self._job}-{n}" for n in range(self._sent, self._sent + len(estimates))]
-            return list(map(Outgoing, json_messages(estimates), homes.tolist(), keys, keys))
-        return [
-            Outgoing(value, home, key := f"{self._job}-{self._sent}-{home}-{piece}", key)
-            for home, rows in split_by(estimates, homes)
-            for piece, value in enumerate(arrow_messages(rows))
-        ]
+    def _messages(self, rows: pa.Table) -> list[Outgoing]:
+        encoded = self._encoder.messages(rows, self.writer.partitions)
+        if self._is_one_row_each:
+            keys = [f"{self._job_id}-{self._sent + row}" for row in range(len(encoded))]
+        else:
+            start = f"{self._job_id}-{self._sent}"
+            keys = [f"{start}-{each.partition}-{piece}" for piece, each in enumerate(encoded)]
+        return [Outgoing(*each, key, key) for each, key in zip(encoded, keys, strict=True)]

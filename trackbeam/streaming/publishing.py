@@ -1,0 +1,48 @@
+"""The messages that --publish sends, on every runner."""
+
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+import pyarrow as pa
+
+from trackbeam.formats.cat062 import TrackNumbers, data_blocks
+from trackbeam.formats.estimates import as_written
+from trackbeam.formats.messages import arrow_messages, json_messages
+from trackbeam.streaming.job import StreamJob
+from trackbeam.tracking.keys import split_by, stable_hashes
+
+SLICE_ROWS = 20_000  # Rows that are encoded and sent at a time, which bounds the memory needed.
+
+
+class Encoded(NamedTuple):
+    value: bytes
+    partition: int
+
+
+class Encoder:
+    def __init__(
+        self, job: StreamJob, columns: Sequence[str], track_numbers: TrackNumbers | None = None
+    ) -> None:
+        """`columns` are those of the job's files, which its messages have too."""
+        self._job, self._columns = job, list(columns)
+        self.track_numbers = track_numbers or TrackNumbers()  # Only ASTERIX uses them.
+
+    def messages(self, rows: pa.Table, partitions: int) -> list[Encoded]:
+        """A track keeps to one partition, and its rows keep their order. JSON has one row each."""
+        homes = (stable_hashes(rows["track_id"]) % partitions).astype(np.int64)
+        if self._job.publish_as == "json":
+            return list(map(Encoded, json_messages(self._as_in_files(rows)), homes.tolist()))
+        return [
+            Encoded(value, home)
+            for home, own in split_by(rows, homes)
+            for value in self._batches(own)
+        ]
+
+    def _batches(self, rows: pa.Table) -> Iterable[bytes]:
+        if self._job.publish_as == "asterix":
+            return data_blocks(rows, self.track_numbers, self._job.config.fuse_by)
+        return arrow_messages(self._as_in_files(rows))
+
+    def _as_in_files(self, rows: pa.Table) -> pa.Table:
+        return as_written(rows.select(self._columns), self._job.config)
