@@ -190,11 +190,11 @@ class UnboundedFilterFn(StatefulFilterFn):
         detections = element[1].detections
         waiting.add(detections)
         if len(detections):
-            _plan(int(microseconds(detections).min()), release_at, release, self._delay)
+            plan_timer(int(microseconds(detections).min()), release_at, release, self._delay)
         elif (planned := release_at.read()) is not None:  # News, for which a firing may be waiting.
             release.set(Timestamp(micros=planned + self._delay))
         else:
-            _plan(stamp.micros - self._delay, release_at, release, self._delay)
+            plan_timer(stamp.micros - self._delay, release_at, release, self._delay)
         return ()
 
     @userstate.on_timer(_RELEASE.timer_spec)
@@ -228,7 +228,7 @@ class UnboundedFilterFn(StatefulFilterFn):
         waiting.add(known.from_time(int(times.min(initial=watermark))).attach(step.waiting))
         time = _next_release(wanted.clip(min=watermark))
         if watermark == reached:
-            _plan(time, release_at, release, self._delay)
+            plan_timer(time, release_at, release, self._delay)
         else:  # The news that is missing will set the timer.
             release_at.write(_step_after(time))
 
@@ -276,7 +276,7 @@ class StreamFilterFn(StatefulFilterFn):
         release: Any = _RELEASE,
     ) -> Iterable[Any]:
         releases.add(element[1])
-        _plan(element[1].stamp, release_at, release)
+        plan_timer(element[1].stamp, release_at, release)
         return ()
 
     @userstate.on_timer(_RELEASE.timer_spec)
@@ -297,7 +297,7 @@ class StreamFilterFn(StatefulFilterFn):
         for each in held:
             if each.stamp >= now.micros:
                 releases.add(each)
-                _plan(each.stamp, release_at, release)
+                plan_timer(each.stamp, release_at, release)
                 continue
             if live is None:
                 live = LiveTracks.of(tracks.read() or Tracks(), each.busy)
@@ -322,7 +322,7 @@ def apply_filter(blocks: beam.PCollection, fn: StatefulFilterFn) -> dict[str, be
     return {name: tagged[name] for name in types}
 
 
-def _plan(time: int, release_at: Any, release: Any, delay: int = 0) -> None:
+def plan_timer(time: int, release_at: Any, release: Any, delay: int = 0) -> None:
     """Have the release timer fire after this time, unless it is set to fire sooner."""
     due, planned = _step_after(time), release_at.read()
     if planned is None or due < planned:
