@@ -20,28 +20,28 @@ from apache_beam.io.filesystems import FileSystems
 
 from trackbeam.config import Config
 from trackbeam.errors import TrackbeamError
-from trackbeam.formats.estimates import LATER_COLUMNS, estimates_schema
+from trackbeam.formats.estimates import estimates_schema
 from trackbeam.formats.schema import REJECTED, join_tables
+from trackbeam.fusion.schema import FUSED_SCHEMA
 from trackbeam.output import atomic, merges, storage
 from trackbeam.output.batch_folder import STREAM_MARKER_PREFIX
 from trackbeam.output.summary import SUMMARY_NAME, Tally
-from trackbeam.output.table_files import ESTIMATES, KINDS, UNDATED, TableWriter, summary_bytes
+from trackbeam.output.table_files import (
+    ESTIMATES,
+    FUSED,
+    KINDS,
+    UNDATED,
+    TableWriter,
+    summary_bytes,
+)
 
+ALL_KINDS = (*KINDS, FUSED)
 _STAGED = ".staged"
 
 
 def part_name(number: int) -> str:
     """Number 0 is the empty file that gives a table its columns before it has rows."""
     return f"{number:010d}"
-
-
-def job_columns(config: Config, is_used: bool, stored: Sequence[str] | None) -> tuple[str, ...]:
-    """A job keeps the columns that it began with, or its files would not open as one table."""
-    names = estimates_schema(config).names
-    if not is_used:
-        return tuple(names)
-    later = set(LATER_COLUMNS.names) - set(config.keep)  # Version 1 stored no columns.
-    return tuple(stored or (name for name in names if name not in later))
 
 
 def stream_summary(tally: Tally, config: Config) -> dict[str, Any]:
@@ -94,7 +94,7 @@ class StreamFolder:
                 f"The checkpoint {checkpoint} has been writing to another folder than {path}; "
                 "give the same OUT as before, or a new --checkpoint."
             )
-        elif names & {*KINDS, SUMMARY_NAME} or any(
+        elif names & {*ALL_KINDS, SUMMARY_NAME} or any(
             n.startswith(STREAM_MARKER_PREFIX) for n in names
         ):
             raise TrackbeamError(
@@ -109,10 +109,10 @@ class StreamFolder:
         return max((int(name) if name.isdecimal() else 1 for name in names), default=0)
 
     def claim(self) -> None:
-        """Take a folder that has no rows, with an empty file of each kind so that both open."""
+        """Take a folder that has no rows, with an empty file of each kind so that each opens."""
         self._put(storage.join(self.scratch, "claim"), self.job_id.encode())
         remove(self._parts())  # A mistaken start may have left empty files of another format.
-        for kind in KINDS:
+        for kind in ALL_KINDS if self.config.fuse_by else KINDS:
             self._put(self._place(kind, UNDATED, part_name(0)), self._encoded(kind, None))
 
     def write(self, kind: str, name: str, rows: pa.Table) -> None:
@@ -146,14 +146,15 @@ class StreamFolder:
         self._put(storage.join(self.path, SUMMARY_NAME), summary_bytes(summary))
 
     def _parts(self) -> list[str]:
-        found = (each for k in KINDS for each in storage.list_folder(storage.join(self.path, k)))
+        folders = (storage.join(self.path, kind) for kind in ALL_KINDS)
+        found = (each for folder in folders for each in storage.list_folder(folder))
         return [file for file, _ in found if Path(file).name.startswith("part-")]
 
     def _place(self, kind: str, day: str, name: str) -> str:
         return storage.join(self.path, kind, day, f"part-{name}.{self.output_format}")
 
     def _encoded(self, kind: str, rows: pa.Table | None) -> memoryview:
-        schema = REJECTED
+        schema = FUSED_SCHEMA if kind == FUSED else REJECTED
         if kind == ESTIMATES:
             schema = pa.schema(map(estimates_schema(self.config).field, self.columns))
         content = _Buffer()

@@ -13,11 +13,11 @@ from apache_beam.transforms import userstate
 from trackbeam.output import storage
 from trackbeam.output.stream_folder import StreamFolder
 from trackbeam.output.summary import Tally
-from trackbeam.output.table_files import ESTIMATES, REJECTED
+from trackbeam.output.table_files import ESTIMATES, FUSED, REJECTED
 from trackbeam.streaming.histogram import Histogram
 from trackbeam.streaming.job import StreamJob
 from trackbeam.transforms.filter_releases import FilterReleases
-from trackbeam.transforms.filter_tracks import FilterResults
+from trackbeam.transforms.fuse_releases import FuseReleases
 from trackbeam.transforms.kafka import READINGS, REPORTS, STRAYS, ReadKafka
 from trackbeam.transforms.publish import Publication
 from trackbeam.transforms.windowed_write import LATENCY, WriteWindowed
@@ -52,10 +52,12 @@ class StreamingGraph:
         apart = source[STRAYS] | "Strays" >> beam.FlatMap(_filter_apart).with_outputs(
             REJECTED, main=ESTIMATES
         )
-        results = FilterResults(
-            (tracked.estimates, apart[ESTIMATES]) | "Estimates" >> beam.Flatten(),
-            (tracked.rejected, apart[REJECTED]) | "Rejected" >> beam.Flatten(),
-        )
+        results = {
+            ESTIMATES: (tracked.estimates, apart[ESTIMATES]) | "Estimates" >> beam.Flatten(),
+            REJECTED: (tracked.rejected, apart[REJECTED]) | "Rejected" >> beam.Flatten(),
+        }
+        if self.job.config.fuse_by:
+            results[FUSED] = (readings, tracked.estimates) | "Fuse" >> FuseReleases(self.job.config)
         writers = math.ceil(self.shards / _SHARDS_A_WRITER)
         publication = Publication(self.job, self.folder) if self.job.publish else None
         write = WriteWindowed(self.folder, self.file_seconds, writers, publication)

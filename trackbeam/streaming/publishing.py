@@ -6,13 +6,20 @@ from typing import NamedTuple
 import numpy as np
 import pyarrow as pa
 
+from trackbeam.config import Config
 from trackbeam.formats.cat062 import TrackNumbers, data_blocks
 from trackbeam.formats.estimates import as_written
 from trackbeam.formats.messages import arrow_messages, json_messages
+from trackbeam.output.table_files import ESTIMATES, FUSED
 from trackbeam.streaming.job import StreamJob
 from trackbeam.tracking.keys import split_by, stable_hashes
 
 SLICE_ROWS = 20_000  # Rows that are encoded and sent at a time, which bounds the memory needed.
+
+
+def published_kind(config: Config) -> str:
+    """Where there is a fused picture, that is what consumers want."""
+    return FUSED if config.fuse_by else ESTIMATES
 
 
 class Encoded(NamedTuple):
@@ -24,13 +31,15 @@ class Encoder:
     def __init__(
         self, job: StreamJob, columns: Sequence[str], track_numbers: TrackNumbers | None = None
     ) -> None:
-        """`columns` are those of the job's files, which its messages have too."""
+        """`columns` are those of the job's estimates in files, which its messages have too."""
         self._job, self._columns = job, list(columns)
+        self._is_fused = published_kind(job.config) == FUSED
         self.track_numbers = track_numbers or TrackNumbers()  # Only ASTERIX uses them.
 
     def messages(self, rows: pa.Table, partitions: int) -> list[Encoded]:
         """A track keeps to one partition, and its rows keep their order. JSON has one row each."""
-        homes = (stable_hashes(rows["track_id"]) % partitions).astype(np.int64)
+        tracks = rows["target_id" if self._is_fused else "track_id"]
+        homes = (stable_hashes(tracks) % partitions).astype(np.int64)
         if self._job.publish_as == "json":
             return list(map(Encoded, json_messages(self._as_in_files(rows)), homes.tolist()))
         return [
@@ -45,4 +54,4 @@ class Encoder:
         return arrow_messages(self._as_in_files(rows))
 
     def _as_in_files(self, rows: pa.Table) -> pa.Table:
-        return as_written(rows.select(self._columns), self._job.config)
+        return rows if self._is_fused else as_written(rows.select(self._columns), self._job.config)

@@ -8,6 +8,7 @@ import copy
 import time
 
 from trackbeam.errors import TrackbeamError
+from trackbeam.formats.lateness import late_advice
 from trackbeam.output.summary import Tally
 from trackbeam.queues.interface import FIRST_CONTACT_SECONDS
 from trackbeam.streaming.job import StreamJob
@@ -25,7 +26,7 @@ class Reporter:
         self._judged = time.monotonic()
         self._first_tried: dict[str, float] = {}
         self._at_start = _snapshot(earlier)
-        self._told = {*earlier.notices, *earlier.examples}
+        self._told = {*earlier.notices, *earlier.examples, *late_advice(earlier.lateness)}
         self._calibration: Calibration = {}  # As last told.
         self._has_had_answer = set(self._news) if earlier.read else set()
         # For each task, its trouble when last noted, and whether that was an outage.

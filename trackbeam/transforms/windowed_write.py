@@ -25,10 +25,10 @@ from trackbeam.formats.packing import pack_table, unpack_table
 from trackbeam.formats.schema import join_tables
 from trackbeam.output.stream_folder import StreamFolder, part_name
 from trackbeam.output.summary import Tally
-from trackbeam.output.table_files import ESTIMATES, REJECTED
+from trackbeam.output.table_files import ESTIMATES, FUSED, REJECTED
+from trackbeam.streaming.publishing import published_kind
 from trackbeam.streaming.status import latency_of
 from trackbeam.tracking.keys import split_by
-from trackbeam.transforms.filter_tracks import FilterResults
 from trackbeam.transforms.publish import Publication
 
 LATENCY = "latency"  # In the report of a file of estimates, beside the fields of its Tally.
@@ -40,7 +40,10 @@ Key = tuple[str, int]  # The kind of row, and the writer; -1 writes the rows tha
 
 
 class WriteWindowed(beam.PTransform):
-    """Gives a JSON report of each file. `writers` share the estimates of every `seconds`."""
+    """Takes the tables of each kind, and gives a JSON report of each file.
+
+    A file is written every `seconds`, by each of `writers`, which share the rows at random.
+    """
 
     def __init__(
         self, folder: StreamFolder, seconds: int, writers: int, publication: Publication | None
@@ -49,15 +52,13 @@ class WriteWindowed(beam.PTransform):
         self._folder, self._seconds, self._writers = folder, seconds, writers
         self._publication = publication
 
-    def expand(self, results: Any) -> beam.PCollection:
-        estimates, rejected = FilterResults(*results)
-        by_hour = [
-            rows | f"ByHour-{step.kind}" >> beam.ParDo(step).with_output_types(tuple[Key, bytes])
-            for rows, step in (
-                (estimates, _ByHour(ESTIMATES, self._writers, self._publication)),
-                (rejected, _ByHour(REJECTED, 1, None)),
-            )
-        ]
+    def expand(self, results: dict[str, beam.PCollection]) -> beam.PCollection:
+        by_hour = []
+        for kind, rows in results.items():
+            writers = 1 if kind == REJECTED else self._writers
+            is_published = kind == published_kind(self._folder.config)
+            step = beam.ParDo(_ByHour(kind, writers, self._publication if is_published else None))
+            by_hour.append(rows | f"ByHour-{kind}" >> step.with_output_types(tuple[Key, bytes]))
         return (
             by_hour
             | beam.Flatten()
@@ -79,7 +80,7 @@ class _ByHour(beam.DoFn):
 
     def __init__(self, kind: str, writers: int, publication: Publication | None) -> None:
         super().__init__()
-        self.kind, self._writers, self._publication = kind, writers, publication
+        self._kind, self._writers, self._publication = kind, writers, publication
 
     def start_bundle(self) -> None:
         self._tables: list[pa.Table] = []
@@ -101,7 +102,7 @@ class _ByHour(beam.DoFn):
                     random.randrange(self._writers),
                     int(hours[code].astype(int)) * _HOUR,
                 )
-            element = (self.kind, writer), pack_table(rows).to_pybytes()
+            element = (self._kind, writer), pack_table(rows).to_pybytes()
             yield window.GlobalWindows.windowed_value(element, Timestamp(start))
 
     def teardown(self) -> None:
@@ -142,4 +143,4 @@ class _WritePane(beam.DoFn):
         if kind == ESTIMATES:
             yield json.dumps(vars(Tally.of_estimates(rows)) | {LATENCY: vars(latency_of(rows))})
         else:
-            yield json.dumps(vars(Tally.of_rejected(rows)))
+            yield json.dumps(vars((Tally.of_fused if kind == FUSED else Tally.of_rejected)(rows)))

@@ -63,11 +63,12 @@ class Progress:
         self.reporter.note("read", source["trouble"], not source["connected"])
         self.reporter.report(tally, vitals)
         written = tally.estimated + tally.rejected
-        if written != self._summarised:
-            self._summarised = written
+        if written + tally.fused != self._summarised:
+            self._summarised = written + tally.fused
             self._write_summary(tally)
         limit = self._job.stop_when_idle
-        return limit is not None and source["idle"] > limit and written == tally.read
+        is_fused = not self._job.config.fuse_by or tally.fused == tally.estimated
+        return limit is not None and source["idle"] > limit and written == tally.read and is_fused
 
     def finish(self) -> dict[str, Any]:
         tally, vitals = self._read()

@@ -11,16 +11,20 @@ from typing import Any
 
 import pyarrow as pa
 
-from trackbeam.output.stream_folder import StreamFolder
-from trackbeam.output.table_files import KINDS
+from trackbeam.output.stream_folder import ALL_KINDS, StreamFolder
 from trackbeam.runners.stream.outbox import Outbox
 
-FILE_ROWS = 250_000
+FILE_ROWS = 250_000  # About 50 MB of Parquet, which the outbox holds in memory until then.
+# Between files: for a job that has just begun, once the queue is quiet, and otherwise.
 SHORTEST_SECONDS, QUIET_SECONDS, LONGEST_SECONDS = 2.0, 15.0, 60.0
 
 
 def files_are_due(rows: int, since_last: float, age: float, quiet: bool) -> bool:
-    """Files come often while a job is young, and then once a minute or when one is full."""
+    """Whether to write the waiting `rows`, `since_last` seconds after the previous files.
+
+    Someone who tries a job wants results at once, and one that runs for a year should make few
+    files. So the interval grows with `age`, the seconds since the job's first result.
+    """
     longest = QUIET_SECONDS if quiet else LONGEST_SECONDS
     interval = min(max(age / 4, SHORTEST_SECONDS), longest)
     return rows >= FILE_ROWS or (rows > 0 and since_last >= interval)
@@ -37,6 +41,7 @@ class Filer:
 
     @property
     def untaken(self) -> int:
+        """The number of rows that are in no file, and in none that is being written."""
         return sum(self._outbox.made.values()) - sum(self._taken.values())
 
     def begin(self, summary: dict[str, Any]) -> None:
@@ -44,7 +49,7 @@ class Filer:
         self.finish(wait=True)
         tables = {
             kind: [table for _, table in self._outbox.tables_from(kind, self._taken[kind])]
-            for kind in KINDS
+            for kind in ALL_KINDS
         }
         self._taken = dict(self._outbox.made)
         self._staging = self._thread.submit(self._stage, tables, summary)

@@ -1,4 +1,9 @@
-"""Results that are committed, but not yet in files or not yet published."""
+"""Results that are committed, but not yet in files or not yet published.
+
+They are stored in the checkpoint, in the same transaction as the positions of the messages that
+they came from. The filer and the publisher each take them at their own pace, and a table is dropped
+once both are past it.
+"""
 
 import itertools
 from collections import deque
@@ -7,24 +12,26 @@ from typing import Any
 import pyarrow as pa
 
 from trackbeam.formats.packing import pack_table, unpack_table
-from trackbeam.output.table_files import ESTIMATES, KINDS
+from trackbeam.output.stream_folder import ALL_KINDS
+from trackbeam.output.table_files import ESTIMATES
 from trackbeam.runners.stream.checkpoint import Checkpoint
 
-_DROPPED_A_TICK = 16  # All of a file's tables at once would hold up a tick.
+_DROPPED_A_TICK = 16  # Dropping all of a file's tables at once would hold up a tick.
 
 
 class Outbox:
     """Rows of each kind are numbered from 0 over the job's life, and held in memory too."""
 
-    def __init__(self, checkpoint: Checkpoint) -> None:
+    def __init__(self, checkpoint: Checkpoint, published_kind: str = ESTIMATES) -> None:
         self._checkpoint, self._database = checkpoint, checkpoint.database
-        counts = checkpoint.fact("outbox") or {}
-        self.made: dict[str, int] = counts.get("made", dict.fromkeys(KINDS, 0))
-        self.filed: dict[str, int] = counts.get("filed", dict.fromkeys(KINDS, 0))
+        self.published_kind = published_kind
+        counts, none = checkpoint.fact("outbox") or {}, dict.fromkeys(ALL_KINDS, 0)
+        self.made: dict[str, int] = none | counts.get("made", {})
+        self.filed: dict[str, int] = none | counts.get("filed", {})
         self.published: int = counts.get("published", 0)
         self.track_numbers: dict[str, Any] | None = checkpoint.fact("track_numbers")
         # Each table's number in the checkpoint, and the number of its first row.
-        self._held: dict[str, deque[tuple[int, int, pa.Table]]] = {kind: deque() for kind in KINDS}
+        self._held: dict[str, deque[tuple[int, int, pa.Table]]] = {kind: deque() for kind in none}
         for number, kind, first, _, content in self._database.execute("SELECT * FROM outbox"):
             self._held[kind].append((number, first, unpack_table(content)))
 
@@ -48,8 +55,9 @@ class Outbox:
             self._checkpoint.record(track_numbers=numbers)
 
     def save(self) -> None:
-        """Record the counts, and drop some of what has gone everywhere that it must."""
-        done = {**self.filed, ESTIMATES: min(self.filed[ESTIMATES], self.published)}
+        """Record the counts, and drop a few of the tables that are both filed and published."""
+        done = dict(self.filed)
+        done[self.published_kind] = min(done[self.published_kind], self.published)
         for kind, held in self._held.items():
             for _ in range(_DROPPED_A_TICK):
                 if held and held[0][1] < done[kind]:

@@ -12,7 +12,6 @@ import pyarrow as pa
 
 from trackbeam.formats.cat062 import TrackNumbers
 from trackbeam.output.stream_folder import StreamFolder
-from trackbeam.output.table_files import ESTIMATES
 from trackbeam.queues.interface import Outgoing, Writer
 from trackbeam.runners.stream.outbox import Outbox
 from trackbeam.streaming.job import StreamJob
@@ -47,7 +46,7 @@ class Publisher:
     def publish(self, wait: bool) -> None:
         """Finish the previous call's work, and start on what is new. Raises UnavailableError."""
         self._finish(wait)
-        tables = self._outbox.tables_from(ESTIMATES, self._outbox.published)
+        tables = self._outbox.tables_from(self._outbox.published_kind, self._outbox.published)
         is_in_doubt = not self._last_send_worked
         if tables or is_in_doubt:
             self._task = self._thread.submit(self._send, tables)
