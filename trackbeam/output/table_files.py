@@ -1,10 +1,16 @@
-"""Tables written as Parquet or Arrow IPC files."""
+"""Tables written as Parquet or Arrow IPC files.
+
+Parquet is tuned in two ways. Full tables are written as fast as possible, so their noisy numbers
+are not compressed. Lean ones are made as small as they can be without losing a bit.
+"""
 
 import inspect
 import json
-from typing import BinaryIO
+from typing import Any, BinaryIO
 
+import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
 from trackbeam.config import Config
@@ -18,6 +24,7 @@ KINDS = ESTIMATES, REJECTED = "estimates", "rejected"  # The folders of OUT.
 FUSED = "fused"  # One more folder, with --fuse-by.
 UNDATED = "undated"  # In a stream's OUT, the subfolder beside those of dates.
 _ROW_GROUP_ROWS = 1 << 17
+_MOST_CHUNKS = 16  # Past this, copying tables together is cheaper than writing them apart.
 # Each page is a write of its own, and later versions of pyarrow cut them short unless told not to.
 _LARGE_PAGES = (
     {"max_rows_per_page": _ROW_GROUP_ROWS}
@@ -42,15 +49,13 @@ class TableWriter:
         self, file: BinaryIO, schema: pa.Schema, output_format: str, config: Config | None = None
     ) -> None:
         check_output_format(output_format)
-        self._schema = given = schema
-        if config:
-            if config.lean and "status" in schema.names:  # Only estimates have a status.
-                schema = as_written(schema.empty_table(), config).schema
-            self._schema = schema.with_metadata(output_metadata(config))
-        self._is_lean = len(self._schema) < len(given)
+        if config and config.lean and "status" in schema.names:  # Only estimates have a status.
+            schema = as_written(schema.empty_table(), config).schema
+        self._schema = schema.with_metadata(output_metadata(config)) if config else schema
+        self._is_lean = "status" in schema.names and "cov_x_x" not in schema.names
         self._stream = file if isinstance(file, pa.NativeFile) else pa.PythonFile(file, mode="w")
         self._writer = (
-            _parquet_writer(self._stream, self._schema)
+            _parquet_writer(self._stream, self._schema, self._is_lean)
             if output_format == "parquet"
             else pa.ipc.new_file(self._stream, self._schema)
         )
@@ -73,9 +78,9 @@ class TableWriter:
     def _flush(self) -> None:
         if self._pending:
             table = pa.concat_tables(self._pending)
-            if len(self._pending) > 16:
+            if len(self._pending) > _MOST_CHUNKS:
                 table = table.combine_chunks()
-            self._writer.write_table(table, _ROW_GROUP_ROWS)
+            self._writer.write_table(_by_track(table) if self._is_lean else table, _ROW_GROUP_ROWS)
         self._pending, self._pending_rows = [], 0
 
     def _conformed(self, table: pa.Table) -> pa.Table:
@@ -89,7 +94,28 @@ class TableWriter:
             raise TrackbeamError(f"A kept column changes its type: {error}.") from None
 
 
-def _parquet_writer(stream: pa.NativeFile, schema: pa.Schema) -> pq.ParquetWriter:
+def _by_track(estimates: pa.Table) -> pa.Table:
+    """A stream's tracks take turns. A track's rows are alike, and compress better side by side."""
+    ids = estimates["track_id"]
+    if len(ids) < 2 or pc.mean(pc.equal(ids[1:], ids[:-1])).as_py() > 0.5:
+        return estimates
+    codes = ids.combine_chunks().dictionary_encode().indices.to_numpy()
+    return estimates.take(np.argsort(codes, kind="stable"))
+
+
+def _parquet_writer(stream: pa.NativeFile, schema: pa.Schema, is_lean: bool) -> pq.ParquetWriter:
+    return pq.ParquetWriter(
+        stream,
+        schema,
+        write_statistics=[name for name in ("track_id", "time") if name in schema.names],
+        write_batch_size=1 << 14,
+        use_dictionary=False,
+        **(_small(schema) if is_lean else _fast(schema)),
+        **_LARGE_PAGES,
+    )
+
+
+def _fast(schema: pa.Schema) -> dict[str, Any]:
     # Times and noisy doubles hardly compress, and trying is most of the cost of writing them.
     # What does repeat comes in runs, which Snappy shrinks in a third of a dictionary's time.
     repeating = [
@@ -98,15 +124,15 @@ def _parquet_writer(stream: pa.NativeFile, schema: pa.Schema) -> pq.ParquetWrite
         if spec.name in SIGMA_COLUMNS
         or not (pa.types.is_floating(spec.type) or spec.name == "time")
     ]
-    return pq.ParquetWriter(
-        stream,
-        schema,
-        use_dictionary=False,
-        compression=dict.fromkeys(repeating, "snappy"),
-        write_statistics=[name for name in ("track_id", "time") if name in schema.names],
-        write_batch_size=1 << 14,
-        **_LARGE_PAGES,
-    )
+    return {"compression": dict.fromkeys(repeating, "snappy")}
+
+
+def _small(schema: pa.Schema) -> dict[str, Any]:
+    # Along a track, a double's leading bytes change slowly. Split into a stream for each of its
+    # eight bytes, those compress well, which saves a fifth. Times are stored as differences.
+    encodings = {spec.name: "BYTE_STREAM_SPLIT" for spec in schema if spec.type == pa.float64()}
+    encodings["time"] = "DELTA_BINARY_PACKED"
+    return {"column_encoding": encodings, "compression": "zstd", "compression_level": 1}
 
 
 def summary_bytes(summary: dict[str, object]) -> bytes:

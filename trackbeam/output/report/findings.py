@@ -9,6 +9,7 @@ import pyarrow as pa
 from trackbeam.config import Config
 from trackbeam.formats.motion import with_columns
 from trackbeam.formats.schema import KEPT_PREFIX
+from trackbeam.fusion.sightings import SLOW_SIGMA_NAMES
 from trackbeam.output.picture import Picture
 from trackbeam.output.report import names, track_counts
 from trackbeam.output.report.fused_view import FUSED_ID, FusedView, fused_view
@@ -32,7 +33,6 @@ _COLUMNS = (
     *(*track_counts.COLUMNS, "segment_start", "callsign", "vz_mps", *COVARIANCES),
     *("range_sigma_m", "azimuth_sigma_deg", "plot_x_m", "plot_y_m", "noise_level", "nis"),
 )
-_SLOW_SIGMAS = ("slow_range_sigma", "slow_azimuth_sigma", "slow_cross_sigma")
 _PAGE_LIMITS = Limits()
 
 
@@ -72,7 +72,7 @@ class Findings:
         if sensor_id == FUSED_ID:
             return any(map(self.covers_slow_errors, self.settings.get("radars", {})))
         holders = (self.settings, self.settings.get("radars", {}).get(sensor_id, {}))
-        return any(holder.get(name) for holder in holders for name in _SLOW_SIGMAS)
+        return any(holder.get(name) for holder in holders for name in SLOW_SIGMA_NAMES)
 
 
 def gather_findings(

@@ -152,7 +152,7 @@ def _coverage(findings: Findings) -> str:
     covered = list(map(findings.covers_slow_errors, radars))
     words = "These sigmas cover random error only, from plot to plot, and not a bias or a drift. "
     if covered and all(covered):
-        return words + "The ellipses also cover the slow errors given in the settings."
+        return words + "The ellipses also cover the slow errors that were given or learnt."
     if any(covered):
         return words + "So do the ellipses, but for radars with slow errors in their settings."
     return words + "So do the ellipses; trackbeam calibrate measures the rest against a reference."
@@ -208,9 +208,12 @@ def _run(findings: Findings) -> str:
     summary, defaults = findings.results.summary, Config().to_dict()
     rows = [
         (name, value if isinstance(value, str) else json.dumps(value, ensure_ascii=False))
-        for name, value in (findings.settings | {"radars": _not_learnt(findings)}).items()
-        if name in ("filter", "max_gap") or value != defaults.get(name)
+        for name, value in findings.settings.items()
+        if name in ("filter", "max_gap") or (name != "radars" and value != defaults.get(name))
     ]
+    for radar, own in _not_learnt(findings).items():
+        settings = ", ".join(f"{name} = {json.dumps(value)}" for name, value in own.items())
+        rows.append((f"radar {shortened(radar, 24)}", settings))
     if version := summary.get("trackbeam_version"):
         rows.append(("trackbeam", version))
     passed_over = summary.get("passed_over", {})

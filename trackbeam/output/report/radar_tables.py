@@ -67,8 +67,10 @@ def offsets_table(radars: ByRadar, registration: ByRadar) -> str:
 
 
 def _offset(name: str, value: float | None, fit: Mapping[str, Any] | None) -> str:
+    if name == "time_offset" and fit and fit.get("standard_error") == 0:
+        return "the reference"  # The other radars' clocks are measured against this one.
     if value is None:
-        return "not determined" if fit else "none"
+        return "none found" if fit else "none"
     # A gain is so near 1 that it reads better as metres in each kilometre.
     zero, scale = (1, 1000) if name == "range_gain" else (0, 1)
     words = "+" * (value > zero) + figure((value - zero) * scale)

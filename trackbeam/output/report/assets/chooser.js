@@ -9,6 +9,11 @@ const ORDERS = {
   outliers: (a, b) => b.outliers - a.outliers,
 };
 
+const TARGET_COUNT = tracks.filter(isFused).length;
+const ALL_TRACKS =
+  (TARGET_COUNT ? `${counted(TARGET_COUNT, "target")} and ` : "") +
+  counted(tracks.length - TARGET_COUNT, "track");
+
 // The callsigns of a track, or those of its other names that the search has found.
 function alsoCalled(track) {
   const found = sought() ? track.aliases.filter(isSought) : [];
@@ -32,7 +37,7 @@ function listTracks(chosen) {
   });
   element("tracks").replaceChildren(...options);
   element("matches").textContent = found.length
-    ? `${found.length.toLocaleString("en")} of ${counted(tracks.length, "track")}`
+    ? `${found.length.toLocaleString("en")} of ${ALL_TRACKS}`
     : `No track drawn here matches. ${addressHint()}`;
 }
 
