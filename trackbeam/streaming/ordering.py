@@ -99,8 +99,7 @@ class Waiting:
             if (left := state.get("doubted", {}).get(str(chunk.number)))
         }
         self._were_reset: set[str] = set()
-        # A release names a silent sensor only when there is news of it. See `_to_sweep`.
-        self._not_yet_idle: set[str] = set(state.get("not_yet_idle", ()))
+        # The busy seconds at the last release of each sensor that may still have tracks.
         self._with_tracks = dict.fromkeys(clocks.sensors, clocks.busy_seconds)
         self._last_sweep = clocks.busy_seconds
 
@@ -108,10 +107,7 @@ class Waiting:
         return sum(len(chunk.times) for chunk in self.chunks)
 
     def to_dict(self) -> dict[str, Any]:
-        return {
-            "doubted": {str(chunk.number): left for chunk, left in self._doubted.items()},
-            "not_yet_idle": dict.fromkeys(self._not_yet_idle, True),
-        }
+        return {"doubted": {str(chunk.number): left for chunk, left in self._doubted.items()}}
 
     @property
     def size(self) -> int:
@@ -178,9 +174,9 @@ class Waiting:
         resets = {sensor: _earliest(chunks_of[sensor]) for sensor in self._were_reset}
         self._were_reset = set()
 
-        due, cuts = Due(), {}
+        due = Due()
         for sensor, chunks in chunks_of.items():
-            cuts[sensor] = self._find_due(sensor, chunks, forced_share, due)
+            due |= self._due(sensor, chunks, forced_share)
         due = self._limited(due)
         detections = join_tables([chunk.take(*run) for chunk, run in due.items()] or [_NONE])
         self.changed.update(due)
@@ -189,40 +185,25 @@ class Waiting:
             self._doubted.pop(chunk, None)
 
         released = {chunk.sensor for chunk in due}
-        self._not_yet_idle |= released
         self._with_tracks |= dict.fromkeys(released, clocks.busy_seconds)
-        gone_idle = {
-            sensor
-            for sensor in self._not_yet_idle
-            if _earliest(chunks_of[sensor]) == END_OF_TIME and (drain or clocks.is_idle(sensor))
-        }
-        self._not_yet_idle -= gone_idle
         sweep = clocks.busy_seconds - self._last_sweep >= min(clocks.max_gap, IDLE_SECONDS)
         bounds = {}
-        for sensor in sorted(released | gone_idle | resets.keys() | self._to_sweep(sweep)):
-            earliest = _earliest(chunks_of[sensor])
-            cut = cuts.get(sensor, clocks.watermarks(sensor).observed)
-            is_idle = sensor not in self._not_yet_idle and earliest == END_OF_TIME
-            bounds[sensor] = Bounds(
-                over=_whole(min(clocks.cautious_watermark(sensor), earliest) - clocks.gap),
-                far=self._far(sensor),
-                stepped_back_to=resets.get(sensor),
-                watermark=END_OF_TIME if is_idle else _whole(min(cut, earliest)),
-            )
+        for sensor in sorted(released | resets.keys() | (self._to_sweep() if sweep else set())):
+            yet_to_come = min(clocks.cautious_watermark(sensor), _earliest(chunks_of[sensor]))
+            over = _whole(yet_to_come - clocks.gap)
+            bounds[sensor] = Bounds(over, self._far(sensor), resets.get(sensor))
         # A clock can jump, so a track must also be silent in busy seconds before it is ended. In a
         # backlog that silence is shorter, or days of tracks would stay in memory.
         silence = min(clocks.max_gap, IDLE_SECONDS) if clocks.behind else clocks.max_gap
         busy = clocks.busy_seconds
         return Release(detections, bounds, busy, stale=busy - silence, sweep=sweep)
 
-    def _to_sweep(self, sweep: bool) -> set[str]:
+    def _to_sweep(self) -> set[str]:
         """The sensors whose old tracks may be ended now. Sweeps come every few busy seconds.
 
         They are the sensors that were heard since the last sweep, and, just once, those that have
-        been silent for --max-gap. Nothing changes for a sensor in between.
+        been silent for --max-gap. So silent sensors do not make every release larger.
         """
-        if not sweep:
-            return set()
         clocks = self._clocks
         lately = {sensor for sensor, last in self._with_tracks.items() if last > self._last_sweep}
         silent = {
@@ -240,8 +221,8 @@ class Waiting:
         """Any later time is a stray."""
         return _whole(self._clocks.newest(sensor) + self._clocks.gap)
 
-    def _find_due(self, sensor: str, chunks: list[Chunk], forced_share: float, due: Due) -> float:
-        """Add a sensor's due rows to `due`. Returns the time before which all its rows are due."""
+    def _due(self, sensor: str, chunks: list[Chunk], forced_share: float) -> Due:
+        """A sensor's rows that have waited enough, and at least `forced_share` of them all."""
         clocks, far = self._clocks, self._far(sensor)
         # Chunks that arrived by these moments have waited out --max-delay, and then their doubt.
         has_waited = clocks.seconds_caught_up - clocks.max_delay
@@ -256,7 +237,7 @@ class Waiting:
         for chunk in chunks:
             if forced_share or chunk not in self._doubted or chunk.arrived <= doubt_is_over:
                 groups[chunk.partition if chunk.partition in left_behind else None].append(chunk)
-        cuts = []
+        due = Due()
         for alone, group in groups.items():
             observed, projected = clocks.watermarks(sensor, alone)
             until, projected = max(min(observed, far), forced_until), min(projected, far)
@@ -268,8 +249,7 @@ class Waiting:
                     due[chunk] = 0, chunk.count_before(until)
                 elif chunk.last > far and last_stray > far:
                     due[chunk] = chunk.count_before(far + 1), chunk.count_before(last_stray + 1)
-            cuts.append(min(until, far))
-        return min(cuts, default=-math.inf)
+        return due
 
     def _forced_until(
         self, sensor: str, chunks: list[Chunk], share: float, has_waited: float

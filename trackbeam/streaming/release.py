@@ -16,8 +16,6 @@ class Bounds(NamedTuple):
     over: int  # No detection to come can continue a track that was last seen before this.
     far: int  # A later time is more than --max-gap ahead of the clock.
     stepped_back_to: int | None = None  # After a clock reset, the earliest time since.
-    # Every detection before this has been released. It is END_OF_TIME once the sensor is idle.
-    watermark: int = NEVER
 
 
 @dataclass(frozen=True)
@@ -25,7 +23,7 @@ class Release:
     """Releases are applied in the order of their stamps. The tracks depend on nothing else."""
 
     detections: pa.Table
-    # Of the sensors that have detections here, were reset, have gone idle, or are being swept.
+    # Of the sensors that have detections here, were reset, or are being swept.
     sensors: dict[str, Bounds]
     busy: float  # Seconds during which detections have arrived, over the job's life.
     stale: float  # A track that was last updated before this busy time may be ended.
@@ -35,6 +33,8 @@ class Release:
     timeline: Timeline = field(default_factory=dict)  # What has been learnt of the radars.
     # Under --lag, the new watermark of each sensor whose held rows may have become final.
     lag_watermarks: dict[str, int] = field(default_factory=dict)
+    # Under --fuse-by, no estimate from before this time is to come once the release is applied.
+    fusion_watermark: int = NEVER
 
     @property
     def concerns_all(self) -> bool:

@@ -116,7 +116,8 @@ def restart_notices(job: StreamJob, change: Change | None, columns: Sequence[str
 
 def _by_name(config: Config, output_format: str) -> dict[str, Any]:
     """Each setting that has a value, with those of each radar and column apart."""
-    settings = config.to_dict() | {"format": output_format, "keep": sorted(config.keep)}
+    settings = config.to_dict()
+    settings.update(format=output_format, keep=sorted(config.keep))
     del settings["shards"]  # Results do not depend on it.
     settings |= {f"columns.{role}": header for role, header in settings.pop("columns").items()}
     for sensor, radar in settings.pop("radars").items():

@@ -37,6 +37,7 @@ from trackbeam.streaming.event_time import (
     MessageTimes,
     by_sensor,
 )
+from trackbeam.streaming.fusion_watermark import FusionWatermark
 from trackbeam.streaming.job import StreamJob
 from trackbeam.streaming.lag_watermarks import LagWatermarks
 from trackbeam.streaming.ordering import LIMIT_BYTES, StoredChunk, Waiting
@@ -91,6 +92,7 @@ class Source:
         self._resets = ClockResets(self.clocks, state)
         self.waiting = Waiting(self.clocks, state, waiting)
         self._lag_watermarks = LagWatermarks(job.config, job.max_delay, state.get("held", {}))
+        self._fusion_watermark = FusionWatermark(job.config)
         self.arrivals = Arrivals(self.clocks.sensors)
         # Orders the releases. It never goes back, so it can be a runner's watermark.
         self.stamp: int = state.get("stamp", 0)
@@ -172,6 +174,7 @@ class Source:
         caught_up = self.clocks.seconds_caught_up
         release = self.waiting.release(drain)
         release = self._lag_watermarks.mark(release, caught_up, drain, self.waiting.earliest)
+        release = self._fusion_watermark.mark(release, (each.first for each in self.waiting.chunks))
         if self.waiting.was_cut_short:
             self.tally.add(Tally(notices=[_RELEASED_EARLY]))
         if release.sweep:

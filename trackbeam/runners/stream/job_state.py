@@ -11,10 +11,11 @@ from trackbeam.config import Config
 from trackbeam.formats.schema import join_tables
 from trackbeam.output.stream_folder import StreamFolder, stream_summary
 from trackbeam.output.summary import Tally
-from trackbeam.output.table_files import ESTIMATES, REJECTED
+from trackbeam.output.table_files import ESTIMATES, FUSED, REJECTED
 from trackbeam.runners.stream.checkpoint import Checkpoint
 from trackbeam.runners.stream.filer import Filer
 from trackbeam.runners.stream.fingerprint_table import FingerprintTable
+from trackbeam.runners.stream.fuser import Fuser
 from trackbeam.runners.stream.journal import Journal
 from trackbeam.runners.stream.outbox import Outbox
 from trackbeam.runners.stream.tracker import Tracker
@@ -52,6 +53,7 @@ class JobState:
         waiting = checkpoint.load_waiting()
         self.source = Source(job, job_id, progress, waiting, self.tally, fingerprints)
         self.tracker = Tracker(checkpoint, job.config)
+        self._fuser = Fuser(checkpoint, job.config) if job.config.fuse_by else None
         self.outbox = Outbox(checkpoint)
         self.filer = Filer(self.folder, self.outbox, batch, self._commit)
         self._committed = self._progress()
@@ -67,9 +69,11 @@ class JobState:
         release, results = self.source.release(drain), {}
         if len(release.detections) or release.concerns_all:
             results = self.tracker.apply(release)
+        fused = self._fuser and self._fuser.apply(release, results.get(ESTIMATES, []))
         for kind, count, tables in (
             (ESTIMATES, Tally.of_estimates, results.get(ESTIMATES)),
             (REJECTED, Tally.of_rejected, rejected + results.get(REJECTED, [])),
+            (FUSED, Tally.of_fused, fused),
         ):
             if tables:
                 self.outbox.put(kind, table := join_tables(tables))

@@ -12,11 +12,11 @@ from pathlib import PurePath
 
 import numpy as np
 import pyarrow as pa
+from numpy.typing import NDArray
 
 from trackbeam.formats.packing import pack_table, unpack_table
 from trackbeam.output import storage
 from trackbeam.output.stream_folder import remove
-from trackbeam.streaming.repeats import Fingerprints
 
 FOLDER_NAME = "repeats"
 FILE_FINGERPRINTS = 32_768  # 256 KiB: a file every 16 s at 2,000 plots a second, and 300 in all.
@@ -24,7 +24,7 @@ _COLUMN = "fingerprint"
 
 
 class FingerprintFiles:
-    """A `FingerprintLog`. `to_dict` and `newest` go in the position, and come back from it."""
+    """The log of `streaming/repeats.py`. `to_dict` and `newest` go in the position."""
 
     def __init__(
         self,
@@ -45,7 +45,7 @@ class FingerprintFiles:
     def newest(self) -> pa.Table:
         return pa.table({_COLUMN: self._newest})
 
-    def append(self, first: int, fingerprints: Fingerprints) -> None:
+    def append(self, first: int, fingerprints: NDArray[np.uint64]) -> None:
         self._newest = np.concatenate([self._newest, fingerprints])
         if len(self._newest) >= FILE_FINGERPRINTS:
             # A worker that Flink has given up on may still be writing, so no name is used twice.
@@ -63,7 +63,7 @@ class FingerprintFiles:
         files = {PurePath(path).name: path for path, _ in storage.list_folder(self._folder)}
         remove([files[name] for name in files if name[0].isdigit() and _first_in(name) < keep_from])
 
-    def read(self) -> Iterator[tuple[int, Fingerprints]]:
+    def read(self) -> Iterator[tuple[int, NDArray[np.uint64]]]:
         present = {PurePath(path).name for path, _ in storage.list_folder(self._folder)}
         for name in self._names:
             if name in present:
