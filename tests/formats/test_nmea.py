@@ -1,4 +1,4 @@
-"""NMEA 0183 TTM."""
+"""NMEA 0183: sentences, tag blocks, times and headings."""
 
 import datetime as dt
 
@@ -6,18 +6,26 @@ import pytest
 
 from tests.formats.asterix.samples import MIDNIGHT, frames, pcap, rejections, seconds
 from tests.formats.recorded import read_files
-from trackbeam.errors import Warned
-from trackbeam.formats.schema import Mark
+from trackbeam.errors import TrackbeamError, Warned
+from trackbeam.formats.schema import SHIP_POSITION, Mark
 
 # Summed by another program, so that `line` below is not the only witness.
 KNOWN = "$GPGGA,123519,4807.038,N,01131.000,E,1,08,0.9,545.4,M,46.9,M,,*47\n"
 
 
-def line(body):
+def summed(body):
     checksum = 0
     for byte in body.encode():
         checksum ^= byte
-    return f"${body}*{checksum:02X}\r\n"
+    return f"{body}*{checksum:02X}"
+
+
+def line(body):
+    return f"${summed(body)}\r\n"
+
+
+def tag(body):
+    return f"\\{summed(body)}\\"
 
 
 def ttm(
@@ -46,6 +54,10 @@ def test_a_target():
             "azimuth_deg": 36.8,
             "place": 2,
             "sensor_id": "RA",
+            "sensor_x_m": 0.0,
+            "sensor_y_m": 0.0,
+            SHIP_POSITION[0]: pytest.approx(48.1173),
+            SHIP_POSITION[1]: pytest.approx(11.516667),
             "callsign": "A,B",
             "marks": 0,
             "kept:target_status": "acquiring",
@@ -146,13 +158,14 @@ def test_old_sentences_have_no_checksum_and_take_the_logs_time():
     [
         ("2024-02-28T12:00:03Z ", {}),
         ("2024-02-28 13:00:03,", {"time_zone": "Europe/Madrid"}),
-        (f"\\s:r1,c:{MIDNIGHT + 43_203}*00\\", {}),
+        (tag(f"s:r1,c:{MIDNIGHT + 43_203}"), {}),
+        (tag(f"c:{MIDNIGHT + 43_203}000") + tag("s:r1"), {}),
     ],
 )
 def test_a_loggers_stamp_gives_the_date_and_a_missing_time(stamp, settings):
     reading = read_files(stamp + ttm("") + stamp + ttm("120001"), **settings)
     assert (seconds(reading, MIDNIGHT), rejections(reading)) == ([43_203, 43_201], [])
-    assert column(reading, "sensor_id")[0] == ("r1" if "s:" in stamp else "RA")
+    assert column(reading, "sensor_id")[0] == ("r1" if "s:r1" in stamp else "RA")
 
 
 def test_the_date_comes_from_the_flag_then_the_log_and_runs_over_midnight():
@@ -163,11 +176,128 @@ def test_the_date_comes_from_the_flag_then_the_log_and_runs_over_midnight():
         assert seconds(read_files(*log, date="1970-01-02")) == [172_798, 172_801]
 
 
-def test_a_moving_radar_is_told():
-    log = rmc("120000", knots=12) + ttm()
-    assert [type(notice) for notice in read_files(log).notices] == [str]
-    assert [type(notice) for notice in read_files(log, site=(50, -1, 0)).notices] == [Warned]
-    assert read_files(rmc("120000") + ttm()).notices == ()
+@pytest.mark.parametrize(
+    "void",
+    [
+        "GPRMC,000012,V,5000.0,N,00100.0,W,0.0,0.0,060180,,,N",
+        "GPRMC,000012,A,5000.0,N,00100.0,W,9.0,0.0,010120,,,S",
+        "GPGGA,000012,,,,,0,00,,,M,,M,,",
+        "GPGGA,000012,5000.0,N,00100.0,W,8,08,1.0,,M,,M,,",
+        "IIGLL,5000.0,N,00100.0,W,113000,V,N",
+        "GNGNS,000012,5000.0,N,00100.0,W,NN,00,,,,,",
+    ],
+)
+def test_a_receiver_with_no_fix_tells_neither_time_nor_position(void):
+    cold = line("GPZDA,000011,01,01,2000,,") * void.startswith("GP") + line(void) + ttm("")
+    reading = read_files(cold + rmc("120003") + line(void) + ttm(""))
+    assert (seconds(reading, MIDNIGHT), len(reading.rejected)) == ([43_203], 1)
+    assert column(reading, SHIP_POSITION[0]) == [50.8]
+    assert "without a fix or simulated" in reading.notices[0]
+
+
+def test_a_receivers_clock_runs_on_when_it_loses_its_fix():
+    log = rmc("120000") + ttm("") + rmc("120003", status="V") + ttm("")
+    assert seconds(read_files(log), MIDNIGHT) == [43_200, 43_203]
+
+
+def zda(time):
+    return line(f"GPZDA,{time},28,02,2024,,")
+
+
+GYRO, RELATIVE = line("HEHDT,350.0,T"), "20.0,R"
+
+
+@pytest.mark.parametrize(
+    "before",
+    [
+        zda("110000") + GYRO + zda("120000"),
+        zda("115930") + GYRO + zda("120000"),
+        ttm("110000") + GYRO,
+        line("HETHS,350.0,S"),
+    ],
+    ids=["an hour", "half a minute", "by the radar's clock", "simulated"],
+)
+def test_a_heading_that_may_be_old_is_not_used(before):
+    (message,) = read_files(before + ttm("120000", RELATIVE)).rejected["message"].to_pylist()
+    assert "true heading" in message
+
+
+@pytest.mark.parametrize(
+    "log",
+    [
+        "".join(GYRO + zda(time) + ttm(time, RELATIVE) for time in ("120000", "120030", "120100")),
+        ttm("110000") + GYRO * 3600 + ttm("120000", RELATIVE),
+        "".join(zda(f"12000{n}") + GYRO + ttm(f"14000{n}", RELATIVE) for n in range(5)),
+        ttm("120000") + GYRO + ttm("115930") + ttm("120001", RELATIVE),
+    ],
+    ids=["a sparse log", "an hour without targets", "a radar on local time", "one old target"],
+)
+def test_a_heading_that_keeps_coming_is_used(log):
+    reading = read_files(log)
+    assert (rejections(reading), column(reading, "azimuth_deg")[-1]) == ([], 10.0)
+
+
+@pytest.mark.parametrize("order", [1, -1])
+def test_a_gyro_outranks_a_speed_log_and_their_disagreement_is_told(order):
+    both = "".join([GYRO, line("IIVHW,090.0,T,,M,0.0,N,,K")][::order])
+    reading = read_files(zda("120000") + both + ttm("120000", RELATIVE))
+    assert column(reading, "azimuth_deg") == [10.0]
+    (notice,) = reading.notices
+    assert "HE HDT and II VHW disagree about the ship's heading, by 100°" in notice
+
+
+def test_what_opencpn_writes():
+    target = line("RATTM, 1,1.5,36.8,,9.72,90.0,T, , ,N,ARPA 1,T, ").strip()
+    log = (
+        "# timestamp_format: EPOCH_MILLIS\nreceived_at,protocol,msg_type,source,raw_data\n"
+        f'{MIDNIGHT}500,NMEA0183,RATTM,UDP:10.1.10.12:10110,"{target}<0D><0A>"\n'
+        f'{MIDNIGHT + 3}000,NMEA0183,COM3,RATTM,"{target}"\n'
+    )
+    reading = read_files(log)
+    assert (seconds(reading, MIDNIGHT), rejections(reading)) == ([0.5, 3], [])
+    assert (column(reading, "track_id"), column(reading, "azimuth_deg")) == (["1"] * 2, [36.8] * 2)
+
+
+@pytest.mark.parametrize("first", ["g:1-2-{}", "1G2:{}"])
+def test_a_grouped_line_takes_its_groups_source_and_time(first):
+    second = first.replace("1", "2")
+    opening = [tag(f"{first.format(n)},s:RA000{n},c:{MIDNIGHT + n}") + ttm("") for n in (3, 4, 5)]
+    opening[2] = opening[2].replace("RA0005", "RA0006")
+    closing = [tag(second.format(n)) + ttm("", number="9") for n in (3, 4, 5)]
+    reading = read_files("".join(opening + closing))
+    assert column(reading, "sensor_id") == ["RA0003", "RA0004"] * 2
+    assert seconds(reading, MIDNIGHT) == [3, 4] * 2
+    assert rejections(reading) == [("damaged", 3), ("damaged", 6)]
+
+
+def test_a_tag_block_that_is_cut_gives_no_phantom_radar():
+    whole = tag("s:RA0001") + ttm()
+    reading = read_files(whole + whole[4:] + whole[:8] + ttm())
+    assert column(reading, "sensor_id") == ["RA0001"]
+    assert rejections(reading) == [("damaged", 2), ("damaged", 3)]
+
+
+@pytest.mark.parametrize("end", ["\r\n", ""])
+def test_a_dump_of_iec_61162_450(end):
+    log = "".join(f"UdPbC\0{tag(f's:RA0001,n:{n}')}{ttm(f'12000{n}').strip()}{end}" for n in (1, 2))
+    reading = read_files(log)
+    assert (column(reading, "sensor_id"), rejections(reading)) == (["RA0001"] * 2, [])
+
+
+def test_an_ambiguous_stamp_needs_a_flag_unless_the_log_settles_it():
+    stamped = "02/03/2024,12:00:00.000," + ttm("")
+    with pytest.raises(TrackbeamError, match=r"part0 has the time stamp '02/03/2024 .*date-order"):
+        read_files(stamped)
+    march = 3 * 86_400 + 43_200
+    assert seconds(read_files(stamped, date_order="dmy"), MIDNIGHT) == [march]
+    assert seconds(read_files(stamped + rmc("120000", "020324")), MIDNIGHT) == [march]
+    assert seconds(read_files(stamped + "13/03/2024,12:00:00," + ttm("")), MIDNIGHT)[0] == march
+
+
+def test_a_stamp_that_cannot_be_read_is_named_and_lends_its_line_no_other_time():
+    reading = read_files(rmc("120000") + "2024-02-28 06:00:03 CST " + ttm(""))
+    assert "'2024-02-28 06:00:03 CST'" in reading.rejected["message"][0].as_py()
+    assert [type(notice) for notice in reading.notices] == [Warned]
 
 
 def test_a_log_without_targets_says_what_it_holds():

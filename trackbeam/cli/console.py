@@ -1,6 +1,7 @@
 """What commands show while they work and when they end."""
 
 import contextlib
+import functools
 import re
 import sys
 import threading
@@ -40,8 +41,8 @@ def progress_bars(quiet: bool) -> Iterator[Callable[[str, int, int], None]]:
 
 
 @contextlib.contextmanager
-def compilation_notice(quiet: bool) -> Iterator[None]:
-    """Say why nothing seems to happen, if numba has to compile."""
+def compilation_notice(quiet: bool, say: Callable[[str], None] | None = None) -> Iterator[None]:
+    """Say why nothing seems to happen, if numba has to compile: on stderr, or through `say`."""
     from numba.core import event
 
     class Announcer(event.Listener):
@@ -50,7 +51,7 @@ def compilation_notice(quiet: bool) -> Iterator[None]:
         def on_start(self, _: Any) -> None:
             if not self.is_said:
                 self.is_said = True
-                print(_COMPILING, file=sys.stderr)
+                (say or functools.partial(print, file=sys.stderr))(_COMPILING)
 
         def on_end(self, _: Any) -> None:
             pass

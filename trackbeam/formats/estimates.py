@@ -1,20 +1,34 @@
 """The table of estimates: its schema, and the columns that derive from the filter's."""
 
+import dataclasses
 from collections.abc import Mapping
+from typing import Any, cast
 
 import numpy as np
 import pyarrow as pa
 
 from trackbeam.arrays import Floats
 from trackbeam.config import Config, Site
-from trackbeam.errors import TrackbeamError
+from trackbeam.errors import TrackbeamError, python_terms
 from trackbeam.estimate_fields import (
     ESTIMATE_FIELDS,
     HEIGHT_FIELDS,
     POSTERIOR_FIELDS,
 )
-from trackbeam.formats.geometry import on_earth
-from trackbeam.formats.schema import CALLSIGN, KEPT_PREFIX, TIMESTAMP, kept_schema, sensor_ids
+from trackbeam.formats.geometry import compass_degrees, on_earth
+from trackbeam.formats.schema import (
+    ADDRESS,
+    CALLSIGN,
+    KEPT_PREFIX,
+    MARKS,
+    SHIP_POSITION,
+    TIMESTAMP,
+    Mark,
+    kept_schema,
+    marked,
+    optional_numbers,
+    sensor_ids,
+)
 from trackbeam.formats.sigmas import SIGMA_COLUMNS
 
 _AS_READ = ("track_id", "time", "range_m", "azimuth_deg")
@@ -42,17 +56,32 @@ LATER_COLUMNS = pa.schema(
         (CALLSIGN, pa.string()),
         *((name, pa.float64()) for name in HEIGHT_FIELDS),
         (TRUE_HEADING, pa.float64()),
+        (ADDRESS, pa.string()),
+        # What an export must know of a plot to place it from another site.
+        ("is_placed", pa.bool_()),
+        ("is_height_from_radar", pa.bool_()),
     ]
 )
 ON_EARTH = ("latitude_deg", "longitude_deg")
 _LEAN = (
-    *("track_id", "sensor_id", CALLSIGN, "segment_start", "time", "status"),
+    *("track_id", "sensor_id", CALLSIGN, ADDRESS, "segment_start", "time", "status"),
     *("x_m", "y_m", "z_m", "vx_mps", "vy_mps", "vz_mps", *ON_EARTH),
 )
 
 
-def estimates_schema(config: Config, kept: pa.Schema | None = None) -> pa.Schema:
-    """The columns of a job's estimates. A kept column that `kept` does not type is text."""
+@python_terms()
+def estimates_schema(config: Config | None = None, kept: pa.Schema | None = None) -> pa.Schema:
+    """The Arrow schema of the estimates, as a sink such as `WriteToParquetBatched` needs it.
+
+    Args:
+        config: The settings, some of which add columns.
+        kept: The types of the columns that `Config.keep` names. Any that it lacks is text.
+
+    Example:
+        >>> "latitude_deg" in trackbeam.estimates_schema(trackbeam.Config(site=(41, 2, 0))).names
+        True
+    """
+    config = config or Config()
     # Parquet writes a column that cannot be null much faster.
     fields = [spec.with_nullable(False) for spec in _ESTIMATES]
     if config.has_site:
@@ -71,6 +100,11 @@ def estimates_schema(config: Config, kept: pa.Schema | None = None) -> pa.Schema
         fields.append(pa.field(name, kept.field(name).type if kept and known else pa.string()))
     left_out = {*config.keep, *([] if config.has_site else [TRUE_HEADING])}
     return pa.schema(fields + [spec for spec in LATER_COLUMNS if spec.name not in left_out])
+
+
+def on_a_ship(config: Config) -> Config:
+    """Settings that give the columns of a job with a site, for a radar that says where it is."""
+    return config if config.has_site else dataclasses.replace(config, site=(0.0, 0.0, 0.0))
 
 
 def as_written(estimates: pa.Table, config: Config) -> pa.Table:
@@ -94,26 +128,36 @@ def estimates_table(
     """Join one radar's checked detections to the filter's columns, and add the derived ones."""
     kept = kept_schema(detections)
     vx, vy = filtered["vx_mps"], filtered["vy_mps"]
-    heading = _compass_degrees(np.degrees(np.arctan2(vx, vy)))
+    heading = compass_degrees(np.degrees(np.arctan2(vx, vy)))
     columns = {name: detections[name] for name in _AS_READ} | dict(filtered)
     columns["sensor_id"] = sensor_ids(detections)  # pandas would leave nulls out of a groupby.
     columns["speed_mps"], columns["heading_deg"] = np.sqrt(vx * vx + vy * vy), heading
     columns["height_m"] = pa.array(height_m, from_pandas=True)
-    if CALLSIGN in detections.column_names:
-        columns[CALLSIGN] = detections[CALLSIGN]
+    present = detections.column_names
+    columns |= {name: detections[name] for name in (CALLSIGN, ADDRESS) if name in present}
+    if MARKS in present:
+        columns["is_placed"] = marked(detections, Mark.PLACED)
+        is_from_radar = marked(detections, Mark.FROM_RADAR_HEIGHT | Mark.FROM_ELEVATION)
+        has_no_height = np.isnan(optional_numbers(detections, "height_m", np.nan))
+        columns["is_height_from_radar"] = pa.array(is_from_radar, mask=has_no_height)
     for name in HEIGHT_FIELDS:
         if name in filtered:  # NaN, where a track has no height, becomes null.
             columns[name] = pa.array(filtered[name], from_pandas=True)
-    if site is not None:
+    is_on_ship = SHIP_POSITION[0] in present
+    if site is not None or is_on_ship:
         z_m = filtered.get("z_m", height_m)
-        *degrees, convergence = on_earth(site, filtered["x_m"], filtered["y_m"], z_m)
-        columns |= zip(ON_EARTH, degrees, strict=True)
-        columns[TRUE_HEADING] = _compass_degrees(np.mod(heading + convergence + 180, 360) - 180)
+        radar, x_m, y_m = site, filtered["x_m"], filtered["y_m"]
+        if is_on_ship:
+            radar, x_m, y_m = _from_ship(detections, site, x_m, y_m)
+        *degrees, convergence = on_earth(cast(Site, radar), x_m, y_m, z_m)
+        degrees.append(compass_degrees(heading + convergence))
+        for name, values in zip((*ON_EARTH, TRUE_HEADING), degrees, strict=True):
+            columns[name] = pa.array(values, from_pandas=is_on_ship)  # NaN before the first fix.
     for name in LATER_COLUMNS.names:
         if name in config.keep:
             columns.pop(name, None)
     columns = {name: detections[KEPT_PREFIX + name] for name in kept.names} | columns
-    schema = estimates_schema(config, kept)
+    schema = estimates_schema(on_a_ship(config) if is_on_ship else config, kept)
     rows = len(detections)
     return pa.table(
         [columns[f.name] if f.name in columns else pa.nulls(rows, f.type) for f in schema],
@@ -121,7 +165,18 @@ def estimates_table(
     )
 
 
-def _compass_degrees(signed: Floats) -> Floats:
-    turned = signed + 360.0 * (signed < 0)
-    turned[turned == 360.0] = 0.0  # A tiny negative angle rounds up to the full circle.
-    return turned
+def _from_ship(
+    detections: pa.Table, site: Site | None, x_m: Floats, y_m: Floats
+) -> tuple[Any, Floats, Floats]:
+    """A site for each row, which is the ship's position then, and x and y from there.
+
+    A row without a fix goes by the job's site, which is where the ship began.
+    """
+    fixed = site or (np.nan, np.nan, 0.0)
+    latitude, longitude = (optional_numbers(detections, name, np.nan) for name in SHIP_POSITION)
+    has_fix = ~np.isnan(latitude)
+    return (
+        (np.where(has_fix, latitude, fixed[0]), np.where(has_fix, longitude, fixed[1]), fixed[2]),
+        x_m - has_fix * optional_numbers(detections, "sensor_x_m", 0.0),
+        y_m - has_fix * optional_numbers(detections, "sensor_y_m", 0.0),
+    )

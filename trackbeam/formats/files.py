@@ -20,8 +20,8 @@ from trackbeam.formats.tables.json_files import JsonReader
 from trackbeam.formats.tables.kept import common_type, with_kept_types
 from trackbeam.formats.tables.opening import Opened, OpenFile, open_input
 from trackbeam.formats.tables.reading import read_table
-from trackbeam.formats.tables.times import zone_offset
 from trackbeam.formats.tables.whole_file import Conventions, decide_for_file
+from trackbeam.times.instants import zone_offset
 from trackbeam.times.times_of_day import DayClock
 
 _BYTES_A_ROW = 50  # Typical of ASTERIX; compressed, a third of it.
@@ -36,6 +36,7 @@ class Stretch:
     size: int  # Its share of the stored bytes.
     conventions: Conventions = field(default_factory=Conventions)
     part: Part | None = None
+    log: nmea.Preview | None = None
 
 
 @dataclass(frozen=True)
@@ -50,7 +51,8 @@ class ReadPlan:
     kept: pa.Schema
     total_bytes: int
     estimated_rows: int
-    sites: dict[str, Site] = field(default_factory=dict)  # As radars state them, by sensor id.
+    # As radars state them, by sensor id. That of a ship's radar is where its log begins.
+    sites: dict[str, Site] = field(default_factory=dict)
 
     def with_sites(self, config: Config) -> Config:
         """The settings to read and filter with: a stated site serves where none is given."""
@@ -79,6 +81,9 @@ def plan_reads(files: Sequence[tuple[str, int]], open_file: OpenFile, config: Co
     tasks = [ReadTask(stretches, kept) for stretches in (timed, *free) if stretches]
     total_bytes, rows = sum(size for _, size in files), sum(file.rows for file in planned)
     sites = _agreed(site for file in planned for site in file.sites)
+    logs = [each.log for each in timed if each.log]
+    if first_fix := next((log.site for log in logs if log.site), None):
+        sites |= {radar: first_fix for log in logs for radar in log.radars}
     return ReadPlan(tasks, kept, total_bytes, rows, sites)
 
 
@@ -122,7 +127,10 @@ def _plan_file(path: str, size: int, open_file: OpenFile, config: Config) -> _Fi
         if reader is None:
             fields = nmea.KEPT_FIELDS if opened.is_nmea else asterix.KEPT_FIELDS
             kept = {field.name: {field.type} for field in fields}
-            sites = () if opened.is_nmea else asterix.preview_asterix(opened.content.stream, config)
+            if opened.is_nmea and opened.text:
+                stretch = Stretch(path, size, log=nmea.preview_nmea(opened.text, config))
+                return _File([stretch], True, fields.names, kept, rows)
+            sites = asterix.preview_asterix(opened.content.stream, config)
             return _File([Stretch(path, size)], True, fields.names, kept, rows, sites)
         found = decide_for_file(reader, config, path, lambda: open_input(path, open_file, config))
         stretches = [Stretch(path, size, found.conventions)]
@@ -173,7 +181,7 @@ class _Reader:
 
     def __init__(self, config: Config) -> None:
         self._config, self._clock = config, DayClock(config.date)
-        self._chains, self._ship = asterix.Chains(), nmea.OwnShip()
+        self._chains, self._log = asterix.Chains(), nmea.Log()
 
     def read(self, opened: Opened, stretch: Stretch) -> Iterator[Reading]:
         source, config, clock = stretch.path, self._config, self._clock
@@ -181,8 +189,8 @@ class _Reader:
             return read_table(
                 opened.table, source, stretch.conventions, stretch.part, config, clock
             )
-        if opened.is_nmea and opened.text:
-            return nmea.read_nmea(opened.text, source, config, clock, self._ship)
+        if stretch.log and opened.text:
+            return nmea.read_nmea(opened.text, source, config, clock, self._log, stretch.log)
         return asterix.read_asterix(
             opened.content.stream, source, config, clock, chains=self._chains
         )

@@ -1,8 +1,10 @@
-"""Queue messages (JSON, Arrow IPC or ASTERIX) to checked detections, and tables to messages."""
+"""Queue messages (JSON, Arrow IPC, ASTERIX or NMEA) to detections, and tables to messages."""
 
 import itertools
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 import orjson
@@ -12,6 +14,7 @@ import pyarrow.compute as pc
 from trackbeam.config import Config
 from trackbeam.errors import TrackbeamError
 from trackbeam.formats.asterix import MessageReader
+from trackbeam.formats.nmea import Log, is_nmea_message
 from trackbeam.formats.normalise import check_rows, laid_out
 from trackbeam.formats.python_values import python_values
 from trackbeam.formats.rows import read_json
@@ -30,8 +33,24 @@ MESSAGE_BYTES = 512 << 10  # Half of what Kafka and NATS take by default.
 _RAW_BYTES = 10_000
 _FEW_ROWS = 64
 _ARROW_FILE, _ARROW_STREAM = b"ARROW1", b"\xff" * 4
-_JSON, _ARROW, _ASTERIX = range(3)
+_JSON, _ARROW, _ASTERIX, _NMEA = range(4)
 _ESCAPED = r'["\\\x00-\x1f]'
+
+
+@dataclass
+class Readers:
+    """What ASTERIX and NMEA carry from one message to the next, such as a ship's heading."""
+
+    asterix: MessageReader = field(default_factory=MessageReader)
+    nmea: Log = field(default_factory=Log)
+
+    @classmethod
+    def from_dict(cls, state: Mapping[str, Any]) -> "Readers":
+        return cls(MessageReader(state.get("asterix")), Log(state.get("nmea")))
+
+    def to_dict(self) -> dict[str, Any]:
+        """The state as JSON values."""
+        return {"asterix": self.asterix.to_dict(), "nmea": self.nmea.to_dict()}
 
 
 def decode_messages(
@@ -40,15 +59,17 @@ def decode_messages(
     source: str,
     config: Config,
     clock: DayClock,
-    asterix: MessageReader | None = None,
+    readers: Readers | None = None,
+    arrivals: Sequence[float] | None = None,
 ) -> Reading:
     """Rows in the order of their messages, with the offset as `place` and kept columns as text.
 
-    No content raises an error. `asterix` carries CAT002 times from one call to the next.
+    No content raises an error. `arrivals` are in Unix seconds, and time NMEA that has no time.
     """
     messages = [value or b"" for value in values]
+    arrivals = [np.nan] * len(messages) if arrivals is None else arrivals
     try:
-        return _decode(messages, offsets, source, config, clock, asterix)
+        return _decode(messages, offsets, source, config, clock, readers, arrivals)
     except (ArithmeticError, LookupError, TypeError, ValueError, pa.ArrowException) as error:
         # Content that the readers did not foresee would stop every restart at the same offset.
         if isinstance(error, MemoryError):
@@ -56,8 +77,11 @@ def decode_messages(
         if len(messages) == 1:
             return _unreadable(messages, offsets, source, f"cannot be read ({error}).")
     halves = slice(len(messages) // 2), slice(len(messages) // 2, None)
-    return _joined(
-        [decode_messages(messages[h], offsets[h], source, config, clock, asterix) for h in halves]
+    return join_readings(
+        [
+            decode_messages(messages[h], offsets[h], source, config, clock, readers, arrivals[h])
+            for h in halves
+        ]
     )
 
 
@@ -67,7 +91,8 @@ def _decode(
     source: str,
     config: Config,
     clock: DayClock,
-    asterix: MessageReader | None,
+    readers: Readers | None,
+    arrivals: Sequence[float],
 ) -> Reading:
     kinds = [_JSON if message[:2] == b'{"' else _kind(message, config) for message in messages]
     cuts = [0, *(np.flatnonzero(np.diff(kinds)) + 1).tolist(), len(kinds)] if kinds else []
@@ -82,9 +107,14 @@ def _decode(
             readings.append(read_json(own, config, source, places, clock))
         elif kind == _ARROW:
             readings += _read_arrow(own, places, source, config, clock)
+        elif kind == _NMEA:
+            times = list(itertools.chain.from_iterable(arrivals[each] for each in slices))
+            log = readers.nmea if readers else Log()
+            readings.append(log.read_messages(own, places, times, source, config, clock))
         else:
-            readings.append((asterix or MessageReader()).read(own, places, source, config, clock))
-    return _joined(readings)
+            asterix = readers.asterix if readers else MessageReader()
+            readings.append(asterix.read(own, places, source, config, clock))
+    return join_readings(readings)
 
 
 def json_messages(table: pa.Table) -> list[bytes]:
@@ -139,6 +169,8 @@ def _json_values(column: pa.ChunkedArray) -> pa.Array:
 def _kind(message: bytes, config: Config) -> int:
     if message.startswith((_ARROW_STREAM, _ARROW_FILE)):
         return _ARROW
+    if is_nmea_message(message):
+        return _NMEA
     if config.framing is not None:  # Hex lines and some frames' headers look like text.
         return _ASTERIX
     # A block's length is its second and third bytes; in text they would say 2,304 or more.
@@ -201,7 +233,8 @@ def _unreadable(
     return Reading(rejected=rejected_rows(len(messages), columns))
 
 
-def _joined(readings: Sequence[Reading]) -> Reading:
+def join_readings(readings: Sequence[Reading]) -> Reading:
+    """One reading, with its rows in the order of their messages."""
     whole = Reading(
         passed_over=sum((each.passed_over for each in readings), Counter()),
         notices=tuple(notice for each in readings for notice in each.notices),

@@ -8,6 +8,7 @@ import pyarrow as pa
 from trackbeam.arrays import Floats
 from trackbeam.config import Config
 from trackbeam.formats.schema import (
+    ADDRESS,
     CALLSIGN,
     KEPT_PREFIX,
     MARKS,
@@ -20,7 +21,7 @@ from trackbeam.formats.tables import cells, derived, lengths, nested
 from trackbeam.formats.tables.empty import find_rivals, is_empty_column
 from trackbeam.formats.tables.headers import POLAR, find_layout, listed
 from trackbeam.formats.tables.kept import unencoded
-from trackbeam.formats.tables.layout import Layout
+from trackbeam.formats.tables.layout import SHIP_ROLES, Layout
 from trackbeam.formats.tables.problems import InputError, naming
 from trackbeam.formats.tables.row_check import NO_TRACK_ID, NUMBER_ROLES, RowCheck
 from trackbeam.times.times_of_day import DayClock
@@ -93,6 +94,10 @@ def check_rows(
     }
     if (callsigns := derived.callsigns(rows)) is not None:
         columns[CALLSIGN] = callsigns
+    if (addresses := derived.addresses(rows)) is not None:
+        columns[ADDRESS] = addresses
+    for role in (role for role in SHIP_ROLES if role in layout.roles):
+        columns[SHIP_ROLES[role]] = _with_nulls(rows.numbers(role))
     if marks is not None:
         columns[MARKS] = pa.array(marks)
     kept = {header: unencoded(table[header]) for header in layout.kept.values()}

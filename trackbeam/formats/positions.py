@@ -1,5 +1,8 @@
 """Positions in other terms as a radar would have measured them: the inverse of `geometry`."""
 
+import math
+from typing import Any
+
 import numpy as np
 
 from trackbeam.arrays import Floats
@@ -24,6 +27,13 @@ def east_north(
     return horizontal * np.sin(np.radians(bearing)), horizontal * np.cos(np.radians(bearing))
 
 
+def metres_a_degree(latitude_deg: float) -> tuple[float, float]:
+    """The length of a degree of longitude, and of one of latitude, on WGS 84."""
+    latitude = math.radians(latitude_deg)
+    east_west, north_south = _principal_radii(math.sin(latitude))
+    return math.radians(east_west * max(math.cos(latitude), 1e-9)), math.radians(north_south)
+
+
 def slant_polar(x_m: Floats, y_m: Floats, above_sensor_m: Floats) -> tuple[Floats, Floats]:
     """The slant range, and the azimuth in degrees. An unknown height is NaN, and adds nothing."""
     slant = np.hypot(np.hypot(x_m, y_m), np.nan_to_num(above_sensor_m))
@@ -46,11 +56,16 @@ def height_from_elevation(
     return np.asarray(site_height + rise / (np.sqrt(centre * centre + rise) + centre))
 
 
+def _principal_radii(sine_of_latitude: Any) -> tuple[Any, Any]:
+    """WGS 84's radii of curvature east to west and north to south, for a float or an array."""
+    squeeze = 1 - _ECCENTRICITY_SQUARED * sine_of_latitude**2
+    east_west = _EQUATORIAL_RADIUS_M / squeeze**0.5
+    return east_west, east_west * (1 - _ECCENTRICITY_SQUARED) / squeeze
+
+
 def _radius_towards(latitude_deg: Floats, azimuth_deg: Floats) -> Floats:
     """WGS 84's radius of curvature in a direction (Euler); the mean radius with no latitude."""
-    squeeze = 1 - _ECCENTRICITY_SQUARED * np.sin(np.radians(latitude_deg)) ** 2
-    east_west = _EQUATORIAL_RADIUS_M / np.sqrt(squeeze)
-    north_south = east_west * (1 - _ECCENTRICITY_SQUARED) / squeeze
+    east_west, north_south = _principal_radii(np.sin(np.radians(latitude_deg)))
     northward = np.cos(np.radians(azimuth_deg)) ** 2
     radius = 1 / (northward / north_south + (1 - northward) / east_west)
     return np.where(np.isnan(radius), EARTH_RADIUS_M, radius)

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from trackbeam.arrays import Indices
 from trackbeam.config import Config
 from trackbeam.formats.normalise import normalise
-from trackbeam.formats.schema import CALLSIGN, KEPT_PREFIX, MARKS, Mark, Reading, reject
+from trackbeam.formats.schema import KEPT_PREFIX, MARKS, Mark, Reading, reject
 
 _NO_DETECTION = "The radar detected nothing: the position is missing, or is its own prediction."
 _POSITION = ("range_m", "azimuth_deg")
@@ -18,7 +18,7 @@ _POSITION = ("range_m", "azimuth_deg")
 def check_reports(
     table: pa.Table,
     marks: NDArray[np.uint8],
-    callsigns: pa.Array,
+    names: Mapping[str, pa.Array],
     kept: Mapping[str, pa.Array],
     places: Indices,
     source: str,
@@ -27,6 +27,7 @@ def check_reports(
 ) -> Reading:
     """`table` has the checked columns' names and units, and NaN for a missing position.
 
+    `names` has the callsigns and any addresses.
     A report marked NO_DETECTION is rejected, unless it ends a track. `explain` says in the format's
     own terms why the row of a given index was rejected for a given reason.
     """
@@ -44,7 +45,9 @@ def check_reports(
 
     rows = checked.detections["place"].to_numpy()
     own = {"place": places[rows], **{name: position[name][rows] for name in _POSITION}}
-    own[CALLSIGN] = callsigns if len(rows) == len(callsigns) else callsigns.take(rows)
+    own |= {
+        name: each if len(rows) == len(each) else each.take(rows) for name, each in names.items()
+    }
     own[MARKS] = marks[rows]
     detections = _with_kept_last(_with(checked.detections, own), config)
 

@@ -12,6 +12,7 @@ import pyarrow as pa
 
 from trackbeam.arrays import Floats, Indices, Mask
 from trackbeam.config import Config
+from trackbeam.formats.lateness import LATENESS, late_message
 from trackbeam.formats.python_values import python_values
 
 OUTPUT_VERSION = 1
@@ -37,8 +38,15 @@ OPTIONAL_COLUMNS = pa.schema(
 )
 KEPT_PREFIX = "kept:"
 
-# Two more optional columns, which rejected rows do not have: text, and a uint8 of Mark's bits.
-CALLSIGN, MARKS = "callsign", "marks"
+# More optional columns, which rejected rows do not have.
+CALLSIGN = "callsign"
+ADDRESS = "aircraft_address"  # The Mode S address, as six hex digits.
+MARKS = "marks"  # A uint8 of Mark's bits.
+# Where a moving radar was on the Earth; sensor_x_m and sensor_y_m say where it was in the plane.
+# `replay` sends these under the same names, so they are ones that no user's column has.
+SHIP_POSITION = ("trackbeam_ship_latitude_deg", "trackbeam_ship_longitude_deg")
+
+BARE_END = "It ends its track, and has no measured position."  # The message of its rejected row.
 
 
 class Mark(enum.IntFlag):
@@ -51,6 +59,7 @@ class Mark(enum.IntFlag):
     PLACED = 8  # Given as a position, not a slant range: it never borrows another plot's height.
     STARTS_TRACK = 16  # The first plot of a target that takes over an id: it starts a segment.
     FROM_ELEVATION = 32  # Its height comes from an elevation angle, so its error grows with range.
+    FROM_RADAR_HEIGHT = 64  # It is on the ground, or its height was given above the radar's.
 
 
 REJECTED = pa.schema(
@@ -113,7 +122,10 @@ def reject(detections: pa.Table, reason: str, message: str) -> pa.Table:
             json.dumps(dict(zip(kept, row, strict=True)), default=str, ensure_ascii=False)
             for row in rows
         ]
-    return rejected_rows(len(detections), {**columns, "reason": reason, "message": message})
+    columns |= {"reason": reason, "message": message}
+    if reason == "late" and LATENESS in columns:
+        columns["message"] = [late_message(message, each) for each in columns[LATENESS].to_pylist()]
+    return rejected_rows(len(detections), columns)
 
 
 def kept_names(columns: Sequence[str]) -> list[str]:

@@ -36,6 +36,14 @@ def given_sigmas(setting: str, sensors: Sensors, rows: int, config: Config) -> F
     return given
 
 
+def sites_of(sensors: Sensors, rows: int, config: Config) -> Floats:
+    """Each row's site, shape (3, n). Without one, a radar is at sea level, at NaN degrees."""
+    sites = np.empty((rows, 3))
+    for radar, own in radars_of(sensors, config):
+        sites[own] = radar.site or (np.nan, np.nan, 0.0)
+    return sites.T
+
+
 def radars_of(sensors: Sensors, config: Config) -> Iterator[tuple[Radar, slice | Indices]]:
     """The job's settings for all rows, then those of each radar that has its own, for its rows."""
     if sensors is None or not config.radars:

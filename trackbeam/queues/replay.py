@@ -28,7 +28,7 @@ from trackbeam.output.summary import Tally
 from trackbeam.queues import open_writer
 from trackbeam.queues.address import Address
 from trackbeam.queues.interface import FIRST_CONTACT_SECONDS, Outgoing, UnavailableError, Writer
-from trackbeam.times.times_of_day import DayClock
+from trackbeam.times.times_of_day import DATED, DayClock
 from trackbeam.tracking.keys import split_by, stable_hashes
 
 LONGEST_SILENCE_SECONDS = 600.0  # A longer one is skipped.
@@ -36,7 +36,6 @@ OUTAGE_SECONDS = 120.0
 _STEP_SECONDS = 0.05  # Of wall time: what falls due within one step is sent together.
 _STEP_ROWS = 20_000
 _BUCKET_MICROSECONDS = 60_000_000
-_UNDATED_SECONDS = 365 * 86_400  # With no --date and no capture's clock, times start in 1970.
 
 Files = Sequence[tuple[str, int]]
 Routed = tuple[bytes, int, str, float | None]  # An Outgoing, but for its serial.
@@ -195,5 +194,5 @@ def _routed(seconds: float, block: bytes, partitions: int) -> Routed:
     end = next((at for at in range(3, len(block)) if not block[at] & 1), 0)
     sac, sic = block[end + 1 : end + 3].ljust(2, b"\0") if block[3:4] >= b"\x80" else (0, 0)
     # The broker's own time would date an old recording today.
-    recorded = seconds if seconds > _UNDATED_SECONDS else math.nan
+    recorded = seconds if seconds >= DATED else math.nan
     return block, (sac + sic) % partitions, f"{sac}/{sic}", recorded

@@ -1,4 +1,13 @@
-"""Decodes each partition's messages, and gives times of day their day."""
+"""Decodes each partition's messages, and gives a day to those that have only a time of day.
+
+A message has a stamp: the time at which the relay received it, the recorded time that `replay`
+sends with it, or else the broker's own. A stamp gives the day only if it agrees with the time of
+day, because a broker's time says nothing about an old recording that is sent without one.
+
+Each partition keeps a running day, as a file does. It is set from the stamp at the first message
+and after a long silence. A message that is stamped long before those that preceded it is part of a
+recording, sent in among live data. It takes its own stamp's day, and leaves the running day alone.
+"""
 
 import datetime as dt
 import itertools
@@ -10,18 +19,19 @@ import pyarrow as pa
 
 from trackbeam.arrays import Floats, Indices
 from trackbeam.config import Config
-from trackbeam.formats.asterix import MessageReader, framing_name
-from trackbeam.formats.messages import decode_messages
+from trackbeam.formats.asterix import framing_name
+from trackbeam.formats.messages import Readers, decode_messages, join_readings
 from trackbeam.formats.schema import Reading, microseconds
 from trackbeam.queues.address import Address
 from trackbeam.queues.interface import Messages
 from trackbeam.streaming.event_time import WINDOW, Clocks
-from trackbeam.times.times_of_day import DayClock
+from trackbeam.times.times_of_day import DayClock, nearest, to_micros
 from trackbeam.times.units import DAY_MICROS, DAY_SECONDS, EPOCH_DAY, SECOND
 
 AGREEMENT_SECONDS = 600.0  # How close a time of day must be to the broker's to take its day.
 _SILENCE_SECONDS = 3600.0  # After a shorter one, the times of day alone tell the day.
-_LAST_STAMP = 2.0**33
+_LAST_STAMP = 2.0**33  # The year 2242. A later stamp is corrupt.
+_PERIOD_SECONDS = AGREEMENT_SECONDS / 2  # Messages are decoded together if stamped within one.
 _UNDATED = (
     "The messages have times of day, and the broker's times do not tell the day, so they start on "
     "1970-01-01; a new job with --date would set it."
@@ -44,9 +54,9 @@ class _Days(DayClock):
             first := seconds[(seconds >= 0) & (seconds < DAY_SECONDS)][:WINDOW]
         ):
             for expected in self.expected:
-                days = np.rint((expected - first) / DAY_SECONDS)
-                if (np.abs(days * DAY_SECONDS + first - expected) <= AGREEMENT_SECONDS).any():
-                    super().__init__(EPOCH_DAY + dt.timedelta(days=days[0]))
+                times = nearest(first, expected)
+                if (np.abs(times - expected) <= AGREEMENT_SECONDS).any():
+                    super().__init__(EPOCH_DAY + dt.timedelta(days=times[0] // DAY_SECONDS))
                     break
             self.expected = ()
         return super().timestamps(seconds, sensors, source, in_order=True)
@@ -55,6 +65,29 @@ class _Days(DayClock):
         """A checkpoint's --date cannot change, and a step back gets the stream's own notice."""
         notices = [_UNDATED if "1970-01-01" in each else each for each in super().take_notices()]
         return tuple(each for each in notices if each == _UNDATED or "--date" not in each)
+
+
+class _StampedDays(DayClock):
+    """Dates times of day by one stamp. Those that disagree with it take the running day."""
+
+    def __init__(self, stamp: float, running: DayClock) -> None:
+        super().__init__()
+        self._stamp, self._running = stamp, running
+
+    def timestamps(
+        self,
+        seconds: Floats,
+        sensors: pa.Array | pa.ChunkedArray | None = None,
+        source: str = "the input",
+        in_order: bool = True,
+    ) -> Indices:
+        times = nearest(seconds, self._stamp)
+        agrees = np.abs(times - self._stamp) <= AGREEMENT_SECONDS
+        others = self._running.timestamps(np.where(agrees, np.nan, seconds), sensors, source)
+        return np.where(agrees, to_micros(times), others)
+
+    def take_notices(self) -> tuple[str, ...]:
+        return self._running.take_notices()
 
 
 class Decoder:
@@ -67,16 +100,21 @@ class Decoder:
         self._address, self._config, self._clocks = address, config, clocks
         stored = {int(key): each for key, each in state.get("intake", {}).items()}
         self._days: dict[int, Any] = {n: _Days.from_dict(each["day"]) for n, each in stored.items()}
-        self._asterix = {n: MessageReader(each["asterix"]) for n, each in stored.items()}
+        self._readers = {n: Readers.from_dict(each) for n, each in stored.items()}
+        # A recording has readers of its own, or its CAT002 times would mislead the live plots.
+        self._recorded = {
+            n: Readers.from_dict(each["recorded"])
+            for n, each in stored.items()
+            if "recorded" in each
+        }
         # The broker's time and the event time of each partition's last detection, in seconds.
         self._last = {n: each["last"] for n, each in stored.items() if each.get("last")}
-        # A job that a version 1 checkpoint began keeps its dates.
-        self._by_broker = state.get("dated_by_broker", not stored and config.date is None)
+        self._by_broker = state.get("dated_by_broker", config.date is None)
 
     def to_dict(self) -> dict[str, Any]:
         partitions = {
-            n: {"day": day.to_dict(), "asterix": self._asterix[n].to_dict()}
-            | {"last": self._last.get(n)}
+            n: {"day": day.to_dict(), "last": self._last.get(n), **self._readers[n].to_dict()}
+            | ({"recorded": self._recorded[n].to_dict()} if n in self._recorded else {})
             for n, day in self._days.items()
         }
         return {"intake": partitions, "dated_by_broker": self._by_broker}
@@ -84,25 +122,50 @@ class Decoder:
     def decode(self, partition: int, messages: Messages) -> Iterator[Reading]:
         if partition not in self._days:
             self._days[partition] = _Days(self._first_day(partition))
-            self._asterix[partition] = MessageReader()
+            self._readers[partition] = Readers()
         source = str(self._address)
         if self._address.scheme == "kafka" or partition:
             source += f"/{partition}"
-        day, asterix = self._days[partition], self._asterix[partition]
         stamps = np.array(messages.timestamps, float)
         stamps = np.where((stamps > 0) & (stamps < _LAST_STAMP), stamps, 0.0)
-        # Messages that are decoded together must have come at about one time.
-        periods = np.maximum.accumulate(stamps) // (AGREEMENT_SECONDS / 2)
-        cuts = [0, *(np.flatnonzero(np.diff(periods)) + 1).tolist(), len(stamps)]
-        for start, stop in itertools.pairwise(cuts if len(stamps) else ()):
-            offsets = messages.offsets[start:stop]
-            day.expected = self._expected(partition, stamps[start])
-            values = messages.values[start:stop]
-            reading = decode_messages(values, offsets, source, self._config, day, asterix)
+        newest = np.maximum(np.maximum.accumulate(stamps), self._last.get(partition, [0.0])[0])
+        is_old = (stamps > 0) & (stamps < newest - _SILENCE_SECONDS)
+        if not is_old.any():
+            yield from self._decode_live(partition, messages, stamps, source)
+            return
+        live, old = np.flatnonzero(~is_old), np.flatnonzero(is_old)
+        readings = list(self._decode_live(partition, _some(messages, live), stamps[live], source))
+        readings += self._decode_old(partition, _some(messages, old), stamps[old], source)
+        yield join_readings(readings)
+
+    def _decode_live(
+        self, partition: int, messages: Messages, stamps: Floats, source: str
+    ) -> Iterator[Reading]:
+        day, readers = self._days[partition], self._readers[partition]
+        arrivals = np.where(stamps > 0, stamps, np.nan).tolist()
+        for part in _periods(np.maximum.accumulate(stamps)):
+            day.expected = self._expected(partition, stamps[part.start])
+            values, offsets = messages.values[part], messages.offsets[part]
+            reading = decode_messages(
+                values, offsets, source, self._config, day, readers, arrivals[part]
+            )
             if len(last := reading.detections.slice(max(len(reading.detections) - 1, 0))):
-                stamp = stamps[start + np.searchsorted(offsets, last["place"][0].as_py())]
+                stamp = stamps[part.start + np.searchsorted(offsets, last["place"][0].as_py())]
                 self._last[partition] = [stamp, microseconds(last)[0] / SECOND]
             yield reading
+
+    def _decode_old(
+        self, partition: int, messages: Messages, stamps: Floats, source: str
+    ) -> Iterator[Reading]:
+        if partition not in self._recorded:
+            self._recorded[partition] = Readers()
+        readers = self._recorded[partition]
+        for part in _periods(stamps):
+            day = _StampedDays(stamps[part.start], self._days[partition])
+            values, offsets = messages.values[part], messages.offsets[part]
+            yield decode_messages(
+                values, offsets, source, self._config, day, readers, stamps[part].tolist()
+            )
 
     def _expected(self, partition: int, stamp: float) -> tuple[float, ...]:
         """The time by the broker's clock, and by a sensor's that has run on through a silence."""
@@ -119,3 +182,13 @@ class Decoder:
         if partition in clocks.behind or partition not in clocks.partitions or newest < 0:
             return self._config.date
         return EPOCH_DAY + dt.timedelta(days=newest // DAY_MICROS)
+
+
+def _periods(stamps: Floats) -> list[slice]:
+    """Runs of messages that were stamped at about one time."""
+    cuts = [0, *(np.flatnonzero(np.diff(stamps // _PERIOD_SECONDS)) + 1).tolist(), len(stamps)]
+    return [slice(start, stop) for start, stop in itertools.pairwise(cuts) if stop > start]
+
+
+def _some(messages: Messages, rows: Indices) -> Messages:
+    return Messages([messages.values[row] for row in rows], [messages.offsets[row] for row in rows])

@@ -1,8 +1,10 @@
 """What people write around a clock time: the date, AM or PM, and the zone."""
 
+import contextlib
 import datetime as dt
 import functools
 import re
+import zoneinfo
 from typing import NamedTuple
 
 from trackbeam.times.units import EPOCH_DAY
@@ -15,18 +17,26 @@ _MONTHS = {
     for number, name in enumerate(_MONTH_NAMES.split(), 1)
     for spelling in (name, name[:3], name[:4])
 }
-# Hours east of UTC. Abbreviations that several zones share (CST, IST, BST) are left out.
+MONTH_WORD = "|".join(_MONTHS)
+# Hours east of UTC. Abbreviations that several zones share (CST, IST, BST) need --time-zone.
 _ZONES = {"z": 0, "utc": 0, "gmt": 0, "ut": 0, "wet": 0, "west": 1, "cet": 1, "cest": 2, "eet": 2}
 _ZONES |= {"eest": 3, "jst": 9, "est": -5, "edt": -4, "mst": -7, "mdt": -6, "pst": -8, "pdt": -7}
+_ZONES |= {"mez": 1, "mesz": 2, "msk": 3, "hkt": 8, "sgt": 8, "kst": 9, "awst": 8, "aest": 10}
+_ZONES |= {"aedt": 11, "nzst": 12, "nzdt": 13, "sast": 2, "hst": -10, "akst": -9, "akdt": -8}
+# The other abbreviations of the tz database, less CAT and HDT, which mean other things in our logs.
+_OTHER_ZONES = "acdt acst adt ast bst cdt cst eat idt ist ndt nst pkt sst wat wib wit wita"
+ZONE_WORD = "|".join([*_ZONES, *_OTHER_ZONES.split()]).upper()
 _OFFSET = r"(?P<sign>[+-])(?P<hours>\d{1,2})(:?(?P<minutes>[0-5]\d))?"
-_TAIL = re.compile(
+# After the clock: PM, a zone, an offset, the zone's name again, and the year as `date` puts it.
+_AFTER_CLOCK = re.compile(
     rf"\s*((?P<half>[ap])\.?\s?m\b\.?)?\s*(?P<zone>[a-z]{{1,4}})?\s*({_OFFSET})?"
     r"(?(sign)\s*(\[[^]]*\]|\([^)]*\)|[a-z]{3,5})?|(\[[^]]*\])?)((^|\s+)(?P<year>\d{4}))?\s*",
     re.ASCII,
 )
 _WEEKDAY = re.compile(r"^(mon|tues?|wed(nes)?|thu(rs?)?|fri|sat(ur)?|sun)(day)?\b\.?,?")
-_LEAD_END = re.compile(r"((?<=[\d\s])t|\bat|[\s,_:-])+$")
+_BEFORE_CLOCK = re.compile(r"((?<=[\d\s])t|\bat|[\s,_:-])+$")
 _ORDINAL = re.compile(r"(?<=\d)(st|nd|rd|th)\b")
+_DAY_OF_YEAR = re.compile(r"(\d{4})[-:/+](\d{3})", re.ASCII)  # 2024-165, or 2024:165.
 _SEPARATORS = re.compile(r"[-/.,\s年月日]+|(?<=\d)(?=[a-z])|(?<=[a-z])(?=\d)")
 
 
@@ -38,8 +48,12 @@ class AmbiguousDateError(DateError):
     """A date such as 01/02/2024, with no order given."""
 
 
-class Setting(NamedTuple):
-    """Everything about a time but its clock reading."""
+class ZoneError(DateError):
+    """An abbreviation such as CST, which stands for several zones."""
+
+
+class DateAndZone(NamedTuple):
+    """What is written round a clock reading. Each field is None where the text does not say."""
 
     day: int | None  # Since 1970-01-01.
     offset: int | None  # Seconds east of UTC.
@@ -47,20 +61,20 @@ class Setting(NamedTuple):
 
 
 @functools.lru_cache(maxsize=4096)
-def read_setting(lead: str, tail: str, order: str | None) -> Setting:
-    """Read the text before a clock time and the text after it."""
-    found = _TAIL.fullmatch(" ".join(tail.lower().replace("\N{MINUS SIGN}", "-").split()))
-    if not found or (found["zone"] and found["zone"] not in _ZONES):
+def read_date_and_zone(before: str, after: str, order: str | None, zone: str | None) -> DateAndZone:
+    """Read the text on both sides of a clock reading, given --date-order and --time-zone."""
+    found = _AFTER_CLOCK.fullmatch(" ".join(after.lower().replace("\N{MINUS SIGN}", "-").split()))
+    if not found:
         raise DateError
-    offset = _ZONES[found["zone"]] * 3600 if found["zone"] else None
+    offset = _zone_abbreviation(found["zone"], zone) if found["zone"] else None
     if found["sign"]:
-        if offset:
+        if found["zone"] and offset != 0:  # UTC+2 is clear, but CET+2 is not.
             raise DateError
         offset = _seconds_east(found)
-    lead = _LEAD_END.sub("", _WEEKDAY.sub("", lead.strip().lower()))
-    date = f"{lead} {found['year'] or ''}".strip()
+    before = _BEFORE_CLOCK.sub("", _WEEKDAY.sub("", before.strip().lower()))
+    date = f"{before} {found['year'] or ''}".strip()
     afternoon = found["half"] == "p" if found["half"] else None
-    return Setting(_day(date, order) if date else None, offset, afternoon)
+    return DateAndZone(day_number(date, order) if date else None, offset, afternoon)
 
 
 def fixed_offset(zone: str) -> int | None:
@@ -78,9 +92,34 @@ def _seconds_east(found: re.Match[str]) -> int:
     return -seconds if found["sign"] == "-" else seconds
 
 
-def _day(text: str, order: str | None) -> int:
+def _zone_abbreviation(word: str, zone: str | None) -> int | None:
+    """Its offset; or None if only --time-zone can tell, as with CST and America/Chicago."""
+    if word in _ZONES:
+        return _ZONES[word] * 3600
+    if word not in _OTHER_ZONES.split():
+        raise DateError
+    if zone is not None and fixed_offset(zone) is None:
+        with contextlib.suppress(zoneinfo.ZoneInfoNotFoundError, ValueError):
+            named = zoneinfo.ZoneInfo(zone)
+            # A winter and a summer day show both of a zone's abbreviations.
+            if word.upper() in {named.tzname(dt.datetime(2024, month, 1)) for month in (1, 7)}:
+                return None
+    elif zone is not None and fixed_offset(zone):
+        return None
+    raise ZoneError
+
+
+@functools.lru_cache(maxsize=256)
+def day_number(text: str, order: str | None) -> int:
+    """Days since 1970-01-01."""
     try:
+        if found := _DAY_OF_YEAR.fullmatch(text):
+            date = dt.date(int(found[1]), 1, 1) + dt.timedelta(int(found[2]) - 1)
+            if date.year != int(found[1]):
+                raise DateError
+            return (date - EPOCH_DAY).days
         year, month, day = _date_parts(text, order)
+        # As in POSIX, a year of two digits is from 1969 to 2068.
         century = {4: 0, 2: 1900 if int(year) > 68 else 2000}[len(year)]
         date = dt.date(century + int(year), _MONTHS.get(month) or int(month), int(day))
     except (ValueError, KeyError, OverflowError):
@@ -89,6 +128,7 @@ def _day(text: str, order: str | None) -> int:
 
 
 def _date_parts(text: str, order: str | None) -> tuple[str, str, str]:
+    """The year, the month and the day."""
     if len(text) == 8 and text.isdigit():
         return text[:4], text[4:6], text[6:]
     first, second, third = filter(None, _SEPARATORS.split(_ORDINAL.sub("", text)))

@@ -1,22 +1,38 @@
-"""Times of day to timestamps, running on across midnight."""
+"""Gives a day to times that have none, as ASTERIX's and NMEA's do not.
+
+Where another clock is at hand, such as a capture's, a time takes the `nearest` day to it.
+
+Otherwise `DayClock` follows each sensor's times in the order of the input. A small step continues
+a run of times, across midnight if need be: 23:59:58 and then 00:00:02 are four seconds apart. A
+larger step is a jump. A jump may be a real silence or one corrupt value, so the run that it left
+is remembered, and is resumed if the next times go back to it. That way a corrupt time moves no
+other plot to another day.
+
+A table, unlike a recording, may not be in time order at all. If its times keep jumping back, they
+are kept within one day.
+"""
 
 import datetime as dt
-from typing import Any
+import math
+from typing import Any, TypeVar
 
 import numpy as np
 import pyarrow as pa
+from numba.extending import register_jitable
 
 from trackbeam.arrays import Floats, Indices
 from trackbeam.compiled import compiled
-from trackbeam.times.units import DAY_MICROS, DAY_SECONDS, EPOCH_DAY
+from trackbeam.times.units import DAY_MICROS, DAY_SECONDS, EPOCH_DAY, SECOND
 
 DATED = 365 * DAY_SECONDS  # A clock that reads less was never set, or tells only the time of day.
 NO_TIME = np.iinfo(np.int64).min  # NumPy's NaT.
 
 _STATE_VERSION = 1
-_SLIGHT = 600.0  # A step up to this long, either way, continues a run of times.
+# Seconds. A step up to this long, either way, continues a run of times. It is far more than a scan
+# or a network's delay, and far less than a corrupt time is usually out by.
+_SLIGHT = 600.0
 _NEAR = 3 * 3600.0  # A step up to this long may cross midnight in a table.
-_SETTLED = 3  # A run of this many times is not corrupt.
+_SETTLED = 3  # So many times that agree with each other are taken not to be corrupt.
 
 # One row of state for each sensor. Times are seconds from the start of the first day.
 (
@@ -24,7 +40,7 @@ _SETTLED = 3  # A run of this many times is not corrupt.
     _RUN,  # How many times led up to it by slight steps; 0 for a sensor not yet seen.
     _SETBACKS,  # Jumps back by more than _NEAR.
     _GAPS,  # Midnights crossed by more than a slight step.
-    _LEFT,  # The same four as they stood before the latest jump, which may prove corrupt.
+    _LEFT,  # The same four for the run that the latest jump left, in case the jump was corrupt.
     _LEFT_RUN,
     _LEFT_SETBACKS,
     _LEFT_GAPS,
@@ -44,6 +60,23 @@ _GAP = (
     "Times of day in {source} jump between late and early ones, which is ambiguous; the early "
     "ones were taken to be on the next day."
 )
+
+
+Seconds = TypeVar("Seconds", float, Floats)
+
+
+@register_jitable
+def nearest(time_of_day: Seconds, reference: Seconds | float) -> Seconds:
+    """A time of day, moved by whole days to within twelve hours of a reference. All in seconds."""
+    return time_of_day + DAY_SECONDS * np.rint((reference - time_of_day) / DAY_SECONDS)
+
+
+def to_micros(seconds: Floats) -> Indices:
+    """Microseconds; NO_TIME for NaN. Whole seconds are scaled apart, so no precision is lost."""
+    known = np.nan_to_num(seconds)
+    whole = np.floor(known)
+    micros = whole.astype(np.int64) * SECOND + np.rint((known - whole) * SECOND).astype(np.int64)
+    return np.where(np.isnan(seconds), NO_TIME, micros)
 
 
 class DayClock:
@@ -109,13 +142,15 @@ class DayClock:
     def recorded(
         self, seconds: Floats, arrivals: Floats, sensors: pa.Array, source: str, by_arrival: bool
     ) -> Indices:
-        """A recording's `timestamps`; `by_arrival`, on the day nearest to each dated arrival."""
-        days = np.rint((arrivals - seconds) / DAY_SECONDS)
-        dated = np.isfinite(days) & (arrivals >= DATED) & by_arrival
+        """`timestamps` for a recording, which may have a clock of its own.
+
+        With `by_arrival`, a row whose arrival has a date takes the day nearest to that.
+        """
+        dated = by_arrival & (arrivals >= DATED) & ~np.isnan(seconds)
+        if not dated.any():
+            return self.timestamps(seconds, sensors, source, in_order=True)
         micros = self.timestamps(np.where(dated, np.nan, seconds), sensors, source, in_order=True)
-        if dated.any():
-            within_day = np.rint(seconds[dated] * 1e6).astype(np.int64)
-            micros[dated] = days[dated].astype(np.int64) * DAY_MICROS + within_day
+        micros[dated] = to_micros(nearest(seconds[dated], arrivals[dated]))
         return micros
 
     def take_notices(self) -> tuple[str, ...]:
@@ -167,7 +202,10 @@ class DayClock:
         return np.where(states[:, _RUN] >= _SETTLED, states[:, count], states[:, _LEFT + count])
 
     def _find_shuffled_nights(self, seconds: Floats, rows: Indices, days: Indices) -> None:
-        """Times that keep leaping back over the first midnight are of a night begun on `date`."""
+        """Find sensors whose times, out of order, keep crossing one midnight in both directions.
+
+        They are of one night, whose evening is on `date`, so their 24 hours begin at noon.
+        """
         for row in np.unique(rows[days < 0]).tolist():
             own = (rows == row) & (seconds >= 0)
             leaps = np.abs(np.diff(seconds[own] + DAY_SECONDS * days[own])) > _SLIGHT / 10
@@ -192,7 +230,7 @@ def _is_one_night(seconds: Floats) -> bool:
 
 
 def _without_nan(values: Floats) -> list[float | None]:
-    return [None if np.isnan(value) else value for value in values.tolist()]
+    return [None if math.isnan(value) else value for value in values.tolist()]
 
 
 @compiled
@@ -201,15 +239,11 @@ def _day_of(time: float) -> float:
 
 
 @compiled
-def _nearest(second: float, reference: float) -> float:
-    return second + DAY_SECONDS * np.rint((reference - second) / DAY_SECONDS)
-
-
-@compiled
 def _step_from(second: float, last: float, reach: float, in_order: bool) -> float:
     """The time after a jump: across midnight if that is within reach, else on the same day."""
-    time = _nearest(second, last)
-    # Only stragglers come before a recording's first day, or before a time left at zero.
+    time = nearest(second, last)
+    # A time just before a recording's first midnight is a late plot. One well before it is not,
+    # and nor is one that follows a time of exactly zero, which a radar sends for none.
     back = _SLIGHT if time < 0 and (in_order or last == 0) else _NEAR
     if -back <= time - last <= reach:
         return time
@@ -220,7 +254,10 @@ def _step_from(second: float, last: float, reach: float, in_order: bool) -> floa
 def _follow(
     seconds: Floats, rows: Indices, states: Floats, shared: Floats, in_order: bool, days: Indices
 ) -> None:
-    """Fill `days`, skipping negative seconds."""
+    """Fill `days` with each time's day, counted from the first. Negative seconds are skipped.
+
+    `rows` gives each time's row of `states`, which is that of its sensor.
+    """
     first, latest = shared[0], shared[1]
     for i in range(len(seconds)):
         second, row = seconds[i], rows[i]
@@ -229,14 +266,14 @@ def _follow(
         if np.isnan(first):
             first = second
         last, run = states[row, _LAST], states[row, _RUN]
-        time = _nearest(second, last)
+        time = nearest(second, last)
         if run > 0 and abs(time - last) <= _SLIGHT:
             if run >= _SETTLED:
                 states[row, _MIDNIGHTS] += _day_of(time) > _day_of(last)
             states[row, _RUN] = min(run + 1, _SETTLED)
         else:
             # Another sensor of the same source may have just told the time.
-            told = _nearest(second, latest)
+            told = nearest(second, latest)
             is_told = abs(told - latest) <= _SLIGHT
             if run == 0:
                 time = _step_from(second, first, _NEAR, in_order)
@@ -252,15 +289,20 @@ def _follow(
 
 @compiled
 def _jump(second: float, state: Floats, told: float, in_order: bool) -> float:
-    """Place a time that is far from its sensor's last."""
+    """Place a time that is far from its sensor's last. `told` is another sensor's time, or NaN.
+
+    If it is closer to the run that the last jump left, that jump was corrupt and the run resumes.
+    Otherwise a new run begins, and the longer of the two earlier runs is remembered.
+    """
     last, left = state[_LAST], state[_LEFT]
-    resumed = _nearest(second, left)
-    reach = min(_SLIGHT if state[_RUN] >= _SETTLED else _NEAR, abs(_nearest(second, last) - last))
+    resumed = nearest(second, left)
+    reach = min(_SLIGHT if state[_RUN] >= _SETTLED else _NEAR, abs(nearest(second, last) - last))
     if state[_LEFT_RUN] > 0 and abs(resumed - left) < reach:
         for column in range(_RUN, _LEFT):
             state[column] = state[_LEFT + column]
         return resumed
 
+    # Hours never run backwards in a recording, so there a long silence may cross midnight.
     trusted = in_order and state[_RUN] + state[_LEFT_RUN] > 1
     stepped = _step_from(second, last, DAY_SECONDS / 2 if trusted else _NEAR, in_order)
     time = told if told > last else stepped

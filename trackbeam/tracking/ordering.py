@@ -9,6 +9,7 @@ import pyarrow.compute as pc
 from trackbeam.arrays import Floats, Indices, Mask
 from trackbeam.formats.python_values import python_values
 from trackbeam.formats.schema import (
+    ADDRESS,
     CALLSIGN,
     KEPT_PREFIX,
     MARKS,
@@ -93,7 +94,7 @@ def _break_ties(detections: pa.Table, rows: Indices, ties_previous: Mask) -> Mas
     table = detections.take(rows[tied])
     # Which of two duplicates survives shows in its kept columns, so they take part too.
     by = {"run": np.cumsum(~follows[tied])}
-    own = (*DETECTION_VALUES, MARKS, CALLSIGN)
+    own = (*DETECTION_VALUES, MARKS, CALLSIGN, ADDRESS)
     by |= {name: table[name] for name in own if name in table.column_names}
     by |= {
         name: _sortable(table[name])

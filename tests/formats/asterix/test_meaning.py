@@ -139,6 +139,9 @@ def test_a_reused_number_starts_a_segment_in_a_whole_run_over_split_files(
         ("ghost", (48,), {"i030": [10]}),
         ("reflection", (48,), {"i030": [17, 18, 21, 22, 1]}),
         ("reflection", (1,), {"i030": [2]}),
+        ("ghost", (1,), {"i030": [64, 66]}),
+        ("target", (1,), {"i030": [0, 65, 67]}),
+        ("target", (48,), {"i030": [0, 66]}),
     ],
 )
 def test_false_targets_are_marked_and_can_be_kept(kind, categories, said):

@@ -86,11 +86,11 @@ def test_flags_meant_for_tables_change_nothing():
     assert read(data, **flags).detections == read(data).detections
 
 
-def test_what_is_not_a_polar_plot_is_counted():
+def test_what_is_not_a_plot_is_counted():
     parts = [
         service(1, 34),
         surface(i000=3),
-        surface(i042=(1, 1)),
+        block(48, plot(1, i040=None, i042=(1, 1))),
         foreign(62),
         foreign(200),
         foreign(21),
@@ -100,7 +100,7 @@ def test_what_is_not_a_polar_plot_is_counted():
     assert reading.passed_over == {
         "CAT034 service messages": 1,
         "CAT010 service messages": 1,
-        "CAT010 reports with only a Cartesian or geographic position": 1,
+        "CAT048 reports with only a calculated Cartesian position": 1,
         "CAT062 system track blocks": 1,
         "CAT200 blocks": 1,
         "CAT021 ADS-B report blocks": 1,

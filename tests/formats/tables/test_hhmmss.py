@@ -8,8 +8,8 @@ from hypothesis import strategies as st
 
 from tests.formats.tables.paths import each_path
 from tests.formats.tables.reading import HEADER, read, rejections, table, times
-from trackbeam.formats.tables.clock_digits import hhmmss_advice
 from trackbeam.formats.tables.problems import FlagError
+from trackbeam.formats.tables.time_column import hhmmss_advice
 
 DAY = {"date": "2024-02-14"}
 

@@ -114,7 +114,7 @@ def test_times_of_day_run_on_across_midnight():
         ("24-05-13 10:00", {}, "--date-order"),
         ("13/02/2024 10:00", {"date_order": "mdy"}, "not a time"),
         ("2023-02-30 10:00", {}, "not a time"),
-        ("2023-05-02 10:15 CST", {}, "not a time"),
+        ("2023-05-02 10:15 CST", {}, "--time-zone"),
         ("15:30.5", {}, "not a time"),
         ("25:00:00", {}, "not a time"),
         ("13:00 PM", {}, "not a time"),

@@ -94,3 +94,21 @@ def test_a_job_of_version_1_keeps_its_dates(tmp_path):
 
     reads = [[(HOUR, math.nan)], live(HOUR + 1), live(3 * HOUR)]
     assert set(dates(tmp_path, asterix, reads, stored=as_version_1)[0]) == {"1970-01-01"}
+
+
+@pytest.mark.parametrize("encode", [asterix, text])
+@pytest.mark.parametrize("is_one_read", [False, True])
+@pytest.mark.parametrize("date", [None, "2020-01-01"])
+def test_yesterdays_recording_among_live_plots_keeps_its_own_day(
+    tmp_path, encode, is_one_read, date
+):
+    def mixed(start):
+        pairs = zip(live(start, 2), live(start + 100 - DAY, 2), strict=True)
+        return [message for pair in pairs for message in pair]
+
+    reads = [live(9 * HOUR), mixed(9 * HOUR + 4), mixed(9 * HOUR + 6)]
+    days, _ = dates(
+        tmp_path, encode, [[*reads[0], *reads[1], *reads[2]]] if is_one_read else reads, date
+    )
+    today = date or "2024-05-02"
+    assert days == [today] * 4 + [today, "2024-05-01"] * 4

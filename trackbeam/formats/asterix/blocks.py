@@ -12,7 +12,6 @@ from trackbeam.formats.asterix.uaps import (
     BLOCK,
     CATEGORY,
     DAMAGE,
-    DAY_TICKS,
     FOREIGN_BLOCK,
     KIND,
     PROFILE,
@@ -24,6 +23,7 @@ from trackbeam.formats.asterix.uaps import (
     Bytes,
     Rows,
 )
+from trackbeam.times.units import DAY_TICKS
 
 MAX_FRAMING = 64  # Bytes between one block and the next.
 _MAX_BLOCK = 65_535

@@ -44,7 +44,9 @@ class Chains:
             if abs(report.time - latest[key >> 17]) <= 5 * _ALIVE
         ]
 
-    def clashes(self, plots: Fields, seconds: Floats, usable: Mask) -> Mask:
+    def clashes(
+        self, plots: Fields, seconds: Floats, ranges: Floats, azimuths: Floats, usable: Mask
+    ) -> Mask:
         """Which of the `usable` plots, taken in order, have a number that is another track's."""
         numbers = plots.track_numbers()
         clashing = np.zeros(len(numbers), bool)
@@ -68,7 +70,7 @@ class Chains:
         rows, keys = rows[followed], keys[followed]
 
         plots = plots.take(rows)
-        ranges, azimuths = plots.ranges(), np.radians(plots.azimuths())
+        ranges, azimuths = ranges[rows], np.radians(azimuths[rows])
         columns = (
             keys,
             plots.column(uaps.CATEGORY) == 10,

@@ -7,10 +7,13 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from trackbeam.arrays import Floats, Indices, Mask
 from trackbeam.config import Config
 from trackbeam.formats.asterix import uaps
 from trackbeam.formats.asterix.flags import Flags
-from trackbeam.formats.asterix.uaps import ABSENT, TICKS_A_SECOND, Rows, sensor_id
+from trackbeam.formats.asterix.uaps import ABSENT, Rows, sensor_id
+from trackbeam.formats.positions import east_north, slant_polar
+from trackbeam.times.units import TICKS_A_SECOND
 
 # The decoded fields that --keep may name.
 KEPT_FIELDS = pa.schema(
@@ -55,6 +58,9 @@ class Fields:
     def sensor_ids(self) -> pa.Array:
         return _spelt(self.column(uaps.SENSOR), sensor_id)
 
+    def usable_addresses(self) -> pa.Array:
+        return _spelt(self._addresses, "{:06X}".format)
+
     def ranges(self) -> np.ndarray:
         """Metres, or NaN."""
         rho = self.column(uaps.RHO)
@@ -64,6 +70,23 @@ class Fields:
         """Degrees, or NaN."""
         theta = self.column(uaps.THETA)
         return np.where(theta == ABSENT, np.nan, theta * (360 / 65_536))
+
+    def placed(self, rows: Indices, heights_m: Floats, sites: Floats) -> tuple[Floats, Floats]:
+        """The slant range and azimuth at which a radar would see some rows of CAT010.
+
+        They have x and y from the site, or else WGS 84 degrees, which are NaN without a site.
+        """
+        first, second = (
+            self._rows[rows, uaps.OTHER_POSITION],
+            self._rows[rows, uaps.OTHER_POSITION_END],
+        )
+        x, y = _signed(first, 16).astype(float), _signed(second, 16).astype(float)
+        if (on_globe := self._rows[rows, uaps.RARE_ITEM] != ABSENT).any():
+            latitude, longitude = (each[on_globe] * (180 / 2**31) for each in (first, second))
+            x[on_globe], y[on_globe] = east_north(
+                sites[:, on_globe], latitude, longitude, heights_m[on_globe]
+            )
+        return slant_polar(x, y, heights_m - sites[2])
 
     def track_numbers(self) -> Rows:
         numbers = self.column(uaps.TRACK_NUMBER)
@@ -86,8 +109,8 @@ class Fields:
                 ids = pc.coalesce(ids, kinds[fallback]())
         return ids
 
-    def heights(self, config: Config) -> pa.Array:
-        """Metres: by a sound flight level, else as measured.
+    def heights(self, config: Config) -> tuple[Floats, Mask]:
+        """Metres or NaN, by a sound flight level or as measured; and which count from the site.
 
         A target on the ground has its radar's height, so that its range is left as it is.
         """
@@ -103,12 +126,14 @@ class Fields:
         )
         feet[grounded] = 0.0
         metres = feet * _FOOT
-        if config.has_site and (from_site := grounded | (is_surface & wanted)).any():
+        from_site = grounded | (is_surface & wanted)
+        if config.has_site and from_site.any():
             sensors = self.column(uaps.SENSOR)
             for sensor in np.unique(sensors[from_site]).tolist():
                 site = config.radar(None if sensor == ABSENT else sensor_id(sensor)).site
                 metres[from_site & (sensors == sensor)] += site[2] if site else 0.0
-        return with_nulls(metres, ~((feet >= _HEIGHTS_FT[0]) & (feet <= _HEIGHTS_FT[1])))
+        metres[(feet < _HEIGHTS_FT[0]) | (feet > _HEIGHTS_FT[1])] = np.nan
+        return metres, from_site
 
     @property
     def sac(self) -> pa.Array:

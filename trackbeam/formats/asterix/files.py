@@ -1,5 +1,6 @@
 """Whole recordings and captures, read in order and in bounded memory."""
 
+import dataclasses
 import io
 import math
 from collections import Counter
@@ -26,9 +27,9 @@ from trackbeam.formats.asterix.uaps import (
     EDITIONS,
     KIND,
     RECORD,
-    RHO,
     SENSOR,
     TIME,
+    have_position,
 )
 from trackbeam.formats.schema import Reading
 from trackbeam.formats.tables.decoding import Text
@@ -53,7 +54,7 @@ def read_asterix(
     piece_size: int = PIECE_SIZE,
     chains: Chains | None = None,
 ) -> Iterator[Reading]:
-    """The polar plots of a decompressed file; `place` is a byte offset, or in hex a line.
+    """The plots of a decompressed file; `place` is a byte offset, or in hex a line.
 
     Files of one recording share their `clock` and `chains`.
     """
@@ -83,6 +84,7 @@ def preview_asterix(stream: BinaryIO, config: Config) -> list[tuple[str, Site]]:
 
 def describe_asterix(stream: BinaryIO, config: Config) -> tuple[str, Counter[int]]:
     """A file's format in words, and its count of data blocks in each category."""
+    config = dataclasses.replace(config, date_order="dmy")  # Any will do for counting.
     wording, pieces = _open(stream, config, PIECE_SIZE)
     categories: Counter[int] = Counter()
     for piece in pieces:
@@ -128,7 +130,7 @@ class _Editions:
 
     def add(self, piece: Piece) -> None:
         self._unfit.update(damage.unfit for damage in piece.damage if damage.unfit)
-        is_plot = (piece.rows[:, KIND] == RECORD) & (piece.rows[:, RHO] != ABSENT)
+        is_plot = (piece.rows[:, KIND] == RECORD) & have_position(piece.rows)
         self._sound += np.bincount(piece.rows[is_plot, CATEGORY], minlength=256)
 
     def complaint(self) -> str | None:

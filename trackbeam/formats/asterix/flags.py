@@ -10,6 +10,7 @@ from trackbeam.formats.asterix.uaps import (
     CATEGORY,
     DESCRIPTOR,
     FLIGHT_STATUS,
+    PHANTOM_CODE,
     TRACK_STATUS,
     WARNINGS,
     Rows,
@@ -20,7 +21,7 @@ _Bits = dict[int, tuple[int, int]]
 
 
 def _codes(*codes: int) -> tuple[int, int]:
-    return WARNINGS, sum(1 << code for code in codes)
+    return WARNINGS, sum(1 if code == PHANTOM_CODE else 1 << code for code in codes)
 
 
 _DETECTED: _Bits = {48: (DESCRIPTOR, 0xE0_00_00), 1: (DESCRIPTOR, 0x30_00_00)}  # TYP, SSR/PSR
@@ -57,7 +58,7 @@ _GHOST_TRACK: _Bits = {
 }
 _REFLECTION: _Bits = {48: _codes(1), 1: _codes(2)}
 # Sidelobe and second-time-around replies, angels and phantoms.
-_GHOST_PLOT: _Bits = {48: _codes(2, 4, 5, 10), 1: _codes(3, 5, 6)}
+_GHOST_PLOT: _Bits = {48: _codes(2, 4, 5, 10), 1: _codes(3, 5, 6, PHANTOM_CODE)}
 _GROUND_BIT: _Bits = {10: (DESCRIPTOR, 0x04_00_00)}
 _VEHICLE, _MODE_S, _ADS_B = 2, 1, 2  # CAT010's TOT, and two values of its TYP.
 

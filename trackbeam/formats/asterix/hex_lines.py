@@ -11,8 +11,8 @@ from trackbeam.formats.asterix.layouts import named_layout
 from trackbeam.formats.asterix.payloads import scan_payloads
 from trackbeam.formats.asterix.scanner import Piece, Scanner
 from trackbeam.formats.asterix.uaps import PUBLISHED
-from trackbeam.formats.log_stamps import stamp_seconds
 from trackbeam.formats.tables.decoding import Text
+from trackbeam.times.stamps import Stamps
 
 _TOKEN = re.compile(r"(?:0[xX]|\\x)?((?:[0-9A-Fa-f]{2})++)")
 _RUN = re.compile(
@@ -78,23 +78,27 @@ def find_hex(line: str) -> tuple[str, bytes] | None:
 def read_hex_lines(text: Text, config: Config) -> Iterator[Piece]:
     """Each row's place is its line's number."""
     scanner, layout, latest = Scanner(), named_layout(config.framing), math.nan
+    stamps = Stamps(config, config.date)
     for first, block in text.blocks():
-        payloads, numbers, stamps, others = [], [], [], 0
+        payloads, numbers, prefixes, others = [], [], [], 0
         for number, whole in enumerate(block.decode().split("\n"), first):
             line = whole.strip()
             if not line.strip(',;"') or line.startswith(_COMMENTS):
                 continue
-            if found := find_hex(line):
-                latest = (found[0] and stamp_seconds(found[0], config)) or latest
-            elif not _REMNANT.search(line):
+            if not (found := find_hex(line)) and not _REMNANT.search(line):
                 others += 1
                 continue
             payloads.append(found[1] if found else line.encode())
             numbers.append(number)
-            stamps.append(latest)
-        places, arrivals = np.array(numbers, np.int64), np.array(stamps, float)
+            prefixes.append(found[0] if found else "")
+        stamps.settle_order(prefixes)
+        arrivals, refused = stamps.read(prefixes)
+        for row, seconds in enumerate(arrivals.tolist()):  # A line without a stamp has the last.
+            arrivals[row] = latest = latest if math.isnan(seconds) else seconds
+        places = np.array(numbers, np.int64)
         piece = scan_payloads(scanner, payloads, places, arrivals, layout, "line", "on line")
         piece.passed_over = {"lines of other text": others} if others else {}
+        piece.notices += stamps.first_warning(refused)
         yield piece
 
 

@@ -4,11 +4,12 @@ from trackbeam.arrays import Indices
 from trackbeam.compiled import compiled
 from trackbeam.formats.asterix.blocks import FLOWS
 from trackbeam.formats.asterix.uaps import Bytes
+from trackbeam.times.units import DAY_SECONDS
 
 MAX_PACKET = 1 << 20
 _MAX_FRAME = 1 << 18
 _USUAL_FRAME, _SHORT_SNAP = 9216, 512
-_LONGEST_PAUSE = 86_400  # Seconds between two packets that vouch for each other.
+_LONGEST_PAUSE = DAY_SECONDS  # Seconds between two packets that vouch for each other.
 PCAP_HEADER, _SMALLEST_PCAPNG_BLOCK = 16, 12
 SECTION, INTERFACE, _OLD_PACKET, _SIMPLE_PACKET, _PACKET = 0x0A0D0D0A, 1, 2, 3, 6
 PCAP_MAGICS = (0xA1B2C3D4, 0xA1B23C4D, 0xA1B2CD34)  # Microseconds, nanoseconds, longer headers.

@@ -11,13 +11,13 @@ from trackbeam.formats.asterix import uaps
 from trackbeam.formats.asterix.chains import Chains
 from trackbeam.formats.asterix.fields import KEPT_FIELDS, Fields, encoded, with_nulls
 from trackbeam.formats.asterix.flags import Flags
-from trackbeam.formats.asterix.rare_items import BEYOND_RANGE
 from trackbeam.formats.asterix.scanner import Damage, Piece
-from trackbeam.formats.asterix.uaps import ABSENT, TICKS_A_SECOND, Rows
+from trackbeam.formats.asterix.uaps import ABSENT, Rows
 from trackbeam.formats.reports import check_reports
-from trackbeam.formats.schema import TIMESTAMP, Mark, Reading, rejected_rows
+from trackbeam.formats.schema import ADDRESS, CALLSIGN, TIMESTAMP, Mark, Reading, rejected_rows
+from trackbeam.formats.sigmas import sites_of
 from trackbeam.times.times_of_day import NO_TIME, DayClock
-from trackbeam.times.units import DAY_SECONDS
+from trackbeam.times.units import DAY_SECONDS, TICKS_A_SECOND
 
 _IDENTITY_NAMES = {
     None: "track number, address or usable squawk",
@@ -30,6 +30,10 @@ _BAD_TIME = (
     "CAT002 message of its radar completes it."
 )
 _BEYOND_RANGE = "The plot is said to be past 256 NM, but no extended range (ERR) says how far."
+_NOT_PLACED = (
+    "The report has only a latitude and longitude (I010/041). They must be on the Earth, and need "
+    "--site LAT,LON,HEIGHT_M."
+)
 _UNTIMED = (
     "Some CAT001 plots of {source} carry no time; they were given that of their radar's last "
     "timed message, or else of their arrival."
@@ -49,7 +53,7 @@ def to_reading(
         places, arrivals = places[is_report], arrivals[is_report]
 
     micros = timestamps(rows, arrivals, source, config, clock)
-    reading = _checked(Fields(rows), micros, places, source, config, chains)
+    reading = _checked(rows, micros, places, source, config, chains)
     if piece.damage:
         reading.rejected = pa.concat_tables([reading.rejected, _damaged(piece.damage, source)])
     reading.passed_over = passed_over
@@ -77,47 +81,57 @@ def _is_service(rows: Rows) -> Mask:
 
 
 def _are_reports(rows: Rows) -> Mask:
-    """Target reports, less those whose measured position is not polar and that end no track."""
-    is_record, is_polar = rows[:, uaps.KIND] == uaps.RECORD, rows[:, uaps.RHO] != ABSENT
-    chosen = is_record & (is_polar | ~_is_service(rows))
-    elsewhere = np.flatnonzero(chosen & ~is_polar & (rows[:, uaps.OTHER_POSITION] != ABSENT))
-    if len(elsewhere):
+    """Target reports, less CAT001's and CAT048's that have only their tracker's x and y."""
+    is_record, has_position = rows[:, uaps.KIND] == uaps.RECORD, uaps.have_position(rows)
+    chosen = is_record & (has_position | ~_is_service(rows))
+    elsewhere = np.flatnonzero(chosen & ~has_position & (rows[:, uaps.OTHER_POSITION] != ABSENT))
+    if len(elsewhere):  # One that coasts or ends a track has no measured position anyway.
         flags = Flags(rows[elsewhere])
         chosen[elsewhere] = flags.extrapolated | flags.ends_track
     return chosen
 
 
 def _checked(
-    plots: Fields, micros: Indices, places: Indices, source: str, config: Config, chains: Chains
+    rows: Rows, micros: Indices, places: Indices, source: str, config: Config, chains: Chains
 ) -> Reading:
-    flags, rho = plots.flags, plots.column(uaps.RHO)
-    unmeasured = flags.extrapolated | (rho == ABSENT)
-    usable = np.where(unmeasured, flags.ends_track, rho != BEYOND_RANGE) & (micros != NO_TIME)
+    plots, has_position = Fields(rows), uaps.have_position(rows)
+    flags, sensors = plots.flags, plots.sensor_ids()
+    ranges, azimuths, (heights, from_site) = plots.ranges(), plots.azimuths(), plots.heights(config)
+    is_placed = has_position & (plots.column(uaps.RHO) == ABSENT)
+    if len(placed := np.flatnonzero(is_placed)):
+        sites = sites_of(sensors.take(placed), len(placed), config)
+        ranges[placed], azimuths[placed] = plots.placed(placed, heights[placed], sites)
+    unmeasured = flags.extrapolated | ~has_position
+    usable = np.where(unmeasured, flags.ends_track, ~np.isnan(ranges)) & (micros != NO_TIME)
+    clashing = chains.clashes(plots, micros / 1e6, ranges, azimuths, usable)
     decoded = {name: getattr(plots, name) for name in config.keep if name in KEPT_FIELDS.names}
     table = pa.table(
         {
-            "track_id": plots.track_ids(
-                config.track_by, chains.clashes(plots, micros / 1e6, usable)
-            ),
-            "sensor_id": plots.sensor_ids(),
+            "track_id": plots.track_ids(config.track_by, clashing),
+            "sensor_id": sensors,
             "time": with_nulls(micros, micros == NO_TIME).cast(TIMESTAMP),
-            "range_m": plots.ranges(),
-            "azimuth_deg": plots.azimuths(),
-            "height_m": plots.heights(config),
+            "range_m": ranges,
+            "azimuth_deg": azimuths,
+            "height_m": with_nulls(heights, np.isnan(heights)),
         }
     )
     marks = (
         flags.ends_track * np.uint8(Mark.ENDS_TRACK)
         | unmeasured * np.uint8(Mark.NO_DETECTION)
         | np.any(list(flags.false_targets.values()), axis=0) * np.uint8(Mark.NOT_A_TARGET)
+        | is_placed * np.uint8(Mark.PLACED)
+        | from_site * np.uint8(Mark.FROM_RADAR_HEIGHT)
     )
 
     def explain(row: int, reason: str) -> str:
         if reason == "no_track_id":
             return f"The plot has no {_IDENTITY_NAMES[config.track_by]}."
-        return _BAD_TIME if micros[row] == NO_TIME else _BEYOND_RANGE
+        if micros[row] == NO_TIME:
+            return _BAD_TIME
+        return _NOT_PLACED if is_placed[row] else _BEYOND_RANGE
 
-    return check_reports(table, marks, plots.callsign, decoded, places, source, config, explain)
+    names = {CALLSIGN: plots.callsign, ADDRESS: plots.usable_addresses()}
+    return check_reports(table, marks, names, decoded, places, source, config, explain)
 
 
 def _count_others(rows: Rows) -> Counter[str]:
@@ -130,7 +144,7 @@ def _count_others(rows: Rows) -> Counter[str]:
     is_service = _is_service(rows)
     for wording, chosen in {
         "service messages": is_service,
-        "reports with only a Cartesian or geographic position": ~is_service,
+        "reports with only a calculated Cartesian position": ~is_service,
     }.items():
         by_category = np.bincount(rows[chosen, uaps.CATEGORY])
         for category in np.flatnonzero(by_category):

@@ -1,4 +1,4 @@
-"""Items that few records have, decoded in Python: extended range, and a radar's site."""
+"""Items that few records have, decoded in Python: extended range, WGS 84, and a radar's site."""
 
 import numpy as np
 
@@ -8,6 +8,8 @@ from trackbeam.formats.asterix.uaps import (
     CATEGORY,
     DESCRIPTOR,
     KIND,
+    OTHER_POSITION,
+    OTHER_POSITION_END,
     RARE_ITEM,
     RECORD,
     RHO,
@@ -34,6 +36,17 @@ def extend_ranges(data: bytes, rows: Rows) -> None:
         rho = None if at == ABSENT else _extended_range(data[at + 1 : at + data[at]])
         if rho is not None or flagged[row]:
             rows[row, RHO] = rho or BEYOND_RANGE
+
+
+def read_wgs84(data: bytes, rows: Rows) -> None:
+    """Decode I010/041 where it is the only position. Only there does RARE_ITEM stay set."""
+    chosen = np.flatnonzero(rows[:, RARE_ITEM] != ABSENT)
+    chosen = chosen[(rows[chosen, KIND] == RECORD) & (rows[chosen, CATEGORY] == 10)]
+    is_only = (rows[chosen, RHO] == ABSENT) & (rows[chosen, OTHER_POSITION] == ABSENT)
+    rows[chosen[~is_only], RARE_ITEM] = ABSENT
+    chosen = chosen[is_only]
+    items = np.frombuffer(data, np.uint8)[rows[chosen, RARE_ITEM, np.newaxis] + np.arange(8)]
+    rows[chosen, OTHER_POSITION], rows[chosen, OTHER_POSITION_END] = items.view(">i4").T
 
 
 def stated_sites(data: bytes, rows: Rows) -> list[tuple[str, Site]]:

@@ -17,6 +17,7 @@ from trackbeam.formats.asterix.uaps import (
     ITEMS,
     KIND,
     MAX_ITEMS,
+    PHANTOM_CODE,
     PROFILE,
     RANDOM,
     RARE_ITEM,
@@ -118,7 +119,8 @@ def read_block(data: Bytes, block: int, end: int, rows: Rows, count: int) -> int
                     for extent in range(at - first):
                         bits = data[first + extent]
                         if column == WARNINGS:
-                            value |= 1 << (bits >> 1) if bits < 62 else 0
+                            code = bits >> 1
+                            value |= 1 << code if 0 < code < 31 else int(code == PHANTOM_CODE)
                         elif extent < 3:
                             value |= bits << (16 - 8 * extent)
                     rows[count, column] = value

@@ -11,7 +11,7 @@ import numpy.typing as npt
 from trackbeam.arrays import Floats, Indices
 from trackbeam.config import Site
 from trackbeam.formats.asterix import blocks
-from trackbeam.formats.asterix.rare_items import extend_ranges, stated_sites
+from trackbeam.formats.asterix.rare_items import extend_ranges, read_wgs84, stated_sites
 from trackbeam.formats.asterix.uaps import BLOCK, COLUMNS, DAMAGE, EDITIONS, KIND, START, Rows
 
 _DAMAGE_KEPT = 1024  # Bytes of each damaged stretch that go into its rejected row.
@@ -116,6 +116,7 @@ class Scanner:
             rows, places, arrivals = rows[~damaged], places[~damaged], arrivals[~damaged]
         rows = rows.copy(order="F")
         extend_ranges(data, rows)
+        read_wgs84(data, rows)
         return Piece(data, rows, places, arrivals, damage, sites=stated_sites(data, rows))
 
 

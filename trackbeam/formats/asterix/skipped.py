@@ -8,7 +8,8 @@ import numpy as np
 from trackbeam.arrays import Indices
 from trackbeam.formats.asterix.blocks import decodes
 from trackbeam.formats.asterix.scanner import Piece, Scanner
-from trackbeam.formats.asterix.uaps import ABSENT, BLOCK, COLUMNS, DAY_TICKS, RHO, SENSOR, TIME
+from trackbeam.formats.asterix.uaps import BLOCK, COLUMNS, SENSOR, TIME, have_position
+from trackbeam.times.units import DAY_TICKS
 
 _BLOCKS_MET = 64
 
@@ -35,7 +36,7 @@ def _plot_blocks(
     for at in places[inside].tolist():
         if (
             decodes(array, at, len(array), rows, 0)
-            and rows[0, RHO] != ABSENT
+            and have_position(rows[:1])[0]
             and (data[at] == 1 or 0 <= rows[0, TIME] < DAY_TICKS)
         ):
             yield at, int(rows[0, SENSOR])

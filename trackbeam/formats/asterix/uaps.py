@@ -30,17 +30,19 @@ Rows = npt.NDArray[np.int32]
     CALLSIGN_START,
     CALLSIGN_END,
     MESSAGE_TYPE,
+    # A position that is not polar. In CAT010 it is x and y, or else latitude and longitude if
+    # RARE_ITEM is set. In the other categories only its presence is noted.
     OTHER_POSITION,
+    OTHER_POSITION_END,
     DESCRIPTOR,  # The first three octets, with zeros for those that were not sent.
     TRACK_STATUS,  # The same.
-    WARNINGS,  # A bit for each code under 31.
+    WARNINGS,  # A bit for each code from 1 to 30. Bit 0 is for PHANTOM_CODE.
     FLIGHT_STATUS,
     RARE_ITEM,  # Where an item starts that is decoded only on demand.
     COLUMNS,
-) = range(24)
+) = range(25)
 ABSENT = -1
-TICKS_A_SECOND = 128
-DAY_TICKS = 86_400 * TICKS_A_SECOND
+PHANTOM_CODE = 66  # I001/030's "possible phantom MSSR plot", the only high code that we use.
 RECORD, FOREIGN_BLOCK, DAMAGE = range(3)  # The kinds of row.
 
 # How an item's length is found.
@@ -117,9 +119,9 @@ _CAT010 = {
     "000": _fixed(1, MESSAGE_TYPE),
     "020": _DESCRIPTOR,
     "140": _fixed(3, TIME),
-    "041": _fixed(8, OTHER_POSITION),
+    "041": Item(FIXED, 8, RARE_ITEM),
     "040": _POLAR,
-    "042": _fixed(4, OTHER_POSITION),
+    "042": Item(FIXED, 4, OTHER_POSITION, width=2, pair=True),
     "200": _fixed(4),
     "202": _fixed(4),
     "161": _fixed(2, TRACK_NUMBER),
@@ -242,6 +244,12 @@ FOREIGN = {
 }
 PUBLISHED = PROFILE != ABSENT
 PUBLISHED[list(FOREIGN)] = True
+
+
+def have_position(rows: Rows) -> npt.NDArray[np.bool_]:
+    """Which records have a position that we read: a polar one, or any of CAT010's."""
+    has_other = (rows[:, OTHER_POSITION] != ABSENT) | (rows[:, RARE_ITEM] != ABSENT)
+    return np.asarray((rows[:, RHO] != ABSENT) | (has_other & (rows[:, CATEGORY] == 10)))
 
 
 def sensor_id(sensor: int) -> str:

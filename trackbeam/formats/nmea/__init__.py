@@ -1,7 +1,19 @@
-"""NMEA 0183 logs from ships' radars to detections. See docs/nmea.md."""
+"""NMEA 0183 from ships' radars to detections. See docs/nmea.md.
 
-from trackbeam.formats.nmea.own_ship import OwnShip
-from trackbeam.formats.nmea.sentences import looks_like_nmea
-from trackbeam.formats.nmea.targets import KEPT_FIELDS, read_nmea
+`log` follows the lines in order. It has `sentences` and `tags` take each apart, lets `own_ship`
+learn the time and the ship's motion from them, and has `targets` place each TTM or TLL by those.
+"""
 
-__all__ = ["KEPT_FIELDS", "OwnShip", "looks_like_nmea", "read_nmea"]
+from trackbeam.formats.nmea.log import Log, Preview, preview_nmea, read_nmea
+from trackbeam.formats.nmea.sentences import is_nmea_message, looks_like_nmea
+from trackbeam.formats.nmea.targets import KEPT_FIELDS
+
+__all__ = [
+    "KEPT_FIELDS",
+    "Log",
+    "Preview",
+    "is_nmea_message",
+    "looks_like_nmea",
+    "preview_nmea",
+    "read_nmea",
+]

@@ -11,10 +11,12 @@ _SENTENCE = re.compile(r"[$!]([A-Z][A-Z0-9]{3,8},[^$!*\\]*)(?:\*([0-9A-Fa-f]{0,2
 # A spreadsheet may have saved the sentence as cells. Its checksum shows if that was undone.
 _RESPELT = re.compile(r'[$!][A-Z]{5}(?:"|[;\t]|, )')
 _SEPARATOR = re.compile(r'"?[,;\t] ?"?')
-_REMNANT = re.compile(r"TTM|\*[0-9A-F]{2}\W*$|^[$!]")
-_SOURCE_TAG = re.compile(r"[\\,]s:([^,*\\]+)")
+# A logger may also write a bare RATTM before the sentence, as a column of its own.
+_REMNANT = re.compile(r"T(?:TM|LL), ?\d+(?:,[\d.]|,?$)|\*[0-9A-F]{2}\W*$|^[$!]")
+DATAGRAM_HEADER = b"UdPbC\0"  # Each datagram of IEC 61162-450 starts with this.
+_MESSAGE = re.compile(rb"UdPbC\0|(?![{]|\[\s*[{])[\t\n\r -~]{0,200}?[$!][A-Z][A-Z0-9]{3,8},")
 _NUMBER = re.compile(r"[+-]?(?:\d+\.?\d*|\.\d+)", re.ASCII)
-_TIME = re.compile(r"([01]\d|2[0-3])([0-5]\d)((?:[0-5]\d|60)(?:\.\d*)?)", re.ASCII)
+_ANGLE = re.compile(r"(\d{1,3})([0-5]\d(?:\.\d*)?)", re.ASCII)  # Degrees, then minutes.
 _LONGEST = 16  # Fields that are read, in any sentence.
 _SAMPLE_LINES = 200
 
@@ -26,11 +28,10 @@ class Sentence(NamedTuple):
     fields: list[str]  # Numbered from 1, as in the standard, and empty where left out.
     is_sound: bool | None  # None if it has no checksum.
 
-    @property
-    def source(self) -> str:
-        """The equipment that a tag block names, or else the talker."""
-        found = self.before and _SOURCE_TAG.search(self.before)
-        return found[1] if found else self.talker
+
+def is_nmea_message(message: bytes) -> bool:
+    """Whether a queue's message, or a datagram, holds sentences rather than JSON or ASTERIX."""
+    return bool(_MESSAGE.match(message))
 
 
 def looks_like_nmea(start: str) -> bool:
@@ -64,7 +65,7 @@ def sentences(line: str) -> Iterator[Sentence]:
         fields += [""] * (_LONGEST - len(fields))
         talker = "P" if body[0] == "P" else body[:2]  # A maker's own sentences have no talker.
         kind = fields[0] if talker == "P" else fields[0][2:]
-        is_sound = None if checksum is None else len(checksum) == 2 and _sums_to(body, checksum)
+        is_sound = None if checksum is None else sums_to(body, checksum)
         yield Sentence(line[at : found.start()], talker, kind, fields, is_sound)
         at = found.end()
 
@@ -74,15 +75,22 @@ def number(field: str) -> float:
     return float(field) if _NUMBER.fullmatch(field) else math.nan
 
 
-def time_of_day(field: str) -> float:
-    """Seconds from hhmmss.ss, or NaN."""
-    found = _TIME.fullmatch(field)
-    return int(found[1]) * 3600 + int(found[2]) * 60 + float(found[3]) if found else math.nan
+def degrees(fields: list[str]) -> list[float] | None:
+    """A latitude and a longitude from four fields such as 5001.08,N,00100.84,W."""
+    angles = []
+    for text, side, sides, limit in ((*fields[:2], "NS", 90), (*fields[2:], "EW", 180)):
+        found = _ANGLE.fullmatch(text)
+        angle = int(found[1]) + float(found[2]) / 60 if found else math.inf
+        if angle > limit or side not in tuple(sides):
+            return None
+        angles.append(angle if side == sides[0] else -angle)
+    return angles
 
 
-def _sums_to(body: str, checksum: str) -> bool:
+def sums_to(body: str, checksum: str) -> bool:
     # A name with an accent was summed in whichever of these the radar sent.
     return any(
-        functools.reduce(operator.xor, body.encode(encoding, "replace")) == int(checksum, 16)
+        f"{functools.reduce(operator.xor, body.encode(encoding, 'replace')):02X}"
+        == checksum.upper()
         for encoding in ("utf-8", "cp1252")
     )

@@ -10,7 +10,7 @@ from trackbeam.arrays import Floats, Mask
 from trackbeam.errors import Warned
 from trackbeam.formats import positions
 from trackbeam.formats.schema import Mark
-from trackbeam.formats.sigmas import given_sigmas, radars_of
+from trackbeam.formats.sigmas import given_sigmas, sites_of
 from trackbeam.formats.tables import cells
 from trackbeam.formats.tables.layout import NO_COLUMN, Column
 from trackbeam.formats.tables.row_check import RowCheck
@@ -64,6 +64,18 @@ def callsigns(rows: RowCheck) -> pa.Array | None:
         return None if column.is_extra else rows.ids("callsign")
     # A field of fixed width may be padded with NULs.
     return rows.limited(cells.present(pc.ascii_rtrim(text, "\0")), column.name)
+
+
+def addresses(rows: RowCheck) -> pa.Array | None:
+    """Mode S addresses as six hex digits in capitals; null for anything else."""
+    column = rows.layout.roles.get("address")
+    if column is None or not cells.is_text(rows.table[column.name].type):
+        return None
+    try:
+        text = pc.ascii_upper(pc.utf8_trim_whitespace(cells.plain(rows.table[column.name])))
+    except cells.ColumnTypeError:
+        return None
+    return pc.struct_field(pc.extract_regex(text, "^(?:0X)?(?P<digits>[0-9A-F]{6})$"), "digits")
 
 
 def marks(rows: RowCheck, from_elevation: Mask | None) -> np.ndarray | None:
@@ -134,21 +146,13 @@ def measurements(rows: RowCheck, sensors: pa.Array | None) -> tuple[dict[str, Fl
 def _as_polar(
     rows: RowCheck, x: Floats, y: Floats, numbers: dict[str, Floats], sensors: pa.Array | None
 ) -> tuple[Floats, Floats]:
-    sites = _sites(rows, sensors)
+    sites = sites_of(sensors, len(rows.table), rows.config)
     height = numbers.get("height", np.full(len(x), np.nan))
     if column := rows.layout.roles.get("latitude"):
         rows.blame(np.isnan(sites[0]), column.name, _NO_SITE)
         x, y = positions.east_north(sites, x, y, height)
     x, y = x - numbers.get("sensor_x", 0.0), y - numbers.get("sensor_y", 0.0)
     return positions.slant_polar(x, y, height - sites[2])
-
-
-def _sites(rows: RowCheck, sensors: pa.Array | None) -> Floats:
-    """Each row's site, shape (3, n). Without one, a radar is at sea level."""
-    sites = np.empty((len(rows.table), 3))
-    for radar, own in radars_of(sensors, rows.config):
-        sites[own] = radar.site or (np.nan, np.nan, 0.0)
-    return sites.T
 
 
 def _heights(
@@ -170,7 +174,9 @@ def _heights(
         else:
             break
         if role == "elevation" and polar is not None:
-            values = positions.height_from_elevation(_sites(rows, sensors), *polar, values)
+            values = positions.height_from_elevation(
+                sites_of(sensors, len(rows.table), rows.config), *polar, values
+            )
             from_elevation = gaps & ~np.isnan(values)
         is_guess = column.is_extra or is_among(role, column.name, FLIGHT_LEVELS)
         if is_guess and role not in rows.config.columns and (gaps & ~np.isnan(values)).any():

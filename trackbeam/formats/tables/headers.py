@@ -5,9 +5,17 @@ from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 
 from trackbeam.config import CHOICES, Config
+from trackbeam.formats.schema import SHIP_POSITION
 from trackbeam.formats.tables import tshark, vocabulary
 from trackbeam.formats.tables.height_columns import extra_heights
-from trackbeam.formats.tables.layout import MARKS_HEADER, NO_COLUMN, Asked, Column, Layout
+from trackbeam.formats.tables.layout import (
+    MARKS_HEADER,
+    NO_COLUMN,
+    SHIP_ROLES,
+    Asked,
+    Column,
+    Layout,
+)
 from trackbeam.formats.tables.problems import InputError
 from trackbeam.formats.tables.vocabulary import (
     STEMS,
@@ -48,11 +56,15 @@ def _layout(names: tuple[str, ...], asked: Asked, ignored: frozenset[str]) -> La
     roles = {role: Column(name, _unit(role, name, asked)) for role, name in headers.items()}
     free = [name for name in unrepeated(names) if name not in ignored]
     roles |= _extra_names(roles, free, chosen)
+    if addresses := headers_for("address", unrepeated(names)):  # Even if ignored as a track id.
+        roles["address"] = Column(addresses[0], is_extra=True)
     free = [name for name in free if name not in headers.values()]
     heights, spares, unused = extra_heights(roles, free, asked)
     roles |= heights
     if MARKS_HEADER in free:
         roles["marks"] = Column(MARKS_HEADER)
+    if set(SHIP_POSITION) <= set(free):
+        roles |= {role: Column(name, "deg") for role, name in SHIP_ROLES.items()}
     return Layout(roles, _kept(asked.keep, names), _notices(roles, chosen), spares, unused)
 
 
@@ -159,7 +171,7 @@ def _unit(role: str, name: str, asked: Asked) -> str | None:
 def _extra_names(
     roles: Mapping[str, Column], free: Sequence[str], chosen: Mapping[str, str]
 ) -> dict[str, Column]:
-    """The callsign, the start of a track, and the SAC and SIC where no column names the sensor."""
+    """Columns that are used if they are there. A SAC and SIC give way to a sensor id."""
     found = {
         role: Column(names[0], is_extra=True)
         for role in ("callsign", "new_track", "sac", "sic")

@@ -5,12 +5,14 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from trackbeam.config import Config
+from trackbeam.formats.schema import SHIP_POSITION
 from trackbeam.formats.tables.vocabulary import UNIT_SETTINGS, stated_unit
 
 ID_ROLES = ("track_id", "sensor_id")
 # A table can do without these, and an empty one must not demand a unit or a choice.
 OPTIONAL_ROLES = ("height", "sensor_x", "sensor_y", "range_sigma", "azimuth_sigma")
 MARKS_HEADER = "trackbeam_marks"  # How `replay` sends what a radar says besides a position.
+SHIP_ROLES = dict(zip(("ship_latitude", "ship_longitude"), SHIP_POSITION, strict=True))  # Likewise.
 NO_COLUMN = "none"  # As in --column height=none.
 
 

@@ -19,7 +19,7 @@ from trackbeam.formats.asterix import framing_name, looks_like_asterix
 from trackbeam.formats.asterix.hex_lines import find_hex, is_wrapped_hex, looks_like_hex
 from trackbeam.formats.asterix.layouts import HEX
 from trackbeam.formats.nmea import looks_like_nmea
-from trackbeam.formats.nmea.sentences import is_content, sentences
+from trackbeam.formats.nmea.sentences import DATAGRAM_HEADER, is_content, sentences
 from trackbeam.formats.other_formats import READABLE, other_binary_format, other_text_format
 from trackbeam.formats.tables.columnar import ArrowReader, ParquetReader
 from trackbeam.formats.tables.compression import HEAD_BYTES, Content, open_content, refuse_bomb
@@ -88,6 +88,8 @@ def _recognise(
         raise InputError(f"is {what}.")
     framing = framing_name(config.framing)
     controls = len(head) - len(head.translate(None, _CONTROL_BYTES))
+    if head.startswith(DATAGRAM_HEADER) or head.count(DATAGRAM_HEADER) == controls:
+        controls = 0  # A dump of IEC 61162-450 is text but for a zero in each datagram.
     if controls and not marked_encoding(head):
         if looks_like_asterix(head):
             return Opened(stored, content, None)

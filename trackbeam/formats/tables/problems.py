@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 from trackbeam.errors import TrackbeamError
+from trackbeam.times.dates import AmbiguousDateError
 
 
 class InputError(TrackbeamError):
@@ -24,3 +25,9 @@ def naming(source: str) -> Iterator[None]:
         yield
     except InputError as error:
         raise TrackbeamError(f"{source} {error}") from None
+    except AmbiguousDateError as error:
+        raise FlagError(
+            f"{source} has the time stamp {str(error)!r}, which may have the day or the month "
+            "first: add --date-order dmy or --date-order mdy.",
+            "date_order",
+        ) from None

@@ -54,4 +54,5 @@ def _stand_ins(names: Sequence[str], layout: Layout) -> frozenset[str]:
     """Keys that the file does not need. A row that lacks its usual ones is rejected, as in CSV."""
     found = {name for role in (*PLANE, *GLOBE) for name in headers_for(role, names)}
     found |= {name for name in names if is_among("track_id", name, ADDRESSES)}
-    return frozenset(found - {column.name for column in layout.roles.values()})
+    needed = {column.name for column in layout.roles.values() if not column.is_extra}
+    return frozenset(found - needed)

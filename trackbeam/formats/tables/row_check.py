@@ -16,15 +16,10 @@ from trackbeam.formats.schema import KEPT_PREFIX, TIMESTAMP, rejected_rows
 from trackbeam.formats.tables import cells, lengths, tshark
 from trackbeam.formats.tables.kept import unencoded
 from trackbeam.formats.tables.layout import Column, Layout
-from trackbeam.formats.tables.times import (
-    Fault,
-    Kind,
-    apply_dates,
-    read_times,
-    refuse_coarse_floats,
-    to_utc,
-)
+from trackbeam.formats.tables.time_column import apply_dates, read_times
 from trackbeam.formats.tables.vocabulary import SCALES, stated_zone, unit_pattern
+from trackbeam.times.instants import Fault, Kind, to_utc
+from trackbeam.times.numbers import refuse_coarse_floats
 from trackbeam.times.times_of_day import NO_TIME, DayClock
 from trackbeam.times.units import SECOND
 
@@ -38,22 +33,14 @@ NUMBER_ROLES = {
     "y": ("m", -_FARTHEST, _FARTHEST, False),
     "latitude": ("deg", -90.0, 90.0, False),
     "longitude": ("deg", -180.0, 360.0, False),
+    "ship_latitude": ("deg", -90.0, 90.0, True),
+    "ship_longitude": ("deg", -180.0, 180.0, True),
     "height": ("m", -_FARTHEST, _FARTHEST, True),
     "elevation": ("deg", -90.0, 90.0, True),
     "sensor_x": ("m", -_FARTHEST, _FARTHEST, False),
     "sensor_y": ("m", -_FARTHEST, _FARTHEST, False),
     "range_sigma": ("m", *RANGE_SIGMA_LIMITS, True),
     "azimuth_sigma": ("deg", *AZIMUTH_SIGMA_LIMITS, True),
-}
-TIME_FAULTS = {
-    Fault.UNREADABLE: "is not a time",
-    Fault.OUT_OF_RANGE: "is outside the years 1 to 9999",
-    Fault.TOO_LARGE: "is too large for its unit; if it counts milliseconds, add --time-unit ms "
-    "(or us, or ns)",
-    Fault.DATE_ORDER: "may have the day or the month first; add --date-order dmy or mdy",
-    Fault.CLOCK_CHANGE: "is skipped or repeated when the clocks of --time-zone change",
-    Fault.BAD_DATE: "is not a date",
-    Fault.NOT_HHMMSS: "is not a time of day as hhmmss",
 }
 NO_TRACK_ID = "stands for no track id"
 _NO_NUMBER = "is not a number"
@@ -103,7 +90,8 @@ class RowCheck:
         mark = self._decimal(name)
         column = self.read("time", lambda column: column)
         refuse_coarse_floats(column, unit, f"Column {name!r} of {self._source}")
-        times = self.read("time", lambda _: read_times(column, unit, config.date_order, mark))
+        zone = stated_zone(name) or config.time_zone
+        times = self.read("time", lambda _: read_times(column, unit, config.date_order, mark, zone))
         dates = self.read("date", lambda column: column) if "date" in roles else None
         dated = np.zeros(len(self.table), bool) if dates is None else times.faults == 0
         apply_dates(times, dates, config)
@@ -114,11 +102,11 @@ class RowCheck:
             times.micros[of_day] = placed[of_day]
             times.fail(of_day & (placed == NO_TIME), Fault.UNREADABLE)
             self.notices += clock.take_notices()
-        to_utc(times, stated_zone(name) or config.time_zone)
+        to_utc(times, zone)
         if not times.faults.any():
             return pa.array(times.micros, TIMESTAMP)
         for fault in map(Fault, np.unique(times.faults[times.faults > 0]).tolist()):
-            rows, complaint = times.faults == fault, TIME_FAULTS.get(fault, "is not a time")
+            rows, complaint = times.faults == fault, fault.complaint
             if dates is not None and fault in (Fault.DATE_ORDER, Fault.BAD_DATE):
                 self.blame(rows & dated, roles["date"].name, complaint)
             self.blame(rows, name, complaint)

@@ -3,7 +3,6 @@
 from collections import Counter, defaultdict
 
 import pyarrow as pa
-import pyarrow.compute as pc
 
 from trackbeam.config import Config
 from trackbeam.formats.tables import cells, tshark
@@ -14,7 +13,8 @@ from trackbeam.formats.tables.layout import Layout
 from trackbeam.formats.tables.pieces import TableReader
 from trackbeam.formats.tables.problems import FlagError
 from trackbeam.formats.tables.row_check import NUMBER_ROLES
-from trackbeam.formats.tables.times import Fault, read_times
+from trackbeam.formats.tables.time_column import read_times
+from trackbeam.times.spellings import date_orders
 
 _ANGLES = ("azimuth", "elevation", "latitude", "longitude")
 
@@ -143,15 +143,11 @@ class DateOrders:
         for name in self._names:
             if (text := _text(table, name)) is None:
                 continue
-            text = pc.unique(text.filter(cells.matches(text, r"(^|\s)\d\d?[-/. ]\d\d?[-/. ]\d\d")))
-            if not len(text) or (name != self._time.name and not self._needs_date(table)):
-                continue
-            free, dmy, mdy = (read_times(text, None, o, None).faults for o in (None, "dmy", "mdy"))
-            for order, other in (("dmy", mdy), ("mdy", dmy)):
-                if ((free == 0) & (other != 0)).any():
-                    self._shown.add(order)
-            if len(unsure := text.filter(free == Fault.DATE_ORDER)):
-                self._ambiguous = self._ambiguous or (name, unsure[0].as_py())
+            shown, unsure = date_orders(text)
+            if (shown or unsure) and (name == self._time.name or self._needs_date(table)):
+                self._shown |= shown
+                if unsure and not self._ambiguous:
+                    self._ambiguous = name, unsure
 
     def _needs_date(self, table: pa.Table) -> bool:
         column = cells.plain(table[self._time.name])

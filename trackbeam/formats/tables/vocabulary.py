@@ -43,6 +43,8 @@ UNIT_SETTINGS = {
     "y": "range_unit",
     "latitude": "azimuth_unit",
     "longitude": "azimuth_unit",
+    "ship_latitude": "azimuth_unit",
+    "ship_longitude": "azimuth_unit",
     "height": "height_unit",
     "elevation": "azimuth_unit",
     "sensor_x": "range_unit",
@@ -78,6 +80,7 @@ STEMS = {
     "range_sigma": ("rangesigma",),
     "azimuth_sigma": ("azimuthsigma",),
     "callsign": ("callsign", "aircraftidentification targetidentification acid"),
+    "address": ("aircraftaddress targetaddress icao24 icao icaoaddress modesaddress",),
     "new_track": ("newtrack", "isnewtrack"),
 }
 # These mean the same at the end of a longer header, such as CAT048.I010.SAC.

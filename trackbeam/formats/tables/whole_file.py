@@ -13,7 +13,6 @@ import pyarrow as pa
 from trackbeam.config import Config
 from trackbeam.formats.normalise import check_rows
 from trackbeam.formats.tables import cells
-from trackbeam.formats.tables.clock_digits import hhmmss_advice
 from trackbeam.formats.tables.columnar import ColumnarReader
 from trackbeam.formats.tables.delimited import DelimitedReader
 from trackbeam.formats.tables.empty import find_rivals
@@ -22,14 +21,10 @@ from trackbeam.formats.tables.opening import Opened
 from trackbeam.formats.tables.pieces import TableReader
 from trackbeam.formats.tables.problems import FlagError
 from trackbeam.formats.tables.spelling import DateOrders, DecimalMarks, FloatIds, KeptTypes
-from trackbeam.formats.tables.times import (
-    HHMMSS,
-    Fault,
-    Kind,
-    apply_dates,
-    read_times,
-    refuse_coarse_floats,
-)
+from trackbeam.formats.tables.time_column import apply_dates, hhmmss_advice, read_times
+from trackbeam.times.instants import Fault, Kind
+from trackbeam.times.numbers import HHMMSS, refuse_coarse_floats
+from trackbeam.times.units import DAY_SECONDS
 
 Reopen = Callable[[], AbstractContextManager[Opened]]
 
@@ -113,7 +108,7 @@ def _check_times(
     try:
         column = cells.plain(sample[time.name])
         refuse_coarse_floats(column, time.unit, f"Column {time.name!r} of {source}")
-        times = read_times(column, time.unit, conventions.date_order, mark)
+        times = read_times(column, time.unit, conventions.date_order, mark, config.time_zone)
         if time.unit is None and (times.faults == Fault.TOO_LARGE).mean() > 0.5:
             size = np.nanmedian(np.abs(cells.read_numbers(column, mark)[0]))
             unit, word = _likely_unit(size)
@@ -165,7 +160,7 @@ def _are_spreadsheet_days(column: pa.Array, mark: str | None, ids: pa.Array) -> 
     # Radar clocks tick in binary fractions of a second, which are round in days too.
     unround = values[~_near_whole(values * 1024, 1e-3) & ~_near_whole(values * 1e4, 1e-4)]
     are_round = len(np.unique(unround)) >= (1 if 0 < usual < 5e-4 else 3)
-    are_round &= bool(_near_whole(values * 86_400, 0.005).all())
+    are_round &= bool(_near_whole(values * DAY_SECONDS, 0.005).all())
     # So are thirds of a second, but no track has its plots hours apart.
     return bool((are_round and usual < 0.1) or (len(steps) >= 2 and usual < 5e-4))
 

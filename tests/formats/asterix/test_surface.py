@@ -1,0 +1,63 @@
+"""CAT010 reports that have a position but no beam, as multilateration sends them."""
+
+import numpy as np
+import pyproj
+import pytest
+from asterix.generated import Cat_010_1_1
+
+from tests.formats.asterix.samples import NOON, SENSOR, block, record, rejections, ticks
+from tests.formats.recorded import read_files
+from trackbeam.formats.geometry import horizontal_range, latitude_longitude
+from trackbeam.formats.schema import Mark, marked
+
+SITE = (47.46, 8.55, 450.0)
+
+
+def report(**items):
+    usual = {"010": SENSOR, "000": 1, "140": ticks(NOON), "161": (0, 7), "220": 0x4A08EB}
+    return block(10, record(Cat_010_1_1.cv_record, usual | {k[1:]: v for k, v in items.items()}))
+
+
+def wgs84(latitude, longitude):
+    return tuple(round(angle * 2**31 / 180) % 2**32 for angle in (latitude, longitude))
+
+
+def in_plane(reading, site_height=0.0):
+    slant, azimuth, height = (
+        reading.detections[name].to_numpy() for name in ("range_m", "azimuth_deg", "height_m")
+    )
+    level = horizontal_range(slant, np.nan_to_num(height - site_height))
+    return level * np.sin(np.radians(azimuth)), level * np.cos(np.radians(azimuth)), height
+
+
+@pytest.mark.parametrize("site", [None, SITE])
+@pytest.mark.parametrize("spell", [bytes, lambda data: data.hex() + "\n"], ids=["binary", "hex"])
+def test_x_and_y_come_back_exactly_even_aloft_and_at_the_origin(site, spell):
+    points = [(1004, -2004), (-1, -1), (0, 0), (-32_768, 32_767)]
+    data = b"".join(report(i042=(x % 2**16, y % 2**16), i091=160) for x, y in points)
+    reading = read_files(spell(data), site=site)
+    x, y, height = in_plane(reading, site[2] if site else 0)
+    assert np.column_stack([x, y]) == pytest.approx(np.array(points), abs=1e-4)
+    assert height == pytest.approx(304.8 + (site[2] if site else 0))
+    assert marked(reading.detections, Mark.PLACED).all()
+    assert reading.detections["aircraft_address"].to_pylist() == ["4A08EB"] * 4
+
+
+@pytest.mark.parametrize("site", [SITE, (-33.95, -70.79, 0.0)])
+def test_wgs84_needs_a_site(site):
+    longitude, latitude, _ = pyproj.Geod(ellps="WGS84").fwd(site[1], site[0], 200, 3000)
+    data = report(i041=wgs84(latitude, longitude)) + report(i041=wgs84(100, 0))
+    reading = read_files(data, site=site)
+    x, y, height = in_plane(reading)
+    assert np.hypot(x, y) == pytest.approx(3000, abs=0.3)
+    found = np.concatenate(latitude_longitude(site, x, y, height))
+    assert found == pytest.approx([latitude, longitude], abs=1e-7)
+    assert rejections(reading) == [("invalid", len(data) // 2 + 3)]
+    assert "--site" in read_files(data).rejected["message"][0].as_py()
+
+
+def test_a_measured_range_comes_before_x_and_y_and_those_before_wgs84():
+    others = {"i042": (30, 40), "i041": wgs84(1, 1)}
+    reading = read_files(report(i040=(700, 0), **others) + report(**others), site=SITE)
+    assert reading.detections["range_m"].to_pylist() == [700, 50]
+    assert marked(reading.detections, Mark.PLACED).tolist() == [False, True]

@@ -1,0 +1,70 @@
+"""The time as a log's sentences tell it, and the age of what they said.
+
+A log may have three clocks: the receiver's, the radar's and the logger's. They need not agree, and
+a heading has no time at all. So ages are measured in `elapsed` seconds, which never go back. Each
+clock has an offset from those, and whichever is furthest on moves them forward. A radar that is
+set to local time therefore does not make the last fix look an hour old.
+"""
+
+import math
+from dataclasses import dataclass, field
+
+from trackbeam.times.times_of_day import DATED, nearest
+from trackbeam.times.units import DAY_SECONDS
+
+# Seconds within which two clocks are taken to agree. A target's time may be a scan or two old.
+AGREEMENT = 10.0
+_MOST_CLOCKS = 64
+
+
+@dataclass
+class LogClock:
+    """All its fields are JSON values, which a stream stores."""
+
+    time_of_day: float | None = None  # The latest that anything told.
+    moment: float | None = None  # The same in Unix seconds, once a date is known.
+    elapsed: float = 0.0
+    offsets: dict[str, float] = field(default_factory=dict)  # A clock's reading less `elapsed`.
+    arrival: float | None = None  # That of the last message from a queue.
+
+    def tell(self, seconds: float, clock: str) -> float:
+        """Take a clock's reading, in Unix seconds or of the day, and give it in elapsed seconds."""
+        self.time_of_day = seconds % DAY_SECONDS
+        if seconds >= DATED:
+            self.moment = seconds
+        elif self.moment is not None:
+            self.moment = float(nearest(seconds, self.moment))
+
+        def lead(offset: float) -> float:
+            return float(nearest(seconds - offset, self.elapsed)) - self.elapsed
+
+        offset = self.offsets.get(clock)
+        if offset is None or abs(lead(offset)) > AGREEMENT:
+            agreeing = [each for each in self.offsets.values() if abs(lead(each)) <= AGREEMENT]
+            if agreeing:
+                offset = agreeing[0]
+            elif offset is None or lead(offset) < 0:  # A new clock, or one that was set back.
+                if offset is not None:  # Or only one reading was old, and the next will agree.
+                    self.offsets[f"{clock}, earlier"] = offset
+                offset = seconds - self.elapsed
+            if len(self.offsets) >= _MOST_CLOCKS:
+                self.offsets.clear()
+            self.offsets[clock] = offset
+        at = self.elapsed + lead(offset)
+        self.elapsed = max(self.elapsed, at)
+        return at
+
+    def continues(self, seconds: float) -> bool:
+        """Whether a reading follows closely on the last one."""
+        if self.time_of_day is None or math.isnan(seconds):
+            return False
+        return bool(0 <= nearest(seconds, self.time_of_day) - self.time_of_day <= AGREEMENT)
+
+    def run_on(self, arrival: float) -> None:
+        """Live, time passes between sentences as it does between their messages' arrivals."""
+        passed = 0.0 if self.arrival is None else max(arrival - self.arrival, 0.0)
+        self.arrival, self.elapsed = arrival, self.elapsed + passed
+        told = arrival if self.time_of_day is None else self.time_of_day + passed
+        self.time_of_day = told % DAY_SECONDS
+        if self.moment is not None:
+            self.moment += passed

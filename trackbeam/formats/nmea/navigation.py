@@ -1,0 +1,133 @@
+"""What one sentence says of the radar's own ship: the time, its position, velocity and heading.
+
+A ship has several instruments that may say the same thing. Each value comes with a rank, and the
+lowest rank is the most trusted. Field numbers are those of IEC 61162-1.
+"""
+
+import datetime as dt
+import math
+from typing import NamedTuple
+
+from trackbeam.formats.nmea.sentences import Sentence, degrees, number
+from trackbeam.times.dates import DateError, day_number
+from trackbeam.times.numbers import read_hhmmss
+from trackbeam.times.units import DAY_SECONDS, EPOCH_DAY
+
+METRES = {"K": 1000.0, "N": 1852.0, "S": 1609.344}  # In a kilometre, nautical mile and mile.
+# The ranks of velocities.
+OF_RECEIVER, OVER_GROUND, FROM_FIXES, THROUGH_WATER = range(4)
+
+_TIME_FIELDS = {"RMC": 1, "ZDA": 1, "GGA": 1, "GNS": 1, "GLL": 5}
+_LATITUDE_FIELDS = {"RMC": 3, "GGA": 2, "GNS": 2, "GLL": 1}
+_NOT_MEASURED = set("NSME")  # Mode indicators: no fix, simulated, manual and estimated.
+_GGA_NOT_MEASURED = ("", "0", "6", "7", "8")
+_GPS_EPOCH_YEAR = 1980  # The date of a receiver that has just been switched on.
+_STILL_MPS = 0.5  # A receiver may leave the course out below about a knot.
+_SIGNS = {"E": 1.0, "W": -1.0}
+
+
+class Ranked(NamedTuple):
+    rank: int
+    value: list[float]
+
+
+def is_void(sentence: Sentence) -> bool:
+    """Whether it says that its receiver has no fix, or that its values are simulated."""
+    kind, fields = sentence.kind, sentence.fields
+    if kind == "RMC":
+        return fields[2] == "V" or fields[12] in _NOT_MEASURED
+    if kind == "GLL":
+        return fields[6] == "V" or fields[7] in _NOT_MEASURED
+    if kind == "GGA":
+        return fields[6] in _GGA_NOT_MEASURED
+    if kind == "GNS":  # It has a mode for each satellite system.
+        return set(fields[6]) <= _NOT_MEASURED
+    if kind == "VTG":
+        return fields[9] in _NOT_MEASURED
+    return kind == "THS" and fields[2] in ("V", "S")
+
+
+def is_from_receiver(sentence: Sentence) -> bool:
+    """Whether it is of a kind that has a position and says if that is a fix."""
+    return sentence.kind in _LATITUDE_FIELDS
+
+
+def told_time(sentence: Sentence) -> float:
+    """Unix seconds if it has a date, else seconds of the day, or NaN."""
+    if sentence.kind not in _TIME_FIELDS:
+        return math.nan
+    seconds, date = read_hhmmss(sentence.fields[_TIME_FIELDS[sentence.kind]]), told_date(sentence)
+    if date is None:
+        return seconds
+    return (
+        math.nan
+        if date.year <= _GPS_EPOCH_YEAR
+        else seconds + (date - EPOCH_DAY).days * DAY_SECONDS
+    )
+
+
+def told_date(sentence: Sentence) -> dt.date | None:
+    fields = sentence.fields
+    if sentence.kind == "ZDA":
+        parts = fields[2:5]
+    elif sentence.kind == "RMC" and len(fields[9]) == 6:
+        parts = [fields[9][:2], fields[9][2:4], fields[9][4:]]
+    else:
+        return None
+    try:
+        return EPOCH_DAY + dt.timedelta(day_number("/".join(parts), "dmy"))
+    except DateError:
+        return None
+
+
+def position(sentence: Sentence) -> Ranked | None:
+    """Latitude and longitude. GLL ranks last, as it is often a coarser copy from a plotter."""
+    if (at := _LATITUDE_FIELDS.get(sentence.kind)) is None:
+        return None
+    place = degrees(sentence.fields[at : at + 4])
+    return Ranked(int(sentence.kind == "GLL"), place) if place and any(place) else None
+
+
+def velocity(sentence: Sentence) -> Ranked | None:
+    """Metres a second east and north."""
+    kind, fields = sentence.kind, sentence.fields
+    rank, found = OF_RECEIVER, None
+    if kind == "RMC":
+        found = _vector(fields[8], fields[7], "N")
+    elif kind == "VTG" and fields[2] in ("T", ""):
+        found = _vector(fields[1], fields[5], "N") or _vector(fields[1], fields[7], "K")
+    elif kind == "VTG":  # Its first form had no letters between the values.
+        found = _vector(fields[1], fields[3], "N")
+    elif kind == "OSD" and (found := _vector(fields[3], fields[5], fields[9])):
+        # The speed's reference: bottom track, positioning system or radar; else water or manual.
+        rank = OVER_GROUND if fields[6] in ("B", "P", "R") else THROUGH_WATER
+        if rank == THROUGH_WATER and (current := _vector(fields[7], fields[8], fields[9])):
+            found = [found[0] + current[0], found[1] + current[1]]
+    return Ranked(rank, found) if found else None
+
+
+def heading(sentence: Sentence) -> Ranked | None:
+    """Degrees true. A gyro ranks first, and last a speed log, which may send 000 for none."""
+    kind, fields = sentence.kind, sentence.fields
+    rank = {"HDT": 0, "THS": 0, "OSD": 1, "HDG": 2, "VHW": 3}.get(kind)
+    if rank is None or (kind == "OSD" and fields[2] != "A"):
+        return None
+    angle = number(fields[1])
+    if kind == "HDG":  # Magnetic, to which its deviation and the variation are added.
+        angle += number(fields[2] or "0") * _SIGNS.get(fields[3], 0.0)
+        angle += number(fields[4]) * _SIGNS.get(fields[5], math.nan)
+    return Ranked(rank, [angle]) if math.isfinite(angle) else None
+
+
+def speed_through_water(sentence: Sentence) -> float:
+    """Metres a second by a speed log, or NaN. It shows that the ship moves, but not where to."""
+    return number(sentence.fields[5]) * METRES["N"] / 3600 if sentence.kind == "VHW" else math.nan
+
+
+def _vector(course: str, speed: str, unit: str) -> list[float] | None:
+    size = number(speed) * METRES.get(unit, math.nan) / 3600
+    angle = math.radians(number(course))
+    if not math.isfinite(angle):
+        return [0.0, 0.0] if size < _STILL_MPS else None
+    # Some receivers send 999.9 knots for "unknown".
+    return [size * math.sin(angle), size * math.cos(angle)] if abs(size) < 500 else None
