@@ -1,7 +1,7 @@
 """The table of estimates: its schema, and the columns that derive from the filter's."""
 
 import dataclasses
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, cast
 
 import numpy as np
@@ -102,7 +102,19 @@ def estimates_schema(config: Config | None = None, kept: pa.Schema | None = None
     return pa.schema(fields + [spec for spec in LATER_COLUMNS if spec.name not in left_out])
 
 
-def on_a_ship(config: Config) -> Config:
+def stream_schema(config: Config, columns: Sequence[str], rows: pa.Table | None) -> pa.Schema:
+    """A stream's `columns`, and for the `rows` of a ship's radar their place on the Earth too.
+
+    A job fixes its columns before it sees a message, when it cannot know that a radar will say
+    where it is. Every row from live NMEA has these columns, so its files are still all alike.
+    """
+    is_ship = not config.has_site and rows is not None and TRUE_HEADING in rows.column_names
+    is_ship = is_ship and TRUE_HEADING not in config.keep
+    schema = estimates_schema(_with_any_site(config) if is_ship else config)
+    return pa.schema(map(schema.field, [*columns, *(*ON_EARTH, TRUE_HEADING) * is_ship]))
+
+
+def _with_any_site(config: Config) -> Config:
     """Settings that give the columns of a job with a site, for a radar that says where it is."""
     return config if config.has_site else dataclasses.replace(config, site=(0.0, 0.0, 0.0))
 
@@ -157,7 +169,7 @@ def estimates_table(
         if name in config.keep:
             columns.pop(name, None)
     columns = {name: detections[KEPT_PREFIX + name] for name in kept.names} | columns
-    schema = estimates_schema(on_a_ship(config) if is_on_ship else config, kept)
+    schema = estimates_schema(_with_any_site(config) if is_on_ship else config, kept)
     rows = len(detections)
     return pa.table(
         [columns[f.name] if f.name in columns else pa.nulls(rows, f.type) for f in schema],

@@ -160,8 +160,9 @@ def _kept_schema(files: Sequence[_File], config: Config) -> pa.Schema:
     for name in config.keep:
         if name not in types:
             names = list(dict.fromkeys(name for file in files for name in file.names))
+            flag = "--fuse-by" if name == config.fuse_by else "--keep"
             raise TrackbeamError(
-                f"No input has the column {name!r} that --keep names; there are {listed(names)}."
+                f"No input has the column {name!r} that {flag} names; there are {listed(names)}."
             )
     return pa.schema([(name, common_type(name, types[name])) for name in config.keep])
 
