@@ -53,7 +53,7 @@ def test_silent_sensors_cost_no_writes(simulation, is_time_of_day):
         return plot("a", second, sensor_id=sensor) | time
 
     written = []
-    for silent in 100, 300:
+    for silent in 1, 600:
         stream = simulation(max_delay=0)
         stream.send([row(0, f"silent {number}") for number in range(silent)])
         for tick in range(56):
@@ -67,7 +67,7 @@ def test_silent_sensors_cost_no_writes(simulation, is_time_of_day):
         after = as_stored(stream.source.to_dict())
         assert len(after["clocks"]["sensors"]) == silent + 1
         assert (after["clocks"], after["intake"]) == (before["clocks"], before["intake"])
-    assert written[1] < 1.1 * written[0]
+    assert written[1] < 1.5 * written[0]  # Writing their state at each tick would double it.
 
 
 def test_a_silent_sensors_tracks_are_ended_while_another_goes_on(simulation):

@@ -45,7 +45,11 @@ class Checkpoint:
     def record(self, **facts: Any) -> int:
         """Store JSON values, and return the length of their text."""
         rows = [(name, json.dumps(value)) for name, value in facts.items()]
-        self.database.executemany("REPLACE INTO facts VALUES (?, ?)", rows)
+        self.database.executemany(  # REPLACE would write the index of names too.
+            "INSERT INTO facts VALUES (?, ?) "
+            "ON CONFLICT (name) DO UPDATE SET value = excluded.value",
+            rows,
+        )
         return sum(len(text) for _, text in rows)
 
     def commit(self) -> None:

@@ -21,6 +21,7 @@ from trackbeam.runners.stream.outbox import Outbox
 from trackbeam.runners.stream.tracker import Tracker
 from trackbeam.streaming import settings
 from trackbeam.streaming.job import StreamJob
+from trackbeam.streaming.publishing import published_kind
 from trackbeam.streaming.source import Source
 
 
@@ -54,7 +55,7 @@ class JobState:
         self.source = Source(job, job_id, progress, waiting, self.tally, fingerprints)
         self.tracker = Tracker(checkpoint, job.config)
         self._fuser = Fuser(checkpoint, job.config) if job.config.fuse_by else None
-        self.outbox = Outbox(checkpoint)
+        self.outbox = Outbox(checkpoint, published_kind(job.config))
         self.filer = Filer(self.folder, self.outbox, batch, self._commit)
         self._committed = self._progress()
         checkpoint.record(job=job_id, terms=settings.terms_of(job), columns=columns)
@@ -80,7 +81,7 @@ class JobState:
                 self.tally.add(count(table))
         self.tally.calibration = self.tracker.calibrator.in_force
         if self._job.publish is None:
-            self.outbox.published = self.outbox.made[ESTIMATES]
+            self.outbox.published = self.outbox.made[self.outbox.published_kind]
         self._checkpoint.save_waiting(self.source.waiting.changed)
         self.source.waiting.changed.clear()
         if self._committed != self._progress() or self._checkpoint.database.in_transaction:
