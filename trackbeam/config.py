@@ -1,7 +1,9 @@
 """The settings of a job. Each field is the flag of the same name, and a key in a TOML file."""
 
+import copy
 import dataclasses
 import datetime as dt
+import functools
 import math
 import numbers
 from collections.abc import Mapping, Sequence
@@ -217,7 +219,7 @@ class Config:
         """The sigmas and site in force for one sensor: its own, else the job's, else a preset."""
         own = self.radars.get(sensor_id or "", _NO_RADAR)
         range_preset, azimuth_preset = SENSOR_SIGMAS.get(self.sensor or "", (None, None))
-        return dataclasses.replace(
+        return _radar_with(
             own,
             range_sigma=own.range_sigma or self.range_sigma or range_preset,
             azimuth_sigma=own.azimuth_sigma or self.azimuth_sigma or azimuth_preset,
@@ -342,9 +344,15 @@ _PARSERS = {"site": _site, "date": _date, "keep": _keep, "columns": _columns, "r
 _NO_RADAR = Radar()
 
 
+@functools.lru_cache(maxsize=1024)
+def _radar_with(radar: Radar, **fields: Any) -> Radar:
+    """Remembered, since checking every field again is a large part of the cost of one scan."""
+    return dataclasses.replace(radar, **fields)
+
+
 def unlisted_radar(config: Config) -> Radar:
     """The sigmas and site in force for any sensor that has no entry in `radars`."""
-    return (dataclasses.replace(config, radars={}) if config.radars else config).radar(None)
+    return _config_with(config, {}).radar(None)
 
 
 def with_radars(config: Config, found: Mapping[str, Mapping[str, Any]]) -> Config:
@@ -353,8 +361,17 @@ def with_radars(config: Config, found: Mapping[str, Mapping[str, Any]]) -> Confi
     for sensor_id, fields in sorted(found.items()):
         given = vars(config.radar(sensor_id))
         unset = {name: value for name, value in fields.items() if given.get(name, 0) is None}
+        if "site" in unset:
+            unset["site"] = tuple(unset["site"])  # It may have been through JSON.
         if "corrected_site" in fields:  # Registration found the given site to be wrong.
-            unset["site"] = fields["corrected_site"]
+            unset["site"] = tuple(fields["corrected_site"])
         if unset:
-            radars[sensor_id] = dataclasses.replace(radars.get(sensor_id, _NO_RADAR), **unset)
-    return dataclasses.replace(config, radars=radars)
+            radars[sensor_id] = _radar_with(radars.get(sensor_id, _NO_RADAR), **unset)
+    return _config_with(config, radars)
+
+
+def _config_with(config: Config, radars: dict[str, Radar]) -> Config:
+    """Both have been checked already."""
+    changed = copy.copy(config)
+    object.__setattr__(changed, "radars", radars)
+    return changed

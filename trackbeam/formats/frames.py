@@ -39,7 +39,7 @@ def is_table(value: Any) -> bool:
 
 def as_mapping(row: Any) -> Any:
     """A named tuple, dataclass or `beam.Row` as a dictionary. Anything else stays as it is."""
-    if isinstance(row, Mapping):
+    if isinstance(row, dict | Mapping):  # The test for a plain dict is far quicker.
         return row
     if hasattr(row, "_asdict"):
         return dict(row._asdict())

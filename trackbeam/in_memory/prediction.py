@@ -12,13 +12,20 @@ from trackbeam.config import Config
 from trackbeam.estimate_fields import ESTIMATE_FIELDS
 from trackbeam.formats.estimates import ON_EARTH, TRUE_HEADING, estimates_table
 from trackbeam.formats.motion import numbers
-from trackbeam.formats.schema import CALLSIGN, KEPT_PREFIX, TIMESTAMP, join_rows, microseconds
+from trackbeam.formats.schema import (
+    ADDRESS,
+    CALLSIGN,
+    KEPT_PREFIX,
+    TIMESTAMP,
+    join_rows,
+    microseconds,
+)
 from trackbeam.streaming.event_time import by_sensor
 from trackbeam.times.units import SECOND
 
 # The estimates' columns that describe the target. The others describe a plot.
 _OF_THE_TARGET = {
-    *("track_id", "sensor_id", CALLSIGN, "segment_start", "time"),
+    *("track_id", "sensor_id", CALLSIGN, ADDRESS, "segment_start", "time"),
     *ESTIMATE_FIELDS,
     *("speed_mps", "heading_deg", "z_m", "vz_mps", *ON_EARTH, TRUE_HEADING),
 } - {"nis"}

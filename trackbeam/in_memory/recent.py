@@ -67,8 +67,7 @@ class RecentEstimates:
         self.rows_since_review = 0
         if not self._gathered:
             return []
-        gathered = join_rows(self._gathered).combine_chunks()
-        self._gathered = [gathered]
+        gathered = join_rows(self._gathered)
         self._latest, self._gathered = of_tracks(self.latest(), live_keys), []
         self._statuses += value_counts(gathered["status"])
         self._signs += signs_of(gathered, calibrated)

@@ -71,7 +71,8 @@ class RunningTracks:
         if is_repeat.any():
             repeats = [rejected_repeats(detections.filter(is_repeat))]
             detections = detections.filter(~is_repeat)
-        self.waiting = join_rows([self.waiting, detections])
+        # In one piece, since every later step is quicker on that.
+        self.waiting = join_rows([self.waiting, detections]).combine_chunks()
         heard = self.clocks.hear(detections)
         steps = [self._finish_before_step(each) for each in heard if each.has_stepped_back]
 
