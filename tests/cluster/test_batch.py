@@ -152,12 +152,12 @@ def test_prism_does_not_wait_for_ever_for_a_dead_worker(prism, plots, tmp_path):
     assert not (tmp_path / "out").exists()
 
 
-def test_flink_learns_the_radar_as_the_local_run_does(flink, plots, tmp_path):
+def test_flink_learns_the_radar_and_looks_ahead_as_the_local_run_does(flink, plots, tmp_path):
     table = pq.read_table(plots)
     table = table.drop_columns([name for name in table.column_names if "sigma" in name])
     pq.write_table(table, source := tmp_path / "plots.parquet")
-    assert "Learnt" in trackbeam("run", source, "-o", tmp_path / "local").stdout
-    done = run(source, tmp_path / "out", "flink", "--parallelism=2", flags=())
+    assert "Learnt" in trackbeam("run", source, "-o", tmp_path / "local", "--lag", "10").stdout
+    done = run(source, tmp_path / "out", "flink", "--parallelism=2", flags=("--lag", "10"))
     assert done.returncode == 0, done.stderr
     assert_same_result(tmp_path / "out", tmp_path / "local")
 

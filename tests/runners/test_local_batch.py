@@ -43,8 +43,8 @@ def test_shards_and_pipeline_sizes_change_nothing(tmp_path, shards, pipeline_row
     run_files(tmp_path, untidy(), config, lambda job: batch.run_local(job, print, pipeline_rows))
 
 
-@pytest.mark.parametrize("smooth", [False, True])
-def test_a_long_track_is_taken_in_bounded_pieces(tmp_path, monkeypatch, smooth):
+@pytest.mark.parametrize("look_ahead", [{}, {"smooth": True}, {"lag": 30}])
+def test_a_long_track_is_taken_in_bounded_pieces(tmp_path, monkeypatch, look_ahead):
     sizes, run_blocks = [], in_process.run_blocks
 
     def measured(blocks, *arguments, **options):
@@ -53,7 +53,7 @@ def test_a_long_track_is_taken_in_bounded_pieces(tmp_path, monkeypatch, smooth):
         return run_blocks(blocks, *arguments, **options)
 
     monkeypatch.setattr(in_process, "run_blocks", measured)
-    config = dataclasses.replace(CONFIG, smooth=smooth, max_gap=1000, shards=1)
+    config = dataclasses.replace(CONFIG, max_gap=1000, shards=1, **look_ahead)
     table = untidy(tracks=3, plots=40_000)
     run_files(tmp_path, table, config, lambda job: batch.run_local(job, print, 5_000))
     assert max(sizes) < 20_000

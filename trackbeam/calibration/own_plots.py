@@ -52,13 +52,6 @@ def calibrate(sample: pa.Table, config: Config) -> Calibration:
     }
 
 
-def calibrate_whole(detections: pa.Table, config: Config) -> Calibration:
-    """`calibrate`, for an input that is all in memory."""
-    if not may_need_calibration(config):
-        return {}
-    return calibrate(calibration_sample(detections, config), config)
-
-
 def fit_sample(
     sample: pa.Table, config: Config, radar: Radar, scales_own: bool = False
 ) -> tuple[RadarFit | None, int]:

@@ -1,7 +1,11 @@
 """The plots that calibration sees: a choice that depends on the data alone.
 
-Each ten minutes of each track has a pseudo-random rank, and a radar's sample is its first rows by
-rank and time. The sample of some samples is then the sample of all their rows.
+A fit needs runs of consecutive plots, so each track is cut into stretches of ten minutes. Each
+stretch gets a pseudo-random rank, from a hash of its track id and its time of day. A radar's sample
+is its first rows in the order of rank and time.
+
+Sampling the parts of an input, and then sampling those samples, gives the same rows as sampling the
+whole. So row order, files, threads and runners change nothing.
 """
 
 from collections.abc import Sequence
@@ -21,14 +25,14 @@ from trackbeam.formats.schema import (
     microseconds,
     sensor_ids,
 )
-from trackbeam.times.units import DAY_MICROS
+from trackbeam.times.units import DAY_MICROS, SECOND
 from trackbeam.tracking.keys import scrambled, stable_hashes
 
-SAMPLE_ROWS = 24_000
-MOST_RADARS = 64  # The first by their ids. Any others start wide.
+SAMPLE_ROWS = 24_000  # Twice what a fit uses, as parked targets and short tracks are left out.
+MOST_RADARS = 64  # This bounds the time and memory of calibration. Any others start wide.
 RANK = "rank"
-_STRETCH_US = 600_000_000  # It divides a day, so the date given to times of day changes nothing.
-_STRIDE = 61
+_STRETCH_US = 600 * SECOND  # It divides a day, so the date given to times of day changes nothing.
+_STRIDE = 61  # A prime, so as not to fall in step with the order of the tracks in a scan.
 _NEEDED = {*DETECTIONS.names, *OPTIONAL_COLUMNS.names, MARKS}
 
 
@@ -68,7 +72,8 @@ def _least(keys: Sequence[np.ndarray], rows: Indices, most: int) -> Indices:
     if len(rows) <= most or not keys:
         return rows
     values = np.nan_to_num(keys[0].take(rows), copy=False)
-    # A few of the values usually show that most rows are out, which is cheaper than ordering all.
+    # Guess the limit from a few of the values, with a quarter to spare. That usually rules out
+    # most rows, and is cheaper than partitioning them all.
     few = np.sort(values[::_STRIDE])
     likely = np.flatnonzero(values <= few[min(most * 5 // (4 * _STRIDE), len(few) - 1)])
     if len(likely) >= most:

@@ -7,7 +7,7 @@ import pyarrow as pa
 # By sensor id: the `Radar` fields that were fitted, and under "plots" how many plots they rest on.
 Calibration = dict[str, dict[str, float]]
 
-LEAST_PLOTS = 50  # With fewer, a radar starts wide.
+LEAST_PLOTS = 50  # They give a sigma to about a tenth. With fewer, a radar starts wide.
 _KEY = b"trackbeam.calibration"
 
 

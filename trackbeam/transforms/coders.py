@@ -20,9 +20,10 @@ _LENT_MAGIC = b"LENT"
 
 @contextlib.contextmanager
 def lent(tables: Sequence[pa.Table]) -> Iterator[None]:
-    """Within this, the coders pass these tables by a ticket. Only for a pipeline in this process.
+    """Within this context, the coders encode each of these tables as a short ticket for it.
 
-    Beam would copy their bytes eight times between its stages and its state, holding the GIL.
+    Otherwise Beam would copy their bytes eight times between its stages and its state, holding the
+    GIL. A ticket means nothing in another process, so this is only for a pipeline in this one.
     """
     _LENT.update({id(table): table for table in tables})
     try:

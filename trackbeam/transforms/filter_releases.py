@@ -23,7 +23,11 @@ from trackbeam.transforms.stateful import (
 
 
 class FilterReleases(beam.PTransform):
-    """Takes ReadKafka's READINGS. Its labels are FilterTracks's, which version 1 used here."""
+    """Takes ReadKafka's READINGS, and gives FilterResults.
+
+    Flink finds stored state by the labels here. They are those of FilterTracks, which version 1
+    had in this place.
+    """
 
     def __init__(self, config: Config, shards: int) -> None:
         super().__init__()

@@ -93,8 +93,8 @@ def count_rejected(rejected: pa.Table) -> None:
 class StatefulFilterFn(beam.DoFn):
     """Gives tables of estimates, and of rejected rows under REJECTED.
 
-    In each mode `process` holds its element and gives nothing, but Beam takes the timers' output
-    type from it. A runner that keeps its own tally of the results turns `counts` off.
+    Each mode's `process` gives nothing, but is annotated as if it did, because Beam takes the type
+    of the timers' output from it. A runner that keeps its own tally turns `counts` off.
     """
 
     element_type: Any = KEYED_BLOCK

@@ -26,18 +26,25 @@ from trackbeam.streaming.live_tracks import PIECE_TRACKS, LiveTracks
 from trackbeam.streaming.release import Release
 from trackbeam.transforms.stateful import LIVE_TRACKS, StreamFilterFn
 
-# The work of a restart, in detections. A snapshot is begun once the log costs this much, and
-# more than _TRACK_WORK for each track.
+# Work is counted in detections filtered. A snapshot is begun once replaying the log would take
+# LOG_WORK, which is a few seconds, unless writing the snapshot would take more than that replay.
 LOG_WORK = 1_000_000
-_ENTRY_WORK, _TRACK_WORK = 1_000, 20
-_DROPPED_A_TICK = 8
+_ENTRY_WORK = 1_000  # What a release costs however few its detections.
+_TRACK_WORK = 20  # What each track adds to a snapshot.
+_DROPPED_A_TICK = 8  # Old rows are deleted a few at a time, so that no tick is long.
 
 
 class Tracker:
-    """A snapshot is written, and the one before it dropped, a few pieces a tick."""
+    """Applies releases through the stateful DoFn, and records them in the checkpoint.
+
+    A snapshot is written a few pieces at each tick, so that it never holds the stream up. Until it
+    is complete, the one before it and the log stay in force.
+    """
 
     def __init__(self, checkpoint: Checkpoint, config: Config) -> None:
         self._checkpoint, self._execute = checkpoint, checkpoint.database.execute
+        # Numbers of log entries: the last that the snapshot covers, the last that was written, and
+        # the last that the unfinished snapshot will cover.
         self._upto = self._logged = self._next_upto = checkpoint.fact("snapshot") or 0
         self._execute("DELETE FROM snapshot WHERE upto != ?", [self._upto])
         self.calibrator = LiveCalibrator(config)
@@ -64,7 +71,10 @@ class Tracker:
         return results
 
     def save_all(self) -> None:
-        """Leave the next start, which may be of another release, nothing to filter again."""
+        """Snapshot everything, so that the next start has no log to replay.
+
+        That start may be of a later trackbeam, whose filter would not give the same bits.
+        """
         while self._upto < self._logged:
             self._begin_snapshot()
             self._save_pieces(None)
