@@ -8,6 +8,7 @@ several times in a row.
 """
 
 import math
+from typing import NamedTuple
 
 from trackbeam.arrays import Floats
 from trackbeam.compiled import compiled
@@ -19,10 +20,10 @@ from trackbeam.times.units import SECOND
 
 # Limits on the squared Mahalanobis distance. Chi-square with five degrees of freedom passes the
 # first once in a thousand times. The second is far wider, so that membership does not flicker.
-_JOINING_GATE, STAYING_GATE = 20.5, 50.0
+_JOINING_GATE, _STAYING_GATE = 20.5, 50.0
 _MISSES_TO_LEAVE = 3  # The filter gets over one or two wild plots by itself.
-# A first plot has no velocity, and may join the wrong target. For this long it is held to the
-# joining gate, and leaves at its first miss.
+# A first plot has no velocity, and may join the wrong target. For this long its position is held
+# to the joining gate, and it leaves at its first miss.
 _PROBATION = 30 * SECOND
 _FRESH = 15 * SECOND  # A sighting this recent can contradict another. En-route radars take 12 s.
 LONGEST_MEMORY = 40 * SECOND  # A track that has been silent for this long has no more say.
@@ -32,6 +33,15 @@ _SAME_SCAN = SECOND  # Two tracks of one radar that come this close in time are 
 _TURN_RATE, _MOST_TURN = 0.017, 0.15
 _VELOCITY_SLACK_SHARE, _LEAST_VELOCITY_SLACK_MPS = 0.05, 1.0  # A filter lags behind a turn.
 _HEIGHT_SLACK_M, _CLIMB_SLACK_MPS = 30.0, 5.0
+
+
+class Disagreement(NamedTuple):
+    """Three squared Mahalanobis distances between two sightings."""
+
+    position: float
+    velocity: float
+    height: float
+    spread: float  # The determinant of the covariance of the first two.
 
 
 @compiled
@@ -54,8 +64,7 @@ def assign(picture: Picture, sightings: Records, index: int, gap: int) -> None:
 
     if member["target"] != NONE and not _may_stay(picture, number):
         _leave_target(picture, number)
-    # A new track may take up a target that no radar has seen for a while.
-    found = _best_other_target(picture, number, gap if is_new else min(gap, _FRESH))
+    found = _best_other_target(picture, number, gap)
     if found == NONE and member["target"] == NONE:
         found = _found_target(picture, number)
     if found != NONE:
@@ -77,12 +86,9 @@ def link_members(picture: Picture) -> None:
 
 
 @compiled
-def disagreement(values: Floats, row: int, older: int, dt: float) -> tuple[float, float, float]:
-    """How far a sighting is from one that was made `dt` seconds before it.
-
-    Returns the squared Mahalanobis distance of position and velocity, that of the heights, and
-    the determinant of the first one's covariance.
-    """
+def disagreement(values: Floats, row: int, older: int, age: int) -> Disagreement:
+    """How far a sighting is from one that was made `age` microseconds before it."""
+    dt = age / SECOND
     p, v, a, _, c = own_gaussian(values, row)
     older_p, older_v, older_a, _, older_c = carried(values, older, row, dt)
     speed = math.sqrt(older_v[0] ** 2 + older_v[1] ** 2)
@@ -96,7 +102,14 @@ def disagreement(values: Floats, row: int, older: int, dt: float) -> tuple[float
     rise = values[row, HEIGHT] - values[older, HEIGHT] - (0.0 if math.isnan(climb) else climb * dt)
     variance = values[row, HEIGHT + 2] + values[older, HEIGHT + 2]
     variance += _HEIGHT_SLACK_M**2 + (_CLIMB_SLACK_MPS * dt) ** 2
-    return position + velocity, 0.0 if math.isnan(rise) else rise**2 / variance, area * spread
+    height = 0.0 if math.isnan(rise) else rise**2 / variance
+    return Disagreement(position, velocity, height, area * spread)
+
+
+@inlined
+def is_consistent(apart: Disagreement) -> bool:
+    """For two members of one target. Heights do not count, as one garbled reply would part them."""
+    return apart.position + apart.velocity < _STAYING_GATE
 
 
 @inlined
@@ -109,50 +122,45 @@ def _carries_on(picture: Picture, sightings: Records, index: int, gap: int) -> b
         return False
     if abs(silence) > gap or _is_far(picture.values, sighting["row"], member["row"], silence):
         return False
-    level, height, _ = disagreement(
-        picture.values, sighting["row"], member["row"], silence / SECOND
-    )
-    return level + height < _JOINING_GATE
+    apart = disagreement(picture.values, sighting["row"], member["row"], silence)
+    return apart.position + apart.velocity + apart.height < _JOINING_GATE
 
 
 @inlined
 def _may_stay(picture: Picture, number: int) -> bool:
     """Compare a member with the others of its target, and count a miss if all contradict it.
 
-    A member that has missed contradicts nobody. So the blame stays with the first to stray.
+    A member that has missed contradicts nobody, so the blame stays with the first to stray. Nor
+    does a newcomer contradict those that were there before it.
     """
     members = picture.members
     member = members[number]
-    on_probation = member["time"] - member["joined"] < _PROBATION
     is_contradicted = is_confirmed = False
-    other_number = picture.targets[member["target"]]["first_member"]
-    while other_number != NONE:
-        other = members[other_number]
-        age = member["time"] - other["time"]
-        if other["sensor"] == member["sensor"]:
-            came_first = (other["joined"], other_number) < (member["joined"], number)
-            if came_first and _are_two_objects(members, number, other_number):
-                return False
-        elif abs(age) <= _FRESH and other["misses"] == 0:
-            level, height, _ = disagreement(
-                picture.values, member["row"], other["row"], age / SECOND
-            )
-            is_junior = on_probation and member["joined"] > other["joined"]
-            if (level + height < _JOINING_GATE) if is_junior else (level < STAYING_GATE):
-                is_confirmed = True
-            elif is_junior:
-                is_contradicted, member["misses"] = True, _MISSES_TO_LEAVE
-            elif (
-                other["time"] - other["joined"] >= _PROBATION or other["joined"] <= member["joined"]
-            ):
-                is_contradicted = True
-        other_number = other["next_of_target"]
+    next_number = picture.targets[member["target"]]["first_member"]
+    while next_number != NONE:
+        other_number, other = next_number, members[next_number]
+        next_number, age = other["next_of_target"], member["time"] - other["time"]
+        came_first = (other["joined"], other_number) < (member["joined"], number)
+        if came_first and _are_two_objects(members, number, other_number):
+            return False
+        if other["sensor"] == member["sensor"] or abs(age) > _FRESH or other["misses"]:
+            continue
+        apart = disagreement(picture.values, member["row"], other["row"], age)
+        is_on_probation = came_first and member["time"] - member["joined"] < _PROBATION
+        if is_consistent(apart) and not (
+            is_on_probation and apart.position + apart.height > _JOINING_GATE
+        ):
+            is_confirmed = True
+        elif came_first or other["time"] - other["joined"] >= _PROBATION:
+            is_contradicted = True
+            if is_on_probation:
+                member["misses"] = _MISSES_TO_LEAVE
     member["misses"] = member["misses"] + 1 if is_contradicted and not is_confirmed else 0
     return bool(member["misses"] < _MISSES_TO_LEAVE)
 
 
 @inlined
-def _best_other_target(picture: Picture, number: int, oldest: int) -> int:
+def _best_other_target(picture: Picture, number: int, gap: int) -> int:
     """The likeliest target that a member could join. If it has one, only an older one will do."""
     members, targets, values = picture.members, picture.targets, picture.values
     member = members[number]
@@ -161,19 +169,23 @@ def _best_other_target(picture: Picture, number: int, oldest: int) -> int:
     own_serial = picture.counts[1] + 1
     if member["target"] != NONE:
         own_serial = targets[member["target"]]["serial"]
+    is_young = member["time"] - member["segment_start"] < _PROBATION
     best, best_rank = NONE, (math.inf, 0)
-    other_number = picture.first_of_identity[member["identity"]]
-    while other_number != NONE:
-        other = members[other_number]
-        other_number, age = other["next_of_identity"], member["time"] - other["time"]
-        if abs(age) > oldest or other["target"] == NONE or other["misses"]:
+    next_number = picture.first_of_identity[member["identity"]]
+    while next_number != NONE:
+        other = members[next_number]
+        next_number, age = other["next_of_identity"], member["time"] - other["time"]
+        # A young track may take up a target that was lost, up to --max-gap ago, before it began.
+        takes_up = is_young and other["time"] <= member["segment_start"] and age <= gap
+        if (abs(age) > _FRESH and not takes_up) or other["target"] == NONE or other["misses"]:
             continue
         serial = targets[other["target"]]["serial"]
         if serial >= own_serial or _is_far(values, member["row"], other["row"], age):
             continue
-        level, height, spread = disagreement(values, member["row"], other["row"], age / SECOND)
-        if level + height < _JOINING_GATE and _has_room(picture, other["target"], number):
-            rank = (level + height + math.log(spread), serial)  # -2 log likelihood comes first.
+        apart = disagreement(values, member["row"], other["row"], age)
+        distance = apart.position + apart.velocity + apart.height
+        if distance < _JOINING_GATE and _has_room(picture, other["target"], number):
+            rank = (distance + math.log(apart.spread), serial)  # -2 log likelihood comes first.
             if rank < best_rank:
                 best, best_rank = other["target"], rank
     return best

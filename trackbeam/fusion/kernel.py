@@ -16,9 +16,9 @@ from trackbeam.compiled import compiled
 from trackbeam.filters.algebra.inlined import inlined
 from trackbeam.fusion.association import (
     LONGEST_MEMORY,
-    STAYING_GATE,
     assign,
     disagreement,
+    is_consistent,
     link_members,
 )
 from trackbeam.fusion.gaussians import (
@@ -40,9 +40,9 @@ FUSED_VALUES = NOISE_LEVEL  # A row has a sighting's values up to this one.
 _FULL_WEIGHT_FOR, _NO_WEIGHT_AFTER, _FADE_IN = 12.0, LONGEST_MEMORY / SECOND, 40.0
 _FIRST_WEIGHT = 0.05
 # The radars' errors are not independent, as all their filters lag behind the same manoeuvres. The
-# mean of n errors with this correlation has 1 + (n - 1) times it as much variance as it would
+# mean of n errors with a given correlation has 1 + (n - 1) times it as much variance as it would
 # otherwise. Chosen so that simulated networks get an honest covariance.
-_CORRELATION = 0.2
+_CORRELATIONS = (0.2, 0.8)  # Of positions, and of velocities.
 
 
 class Rows(NamedTuple):
@@ -101,8 +101,7 @@ def _choose(picture: Picture, number: int, chosen: Indices, weights: Floats) -> 
         if other_number != number and member["misses"] == 0:
             if other["sensor"] == member["sensor"]:
                 continue
-            level = disagreement(picture.values, member["row"], other["row"], age / SECOND)[0]
-            if not level < STAYING_GATE:
+            if not is_consistent(disagreement(picture.values, member["row"], other["row"], age)):
                 continue
         if used and members[chosen[used - 1]]["sensor"] == other["sensor"]:
             if members[chosen[used - 1]]["time"] >= other["time"]:
@@ -143,12 +142,12 @@ def _combine(
         total = inverted(total)
         if math.isfinite(total[0][0] + total[1][0]):  # A covariance may be singular.
             fused, radars = total, total_weight
-    _write(values, member["row"], fused, 1 + _CORRELATION * (radars - 1), out, index)
+    _write(values, member["row"], fused, radars, out, index)
 
 
 @inlined
 def _write(
-    values: Floats, row: int, fused: Gaussian, scale: float, out: Floats, index: int
+    values: Floats, row: int, fused: Gaussian, radars: float, out: Floats, index: int
 ) -> None:
     p, v, a, b, c = fused
     east, north = axes(values, row)
@@ -156,8 +155,14 @@ def _write(
         moved = p[0] * east[axis] + p[1] * north[axis]
         out[POSITION + axis, index] = values[row, POSITION + axis] + moved
     out[VELOCITY, index], out[VELOCITY + 1, index] = v
-    for at, entry in enumerate((a[0], a[1], a[3], b[0], b[1], b[2], b[3], c[0], c[1], c[3])):
-        out[COVARIANCE + at, index] = scale * entry
+    position, velocity = 1 + _CORRELATIONS[0] * (radars - 1), 1 + _CORRELATIONS[1] * (radars - 1)
+    both = math.sqrt(position * velocity)
+    for at, entry in enumerate((a[0], a[1], a[3])):
+        out[COVARIANCE + at, index] = position * entry
+    for at, entry in enumerate(b):
+        out[COVARIANCE + 3 + at, index] = both * entry
+    for at, entry in enumerate((c[0], c[1], c[3])):
+        out[COVARIANCE + 7 + at, index] = velocity * entry
 
 
 @inlined

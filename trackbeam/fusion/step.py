@@ -184,9 +184,11 @@ class _Slice:
         self, picture: Picture, sightings: Records, rows: Rows, target_ids: pa.Array
     ) -> pa.Table:
         track_ids = self._table["track_id"].take(self._any_row_of)
+        # A late estimate may join a target that began after it.
+        starts = np.minimum(picture.targets["start"][rows.targets], sightings["time"])
         columns = _number_columns(rows.values, picture.values[sightings["row"], ON_EARTH] > 0) | {
             "target_id": target_ids.take(rows.targets),
-            "segment_start": pa.array(picture.targets["start"][rows.targets], TIMESTAMP),
+            "segment_start": pa.array(starts, TIMESTAMP),
             "time": pa.array(sightings["time"], TIMESTAMP),
             "sensors": pa.ListArray.from_arrays(
                 rows.sensor_ends.astype(np.int32),

@@ -1,0 +1,194 @@
+"""The plain function: its arithmetic, its geometry, and its state."""
+
+import dataclasses
+import functools
+from pathlib import Path
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+import pyproj
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from tests.fusion.radars import (
+    REGISTERED,
+    crowd,
+    estimates_of,
+    fused_table,
+    line,
+    seen,
+)
+from tests.plots import START, replaced, shuffled
+from trackbeam import Config, Radar, TrackbeamError
+from trackbeam.evaluation.network import TRUTH, NetworkRadar, simulate_network
+from trackbeam.formats.packing import pack_parts
+from trackbeam.formats.schema import microseconds
+from trackbeam.fusion import kernel, step
+from trackbeam.fusion.schema import COVARIANCE_FIELDS, FUSED_SCHEMA
+from trackbeam.fusion.state import FusionState
+from trackbeam.fusion.step import fuse
+from trackbeam.tracking.step import END_OF_TIME
+
+FIXTURE = Path(__file__).parents[1] / "fixtures" / "fusion-state-v1.bin"
+STATE = ("x_m", "y_m", "vx_mps", "vy_mps")
+
+
+def gaussian(row):
+    covariance = np.zeros((4, 4))
+    for name in COVARIANCE_FIELDS:
+        i, j = (["x", "y", "vx", "vy"].index(axis) for axis in name.split("_")[1:])
+        covariance[i, j] = covariance[j, i] = row[name]
+    return np.array([row[name] for name in STATE]), covariance
+
+
+def test_a_row_is_the_generalised_least_squares_of_the_predicted_estimates():
+    plots = pa.concat_tables([seen(name, "1", line()) for name in "abc"])
+    estimates, last = estimates_of(plots).to_pandas(), fused_table(plots).to_pylist()[-1]
+    latest = estimates.groupby("sensor_id").last()
+    means, covariance = [], np.zeros((12, 12))
+    for at, (_, row) in enumerate(latest.iterrows()):
+        dt = (last["time"] - row.time).total_seconds()
+        level = max(row.noise_level, latest.noise_level[last["sensor_id"]])
+        move = np.kron([[1, dt], [0, 1]], np.eye(2))
+        noise = level * np.kron([[dt**3 / 3, dt**2 / 2], [dt**2 / 2, dt]], np.eye(2))
+        mean, own = gaussian(row)
+        means.append(move @ mean)
+        covariance[4 * at : 4 * at + 4, 4 * at : 4 * at + 4] = move @ own @ move.T + noise
+    design = np.tile(np.eye(4), (3, 1))
+    weighed = np.linalg.solve(covariance, design).T
+    expected = np.linalg.inv(weighed @ design)
+    shared = np.sqrt(1 + 2 * np.repeat(kernel._CORRELATIONS, 2))
+    assert gaussian(last)[0] == pytest.approx(expected @ weighed @ np.concatenate(means), abs=1e-6)
+    assert gaussian(last)[1] == pytest.approx(expected * np.outer(shared, shared), rel=1e-8)
+
+
+def test_a_target_of_one_radar_is_that_radars_track():
+    plots = seen("a", "1", line(), height_m=4000)
+    estimates, rows = estimates_of(plots), fused_table(plots)
+    assert rows.schema == FUSED_SCHEMA
+    for name in (*STATE, *COVARIANCE_FIELDS, "time", "segment_start"):
+        assert rows[name].equals(estimates[name]), name
+    assert rows["z_m"].to_numpy() == pytest.approx(4000, abs=1)
+
+
+@pytest.mark.parametrize(
+    "sites",
+    [
+        [(-17.0, 179.2, 50.0), (-16.5, -179.0, 900.0)],
+        [(60.0, -8.0, 0.0), (62.0, 28.0, 2000.0)],
+        [(89.0, 0.0, 0.0), (89.0, 170.0, 0.0)],
+    ],
+    ids=["across the antimeridian", "2,000 km apart", "across the pole"],
+)
+def test_perfect_radars_give_the_true_place_and_velocity(sites):
+    radars = {str(n): NetworkRadar(site, 4.0, 1.5e6, 0.0, 0.0) for n, site in enumerate(sites)}
+    config = Config(
+        radars={name: Radar(site=each.site, range_offset=0) for name, each in radars.items()},
+        range_sigma=1,
+        azimuth_sigma=0.001,
+        fuse_by="squawk",
+        keep=TRUTH,
+        smooth=True,
+    )
+    estimates = estimates_of(simulate_network(4, radars=radars), config)
+    rows = fuse(FusionState(), estimates, END_OF_TIME, config).rows.to_pandas()
+    rows = rows.merge(estimates.select(["sensor_id", "track_id", "time", *TRUTH]).to_pandas())
+    assert rows.target_id.nunique() == 4
+    assert (rows.sensors.map(len) == 2).mean() > 0.98
+    _, _, metres = pyproj.Geod(ellps="WGS84").inv(
+        rows.longitude_deg, rows.latitude_deg, rows.true_longitude_deg, rows.true_latitude_deg
+    )
+    assert np.median(metres) < 10
+    errors = np.hypot(rows.vx_mps - rows.true_vx_mps, rows.vy_mps - rows.true_vy_mps)
+    assert np.median(errors) < 0.1
+
+
+def test_a_covariance_is_turned_to_the_targets_own_north():
+    """The ellipse is long across the line of sight, which here runs east at the radar only."""
+    config = dataclasses.replace(REGISTERED, site=(70.0, 0.0, 0.0), azimuth_sigma=0.3)
+    last = fused_table(seen("a", "1", line(400e3, 0j), noise=0), config).to_pylist()[-1]
+    _, homeward, _ = pyproj.Geod(ellps="WGS84").inv(
+        0, 70, last["longitude_deg"], last["latitude_deg"]
+    )
+    assert homeward % 180 == pytest.approx(99.8, abs=0.1)
+    for block in (slice(0, 2), slice(2, 4)):
+        shortest = np.linalg.eigh(gaussian(last)[1][block, block]).eigenvectors[:, 0]
+        assert np.degrees(np.arctan2(*shortest)) % 180 == pytest.approx(homeward % 180, abs=0.05)
+
+
+@functools.cache
+def whole(max_gap, site):
+    config = dataclasses.replace(REGISTERED, max_gap=max_gap, site=site)
+    estimates = estimates_of(crowd(), config)
+    return config, estimates, fuse(FusionState(), estimates, END_OF_TIME, config).rows
+
+
+@settings(max_examples=15)
+@given(
+    max_gap=st.sampled_from([10, 120]),
+    site=st.sampled_from([None, (50.0, 0.0, 0.0)]),
+    steps=st.integers(1, 30),
+    early=st.sampled_from([0, 100]),
+    seed=st.integers(0, 99),
+)
+def test_any_cutting_gives_the_same_bits(max_gap, site, steps, early, seed):
+    config, estimates, expected = whole(max_gap, site)
+    random, estimates = np.random.default_rng(seed), shuffled(estimates, seed)
+    arrivals = microseconds(estimates) - random.uniform(0, early * 1e6, len(estimates))
+    watermarks = [*np.sort(random.choice(microseconds(estimates), steps)).tolist(), END_OF_TIME]
+    state, parts, arrived = FusionState(), [], -np.inf
+    for watermark in watermarks:
+        new = estimates.filter((arrivals >= arrived) & (arrivals < watermark))
+        state, rows = fuse(FusionState.from_bytes(state.to_bytes()), new, watermark, config)
+        assert (microseconds(rows) < watermark).all()
+        parts, arrived = [*parts, rows], watermark
+    assert pa.concat_tables(parts).equals(expected)
+
+
+def test_the_slices_of_a_large_step_do_not_show(monkeypatch):
+    plots = crowd()
+    estimates = estimates_of(replaced(plots, "time", plots["time"].to_numpy().round()))
+    expected = fuse(FusionState(), estimates, END_OF_TIME, REGISTERED).rows
+    monkeypatch.setattr(step, "_SLICE_ROWS", 23)
+    assert fuse(FusionState(), shuffled(estimates), END_OF_TIME, REGISTERED).rows.equals(expected)
+
+
+def test_a_late_estimate_still_gets_its_row():
+    config, estimates, _ = whole(120, None)
+    is_late = pc.field("sensor_id") == "c"
+    state, first = fuse(FusionState(), estimates.filter(~is_late), END_OF_TIME, config)
+    _, second = fuse(state, estimates.filter(is_late), END_OF_TIME, config)
+    assert len(first) + len(second) == len(estimates)
+    assert np.isfinite(second["x_m"]).all()
+    assert pc.min(pc.subtract(second["time"], second["segment_start"])).value >= 0
+
+
+def test_tracks_that_have_ended_are_forgotten():
+    state = FusionState()
+    for turn in range(12):
+        plots = seen("a", str(turn), line(), 100 * turn, 100 * turn + 50, squawk=str(turn))
+        state, _ = fuse(state, estimates_of(plots), END_OF_TIME, REGISTERED)
+    assert state.members["track_id"].to_pylist() == ["10", "11", "9"]
+
+
+def test_a_state_of_version_1_goes_on():
+    """It is that of `crowd` after 300 s, and holds the next ten seconds' estimates, waiting."""
+    config, estimates, expected = whole(120, None)
+    later = estimates.filter(microseconds(estimates) >= (START + 310) * 10**6)
+    _, rows = fuse(FusionState.from_bytes(FIXTURE.read_bytes()), later, END_OF_TIME, config)
+    expected = expected.filter(microseconds(expected) >= (START + 300) * 10**6)
+    names = ["time", "sensor_id", "track_id", "identity", "sensors"]
+    assert rows.select(names).equals(expected.select(names))
+    assert rows["target_id"].slice(0, 50).unique().sort().to_pylist() == [
+        "2222-1",
+        "7000-2",
+        "7000-3",
+    ]
+    assert rows["x_m"].to_numpy() == pytest.approx(expected["x_m"].to_numpy(), abs=50)
+
+
+def test_a_newer_state_is_refused():
+    with pytest.raises(TrackbeamError, match=r"version 2.*upgrade"):
+        FusionState.from_bytes(pack_parts({"fusion_version": 2}, []))

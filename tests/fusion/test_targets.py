@@ -1,0 +1,138 @@
+"""Which tracks become one target, and how that target moves."""
+
+import dataclasses
+
+import numpy as np
+import pyarrow as pa
+import pytest
+
+from tests.fusion.radars import REGISTERED, fused, line, seen, with_slow_error
+from tests.plots import replaced
+from trackbeam import TrackbeamError
+
+
+def groups(rows):
+    """Each target's tracks, such as "a1 b7"."""
+    names = (rows.sensor_id + rows.track_id).groupby(rows.target_id)
+    return sorted(" ".join(sorted(set(each))) for _, each in names)
+
+
+def misses(rows, path):
+    return np.abs(rows.place - path(rows.seconds))
+
+
+def test_three_radars_give_one_target_with_a_row_for_each_estimate():
+    tracks = [seen(sensor, "1", line()) for sensor in "abc"]
+    rows = fused(*tracks)
+    assert set(rows.target_id) == {"1234-1"}
+    assert len(rows) == sum(map(len, tracks))
+    assert rows.time.is_monotonic_increasing
+    assert list(rows.sensors.iloc[-1]) == ["a", "b", "c"]
+    assert rows.latitude_deg.isna().all()
+
+
+@pytest.mark.parametrize(
+    ("other", "heights"),
+    [
+        (line(20e3 + 41.5e3j), (None, None)),
+        (line(38e3 + 20e3j, 0 + 103j), (None, None)),  # They meet after 150 s.
+        (line(), (3000, 3300)),
+    ],
+    ids=["side by side", "crossing", "one above the other"],
+)
+@pytest.mark.parametrize("radars", [("ab", "ab"), ("a", "b"), ("abc", "b")])
+def test_two_aircraft_on_one_squawk_stay_two_targets(other, heights, radars):
+    tracks = [
+        seen(sensor, track, path, squawk="7000", height_m=height)
+        for track, path, height, sensors in zip("12", (line(), other), heights, radars, strict=True)
+        for sensor in sensors
+    ]
+    rows = fused(*tracks)
+    rows = rows[rows.seconds > 15]  # A first plot has no velocity to tell them apart by.
+    expected = [
+        " ".join(sensor + track for sensor in each)
+        for track, each in zip("12", radars, strict=True)
+    ]
+    assert groups(rows) == sorted(expected)
+    assert misses(rows[rows.track_id == "1"], line()).max() < 150
+
+
+def test_one_radars_two_tracks_are_two_targets_however_close():
+    rows = fused(seen("a", "1", line()), seen("a", "2", line(20e3 + 40.05e3j), start=100))
+    assert groups(rows[rows.seconds > 110]) == ["a1", "a2"]
+
+
+def test_a_reflection_is_a_target_of_its_own():
+    aircraft = [seen("a", "1", line()), seen("b", "1", line())]
+    rows = fused(*aircraft, seen("c", "9", line(23e3 + 40e3j), 100, 200))
+    assert groups(rows) == ["a1 b1", "c9"]
+    assert rows.place[rows.track_id == "1"].tolist() == fused(*aircraft).place.tolist()
+
+
+@pytest.mark.parametrize("strays", "ab")
+def test_a_track_that_jumps_to_a_reflection_does_not_drag_its_aircraft(strays):
+    def reflected(seconds):
+        return line()(seconds) + 4e3j * (seconds > 150)
+
+    rows = fused(*(seen(name, "1", reflected if name == strays else line()) for name in "ab"))
+    aircraft = rows[rows.target_id == "1234-1"]
+    assert (rows.target_id[rows.sensor_id != strays] == "1234-1").all()
+    assert misses(aircraft[aircraft.seconds > 15], line()).max() < 150
+    assert rows.target_id[rows.sensor_id == strays].iloc[-1] != "1234-1"
+
+
+def test_a_squawk_may_change_in_flight():
+    rows = fused(
+        seen("a", "1", line(), squawk=lambda at: "7000" if at < 100 else "4321"),
+        seen("b", "1", line(), squawk=lambda at: "7000" if at < 130 else "4321"),
+        seen("c", "1", line(), start=200, squawk="4321"),
+    )
+    assert set(rows.target_id) == {"7000-1"}
+    assert (rows.identity.iloc[0], rows.identity.iloc[-1]) == ("7000", "4321")
+
+
+@pytest.mark.parametrize("blank", [None, "", "  "])
+def test_a_track_with_no_identity_is_its_own_target(blank):
+    rows = fused(*(seen(name, "7", line(), squawk=blank) for name in "ab"), seen("c", "1", line()))
+    assert groups(rows) == ["a7", "b7", "c1"]
+    assert rows.identity[rows.track_id == "7"].isna().all()
+
+
+def test_an_identity_that_comes_late_or_seldom_is_enough():
+    seldom = seen("b", "1", line(), squawk=lambda at: " ab12 " if 100 < at < 106 else None)
+    rows = fused(seen("a", "1", line(), squawk="AB12"), seldom)
+    assert groups(rows[rows.seconds > 110]) == ["a1 b1"]
+
+
+def test_a_number_is_an_identity_and_a_list_is_not():
+    plots = pa.concat_tables([seen(name, "1", line()) for name in "ab"])
+    assert set(fused(replaced(plots, "squawk", [1234.0] * len(plots))).target_id) == {"1234-1"}
+    assert groups(fused(replaced(plots, "squawk", [np.nan] * len(plots)))) == ["a1", "b1"]
+    with pytest.raises(TrackbeamError, match="text or numbers, and 'squawk' holds list"):
+        fused(replaced(plots, "squawk", [[1]] * len(plots)))
+
+
+@pytest.mark.parametrize("successor", "ab")
+@pytest.mark.parametrize(("silence", "targets"), [(5, 1), (90, 1), (130, 2)])
+def test_a_target_outlives_a_silence_of_up_to_max_gap(successor, silence, targets):
+    rows = fused(seen("a", "1", line(), 0, 100), seen(successor, "2", line(), 100 + silence))
+    assert rows.target_id.nunique() == targets
+
+
+@pytest.mark.parametrize(
+    "config",
+    [with_slow_error(150), dataclasses.replace(REGISTERED, radars={})],
+    ids=["registered", "not registered"],
+)
+def test_a_hand_over_neither_jumps_nor_zigzags(config):
+    across = 1j * (120 - 30j) / abs(120 - 30j)
+    rows = fused(
+        seen("a", "1", line(), 0, 250, noise=0),
+        seen("b", "1", line(20e3 + 40e3j + 300 * across), 100, 400, noise=0),
+        config=config,
+    )
+    aside = ((rows.place - line()(rows.seconds)) / across).to_numpy().real[3:]
+    assert set(rows.target_id) == {"1234-1"}
+    assert (aside[0], aside[-1]) == pytest.approx((0, 300), abs=3)
+    assert np.abs(np.diff(aside)).max() < 45
+    assert np.abs(np.diff(aside)).sum() < 1.25 * 300  # It hardly ever steps back.
