@@ -162,7 +162,7 @@ def test_a_late_estimate_still_gets_its_row():
     _, second = fuse(state, estimates.filter(is_late), END_OF_TIME, config)
     assert len(first) + len(second) == len(estimates)
     assert np.isfinite(second["x_m"]).all()
-    assert pc.min(pc.subtract(second["time"], second["segment_start"])).value >= 0
+    assert pc.all(pc.greater_equal(second["time"], second["segment_start"])).as_py()
 
 
 def test_tracks_that_have_ended_are_forgotten():

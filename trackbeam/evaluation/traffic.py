@@ -19,8 +19,8 @@ def simulate_traffic(seed: int = 0) -> pa.Table:
     tick_s = RADAR.period_s / _TICKS
     bearing = np.linspace(0, 2 * np.pi, _AIRCRAFT, endpoint=False)
     start = random.uniform(50e3, 80e3, (_AIRCRAFT, 1)) * east_north(bearing)
-    turn_rates = np.array([turn_rates(random, _SCANS * _TICKS, tick_s) for _ in bearing])
-    heading = (bearing + np.pi)[:, None] + turn_rates.cumsum(axis=1) * tick_s
+    rates = np.array([turn_rates(random, _SCANS * _TICKS, tick_s) for _ in bearing])
+    heading = (bearing + np.pi)[:, None] + rates.cumsum(axis=1) * tick_s
     velocity = random.uniform(110, 190, (_AIRCRAFT, 1, 1)) * east_north(heading)
     position = start[:, None] + (velocity.cumsum(axis=1) - velocity / 2) * tick_s
 

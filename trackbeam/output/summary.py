@@ -14,7 +14,7 @@ from trackbeam.calibration.findings import radars_in_words, registration_notices
 from trackbeam.config import Config, with_radars
 from trackbeam.errors import TrackbeamError, Warned
 from trackbeam.formats.lateness import late_advice, lateness_in
-from trackbeam.formats.schema import OUTPUT_VERSION, Reading, microseconds, value_counts
+from trackbeam.formats.schema import BARE_END, OUTPUT_VERSION, Reading, microseconds, value_counts
 from trackbeam.times.units import EPOCH, SECOND
 from trackbeam.tracking.judgement import signs_of, verdicts
 from trackbeam.tracking.learnt import Calibration, attached, calibration_notices
@@ -22,7 +22,6 @@ from trackbeam.tracking.learnt import Calibration, attached, calibration_notices
 SUMMARY_NAME = "summary.json"
 MAX_NOTICES = 20
 _MOST_NAMED_RADARS = 256  # A stream stores its tally at every step, so that must stay small.
-BARE_END = "It ends its track, and has no measured position."
 _YOUNG_US = 60 * SECOND  # Until a stream has run this long, every track may be on its first plot.
 
 
