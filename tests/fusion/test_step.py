@@ -85,7 +85,7 @@ def test_a_target_of_one_radar_is_that_radars_track():
 def test_perfect_radars_give_the_true_place_and_velocity(sites):
     radars = {str(n): NetworkRadar(site, 4.0, 1.5e6, 0.0, 0.0) for n, site in enumerate(sites)}
     config = Config(
-        radars={name: Radar(site=each.site, range_offset=0) for name, each in radars.items()},
+        radars={name: Radar(site=each.site, slow_range_sigma=20) for name, each in radars.items()},
         range_sigma=1,
         azimuth_sigma=0.001,
         fuse_by="squawk",
