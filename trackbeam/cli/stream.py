@@ -126,7 +126,7 @@ def stream(
         if runner == "direct":
             from trackbeam.runners.stream.loop import run_stream
 
-            with compilation_notice(quiet):
+            with compilation_notice(quiet, line.notice):
                 summary = run_stream(job, line, stop)
         else:
             from trackbeam.runners import cluster

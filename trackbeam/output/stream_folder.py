@@ -20,7 +20,7 @@ from apache_beam.io.filesystems import FileSystems
 
 from trackbeam.config import Config
 from trackbeam.errors import TrackbeamError
-from trackbeam.formats.estimates import estimates_schema
+from trackbeam.formats.estimates import stream_schema
 from trackbeam.formats.schema import REJECTED, join_tables
 from trackbeam.fusion.schema import FUSED_SCHEMA
 from trackbeam.output import atomic, merges, storage
@@ -117,6 +117,7 @@ class StreamFolder:
 
     def write(self, kind: str, name: str, rows: pa.Table) -> None:
         """Write a file for each day, unless it was written before and perhaps merged since."""
+        self._widen_empty_file(kind, rows)
         for day, own in _by_day(rows):
             path, content = self._place(kind, day, name), self._encoded(kind, own)
             with merges.adding_files(self.scratch):
@@ -125,7 +126,11 @@ class StreamFolder:
 
     def stage(self, number: int, kind: str, tables: Sequence[pa.Table]) -> None:
         """Write files out of sight, on a local disk, until a checkpoint holds their number."""
-        for day, own in _by_day(join_tables(tables).combine_chunks()) if tables else ():
+        if not tables:
+            return
+        rows = join_tables(tables).combine_chunks()
+        self._widen_empty_file(kind, rows)
+        for day, own in _by_day(rows):
             path = storage.join(self.scratch, f"{number}_{kind}_{day}{_STAGED}")
             self._put(path, self._encoded(kind, own))
 
@@ -145,6 +150,15 @@ class StreamFolder:
     def write_summary(self, summary: dict[str, Any]) -> None:
         self._put(storage.join(self.path, SUMMARY_NAME), summary_bytes(summary))
 
+    def _widen_empty_file(self, kind: str, rows: pa.Table) -> None:
+        """A ship's rows bring more columns, and DuckDB wants the empty file to have them too."""
+        if kind == ESTIMATES and len(stream_schema(self.config, self.columns, rows)) > len(
+            self.columns
+        ):
+            content = self._encoded(kind, rows.slice(0, 0))
+            with merges.adding_files(self.scratch):
+                self._put(self._place(kind, UNDATED, part_name(0)), content)
+
     def _parts(self) -> list[str]:
         folders = (storage.join(self.path, kind) for kind in ALL_KINDS)
         found = (each for folder in folders for each in storage.list_folder(folder))
@@ -156,7 +170,7 @@ class StreamFolder:
     def _encoded(self, kind: str, rows: pa.Table | None) -> memoryview:
         schema = FUSED_SCHEMA if kind == FUSED else REJECTED
         if kind == ESTIMATES:
-            schema = pa.schema(map(estimates_schema(self.config).field, self.columns))
+            schema = stream_schema(self.config, self.columns, rows)
         content = _Buffer()
         writer = TableWriter(content, schema, self.output_format, self.config)
         writer.write(schema.empty_table() if rows is None else rows.select(schema.names))

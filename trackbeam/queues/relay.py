@@ -17,6 +17,7 @@ from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 
 from trackbeam.errors import TrackbeamError
+from trackbeam.formats.nmea import is_nmea_message
 from trackbeam.queues.interface import Outgoing, TooLargeError, UnavailableError, Writer
 from trackbeam.queues.udp import Datagram, Listener
 
@@ -152,7 +153,11 @@ class Relay:
         self._in_flight = left
 
     def _message(self, datagram: Datagram) -> Outgoing:
-        """A sender keeps to one partition, and so to its order."""
+        """A sender keeps to one partition, and so to its order.
+
+        On a ship the GPS, the gyro and the radar are separate senders whose sentences only make
+        sense together, so all NMEA shares a partition.
+        """
         value, sender, arrival = datagram
-        home = zlib.crc32(sender.encode())
+        home = 0 if is_nmea_message(value) else zlib.crc32(sender.encode())
         return Outgoing(value, home % self._writer.partitions, sender, next(self._serials), arrival)

@@ -8,7 +8,7 @@ import pyarrow as pa
 
 from trackbeam.config import Config
 from trackbeam.formats.cat062 import TrackNumbers, data_blocks
-from trackbeam.formats.estimates import as_written
+from trackbeam.formats.estimates import as_written, stream_schema
 from trackbeam.formats.messages import arrow_messages, json_messages
 from trackbeam.output.table_files import ESTIMATES, FUSED
 from trackbeam.streaming.job import StreamJob
@@ -54,4 +54,7 @@ class Encoder:
         return arrow_messages(self._as_in_files(rows))
 
     def _as_in_files(self, rows: pa.Table) -> pa.Table:
-        return rows if self._is_fused else as_written(rows.select(self._columns), self._job.config)
+        if self._is_fused:
+            return rows
+        config = self._job.config
+        return as_written(rows.select(stream_schema(config, self._columns, rows).names), config)
