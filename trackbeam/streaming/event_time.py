@@ -66,6 +66,8 @@ class Clock:
     recent: deque[tuple[int, float]] = field(default_factory=lambda: deque(maxlen=WINDOW))
     time: float = -math.inf
     set_at: float = 0.0  # When the message that gave `time` arrived.
+    # The furthest `time` since any reset, and its `set_at`. A run of stragglers takes `time` back.
+    furthest: tuple[float, float] = (-math.inf, 0.0)
     # At the latest message: its partition's seconds caught up, and the job's busy seconds.
     silent_since: float = 0.0
     heard: float = 0.0
@@ -215,7 +217,8 @@ class Clocks:
         """The seconds by which these times, arriving now, trail their sensor's clock."""
         if (clock := self._leading(sensor)) is None:
             return np.zeros(len(times))
-        return (clock.projected(self._now) - times) / SECOND
+        time, set_at = max(clock.furthest, (clock.time, clock.set_at))
+        return (time - times) / SECOND + (self._now - set_at)
 
     def left_behind(self, sensor: str) -> set[int]:
         """The partitions that have trailed too long to hold the others back any more."""
@@ -259,6 +262,8 @@ class Clocks:
 
     def _set(self, number: int, clock: Clock, times: Indices) -> None:
         clock.add(times[-WINDOW:].tolist(), self._now)
+        if not 0 < clock.furthest[0] - clock.time <= self.reset_step:
+            clock.furthest = clock.time, clock.set_at
         clock.silent_since, clock.heard = self._caught_up_on[number], self.busy_seconds
 
     def _follow(self, sensor: str, elapsed: float) -> bool:
