@@ -2,8 +2,14 @@
 
     python -m benchmarks.soak [--kills 1000] [--seed 1]
 
-Jobs on Kafka and on NATS read a live, disordered feed and publish their estimates. Each is killed
-and started again until its share of the kills is done, and is then compared with a batch run.
+Jobs on Kafka and on NATS read a live, disordered feed and publish their estimates. The feed now and
+then sends its last minutes again. Each job is killed and started again until its share of the kills
+is done, and is then compared with a batch run. Beside it `compact` runs, and is killed too.
+
+Restarts change the settings. Half of the jobs have a fixed --lag and change only --max-gap, within
+a range that ends the same tracks, so their estimates must equal the batch run's bit for bit. The
+others also change their sigmas and --lag, so only their segments must be the same.
+
 The seed fixes the feed and the choice of each kill; the scheduler has its own say in the timing.
 """
 
@@ -17,7 +23,6 @@ import sys
 import tempfile
 import time
 from collections import Counter
-from collections.abc import Iterator
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from types import SimpleNamespace
@@ -26,7 +31,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from benchmarks.soak_victim import PHASES, Victims, run_here
+from benchmarks.soak_victim import COMPACTING, ENDED, PHASES, Victims, run_here
 from tests.services import Kafka, Nats, clients
 from tests.streaming.reading import patiently
 from trackbeam.formats.messages import arrow_messages, json_messages
@@ -35,8 +40,12 @@ from trackbeam.queues import open_writer
 from trackbeam.queues.address import parse_url
 from trackbeam.queues.interface import Outgoing
 
-SIGMAS = ["--range-sigma", "20", "--azimuth-sigma", "0.05"]
-JOBS_A_BROKER = 2  # One uses the processor while another waits for its broker.
+SETTINGS = {"--range-sigma": 20, "--azimuth-sigma": 0.05, "--lag": 4, "--max-gap": 120}
+HARMLESS_CHANGES = {"--max-gap": (100, 120, 140)}
+CHANGES = HARMLESS_CHANGES | {"--range-sigma": (18, 20, 25), "--lag": (0, 4, 9)}
+CHANGE_CHANCE = 0.3  # For each restart.
+REPEAT_CHANCE, LONGEST_REPEAT = 0.02, 200  # For each scan; in scans, so over --max-gap.
+JOBS_A_BROKER = 2  # One of each kind. One uses the processor while the other waits for its broker.
 TRACKS, TRACK_SECONDS, PARTITIONS = 12, 150, 3
 DISORDER_SECONDS, MAX_DELAY = 5, 15
 START = 1_714_694_300  # Shortly before a midnight.
@@ -53,19 +62,24 @@ class Feed:
         self._random, self._serials = np.random.default_rng(seed), map(str, itertools.count())
         self._scans = 0
         self.sent: list[pa.Table] = []
+        self.repeated: list[pa.Table] = []
         self.junk = 0
 
     def send_scan(self) -> None:
         """As JSON or Arrow, now and then with a message that must be rejected exactly once."""
-        table, partitions = self._scan(), self._writer.partitions
+        table = self._scan()
         values = json_messages(table[:8]) + list(arrow_messages(table[8:]))
         if self._random.random() < 0.2:
             values.append(b"junk %d" % self.junk)
             self.junk += 1
-        homes = self._random.integers(partitions, size=len(values)).tolist()
+        self.sent.append(table)
+        if self._random.random() < REPEAT_CHANCE:
+            again = self.sent[-self._random.integers(1, LONGEST_REPEAT) :]
+            values += [message for scan in again for message in arrow_messages(scan)]
+            self.repeated += again
+        homes = self._random.integers(self._writer.partitions, size=len(values)).tolist()
         self._writer.send(list(map(Outgoing, values, homes, itertools.repeat(""), self._serials)))
         patiently(self._writer.settle)
-        self.sent.append(table)
 
     def close(self) -> None:
         self._writer.close()
@@ -88,40 +102,69 @@ class Feed:
         )
 
 
-def stream_command(url: str, folder: Path, *flags: str) -> list[str]:
-    places = ["-o", str(folder / "out"), "--checkpoint", str(folder / "state")]
-    settings = [*SIGMAS, "--max-delay", str(MAX_DELAY), "--publish", f"{url}.out", "--quiet"]
-    return ["stream", url, *places, *settings, *flags]
+def flags_of(settings: dict[str, object]) -> list[str]:
+    return [str(word) for pair in settings.items() for word in pair]
 
 
-def soak_one_job(broker: SimpleNamespace, folder: Path, kills: int, seed: list[int]) -> Counter:
+def stream_command(url: str, folder: Path, settings: dict[str, object]) -> list[str]:
+    places = {"-o": folder / "out", "--checkpoint": folder / "state", "--publish": f"{url}.out"}
+    return ["stream", url, "--quiet", *flags_of(places | {"--max-delay": MAX_DELAY} | settings)]
+
+
+def soak_one_job(
+    broker: SimpleNamespace, folder: Path, kills: int, seed: list[int], is_exact: bool
+) -> Counter:
     url, chance = f"{broker.scheme}://{broker.address}/{folder.name}", random.Random(str(seed))
-    victims = Victims(broker.scheme)
+    jobs, compactions = Victims(broker.scheme, PHASES), Victims(broker.scheme, COMPACTING)
+    compact, settings = ["compact", str(folder / "out"), "--quiet"], dict(SETTINGS)
     with contextlib.closing(Feed(url, seed)) as feed:
         for _ in range(kills):
-            victim = victims.start(stream_command(url, folder), chance)
-            while not victims.is_dead(victim):
+            if chance.random() < CHANGE_CHANCE:
+                flag, values = chance.choice([*(HARMLESS_CHANGES if is_exact else CHANGES).items()])
+                settings[flag] = chance.choice([each for each in values if each != settings[flag]])
+            alive = {jobs: jobs.start(stream_command(url, folder, settings), chance)}
+            if (folder / "out/summary.json").exists():
+                alive[compactions] = compactions.start(compact, chance)
+            while alive := {group: pid for group, pid in alive.items() if not group.is_dead(pid)}:
                 feed.send_scan()
                 time.sleep(SCAN_WALL_SECONDS)
-    victims.run_to_the_end(stream_command(url, folder, "--stop-when-idle", "1"))
+    jobs.run_to_the_end(stream_command(url, folder, settings | {"--stop-when-idle": 1}))
     pq.write_table(pa.concat_tables(feed.sent), folder / "sent.parquet")
-    batch = ["run", str(folder / "sent.parquet"), "-o", str(folder / "batch"), *SIGMAS, "--quiet"]
-    victims.run_to_the_end(batch)
-    counts = compare(folder, feed.junk, clients.receive_all(broker, f"{folder.name}.out"))
-    return (
-        counts + victims.landed + Counter(kills=kills, ms=round(1000 * victims.processor_seconds))
+    batch = ["run", str(folder / "sent.parquet"), "-o", str(folder / "batch"), "--quiet"]
+    jobs.run_to_the_end([*batch, *flags_of(SETTINGS)])
+    published = clients.receive_all(broker, f"{folder.name}.out")
+    # The files must be right as the killed compactions left them, and after one that ends.
+    counts = compare(folder, feed, published, is_exact)
+    jobs.run_to_the_end(compact)
+    counts |= compare(folder, feed, published, is_exact)
+    summary = json.loads((folder / "out/summary.json").read_text())
+    counts["changes of settings"] = len(summary.get("settings_changes", ()))
+    counts["compactions killed"] = compactions.landed.total() - compactions.landed[ENDED]
+    counts[ENDED] = compactions.landed[ENDED]
+    return counts + jobs.landed + Counter(kills=kills, ms=round(1000 * jobs.processor_seconds))
+
+
+def compare(
+    folder: Path, feed: Feed, published: list[tuple[int, str, bytes]], is_exact: bool
+) -> Counter:
+    def rows(table: pa.Table) -> list[tuple[tuple, dict]]:
+        """Each row with what identifies its detection, or its message if that is junk."""
+        return [
+            ((row["track_id"], row["time"]) if row["track_id"] else row["raw"], row)
+            for row in table.to_pylist()
+        ]
+
+    def compared(row: dict) -> object:
+        return row if is_exact else row["segment_start"]
+
+    expected, estimates, rejected = (
+        rows(pq.read_table(folder / path))
+        for path in ("batch/estimates", "out/estimates", "out/rejected")
     )
-
-
-def compare(folder: Path, junk: int, published: list[tuple[int, str, bytes]]) -> Counter:
-    def rows(path: str) -> Iterator[tuple[tuple, dict]]:
-        for row in pq.read_table(folder / path).to_pylist():
-            yield (row["track_id"], row["time"]) if row["track_id"] else (row["raw"],), row
-
-    expected, estimates = dict(rows("batch/estimates")), list(rows("out/estimates"))
-    seen = Counter(key for key, _ in [*estimates, *rows("out/rejected")])
-    wanted = Counter(key for key, _ in rows("sent.parquet"))
-    wanted.update((f"junk {number}",) for number in range(junk))
+    seen = Counter((key, row.get("reason", "estimate")) for key, row in estimates + rejected)
+    wanted = Counter((key, "estimate") for table in feed.sent for key, _ in rows(table))
+    wanted.update((key, "duplicate") for table in feed.repeated for key, _ in rows(table))
+    wanted.update((f"junk {number}", "invalid") for number in range(feed.junk))
     streamed = dict(estimates)
     # A repeat is allowed, with the same key and content.
     distinct = [json.loads(value) for _, value in {(key, value) for _, key, value in published}]
@@ -132,8 +175,10 @@ def compare(folder: Path, junk: int, published: list[tuple[int, str, bytes]]) ->
             "rows": wanted.total(),
             "lost": (wanted - seen).total(),
             "doubled": (seen - wanted).total(),
+            "rows sent again": sum(map(len, feed.repeated)),
             "changed": sum(
-                key in seen and streamed.get(key) != row for key, row in expected.items()
+                key in streamed and compared(streamed[key]) != compared(row)
+                for key, row in expected
             ),
             "never published": (filed - out).total(),
             "published under two keys": (out - filed).total(),
@@ -147,7 +192,8 @@ def warm_up(url: str, folder: Path) -> None:
     with contextlib.closing(Feed(url, [0])) as feed:
         for _ in range(20):
             feed.send_scan()
-    run_here(stream_command(url, folder, "--stop-when-idle", "0.1"))
+    run_here(stream_command(url, folder, SETTINGS | {"--stop-when-idle": 0.1}))
+    run_here(["compact", str(folder / "out"), "--quiet"])
 
 
 def main() -> None:
@@ -170,13 +216,15 @@ def main() -> None:
             (folder := root / f"{name}-{number}").mkdir()
             place = SimpleNamespace(scheme=broker.scheme, address=broker.address)
             kills = len(range(number, options.kills, len(jobs)))
-            results.append(pool.submit(soak_one_job, place, folder, kills, [options.seed, number]))
+            seed, is_exact = [options.seed, number], number < len(brokers)
+            results.append(pool.submit(soak_one_job, place, folder, kills, seed, is_exact))
         totals = {broker.scheme: Counter[str]() for broker in brokers}
         for broker, result in zip(jobs, results, strict=True):
             totals[broker.scheme] += result.result()
     print(f"| | {' | '.join(totals)} |\n|---|---|---|")
     landings = [f"kills while {phase}" for phase in (*PHASES, "doing none of those")]
-    for line in ("kills", *landings, "rows", *FAULTS, "published again"):
+    events = ("changes of settings", "compactions killed", ENDED, "rows", "rows sent again")
+    for line in ("kills", *landings, *events, *FAULTS, "published again"):
         print(f"| {line} | {' | '.join(f'{counts[line]:,}' for counts in totals.values())} |")
     ran = time.monotonic() - ready
     each = sum(counts["ms"] for counts in totals.values()) / options.kills

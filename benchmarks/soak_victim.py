@@ -35,7 +35,9 @@ PHASES = {
         f"{_FOLDER}.write_summary": (1,),
     },
 }
-_TARGETS = [(phase, target) for phase, targets in PHASES.items() for target in targets]
+# A compaction may find less than this to merge, and then ends by itself.
+COMPACTING = {"compacting": {"trackbeam.output.compaction._merge": (1, 1, 2, 3)}}
+ENDED = "compactions that ended"
 _OVERSHOOT = 1.2  # Some kills fall just after the call, and so between it and the next.
 _LONGEST_LIFE_SECONDS = 60.0
 _COMMAND = typer.main.get_command(build_app())
@@ -53,23 +55,24 @@ def run_here(arguments: list[str]) -> None:
 class Victims:
     """One at a time. They share with this process where they are, and how long each call takes."""
 
-    def __init__(self, scheme: str) -> None:
-        self._scheme = scheme
-        shared = np.frombuffer(mmap.mmap(-1, 16 * len(_TARGETS)), np.float64)
+    def __init__(self, scheme: str, phases: dict[str, dict[str, tuple[int, ...]]]) -> None:
+        self._scheme, self._phases = scheme, phases
+        self._targets = [(phase, target) for phase, targets in phases.items() for target in targets]
+        shared = np.frombuffer(mmap.mmap(-1, 16 * len(self._targets)), np.float64)
         self._is_inside, self._seconds = shared.reshape(2, -1)
         self._seconds[:] = 0.005
         self.landed: Counter[str] = Counter()
         self.processor_seconds = 0.0
 
     def start(self, arguments: list[str], chance: random.Random) -> int:
-        phase = chance.choice(list(PHASES))
-        target, calls = chance.choice(list(PHASES[phase].items()))
+        phase = chance.choice(list(self._phases))
+        target, calls = chance.choice(list(self._phases[phase].items()))
         call, share = chance.choice(calls), chance.uniform(0, _OVERSHOOT)
         self._is_inside[:] = 0
 
         def live() -> None:
             _kill_in(_LONGEST_LIFE_SECONDS)
-            for index, (_, each) in enumerate(_TARGETS):
+            for index, (_, each) in enumerate(self._targets):
                 self._watch(index, each, call if each == target else 0, share)
             _COMMAND.main(arguments, standalone_mode=False)
 
@@ -79,11 +82,14 @@ class Victims:
         found, status, usage = os.wait4(victim, os.WNOHANG)
         if not found:
             return False
-        if os.waitstatus_to_exitcode(status) != -signal.SIGKILL:
-            raise RuntimeError("A job ended without being killed.")
         self.processor_seconds += usage.ru_utime + usage.ru_stime
+        if status == 0 and self._phases is COMPACTING:
+            self.landed[ENDED] += 1
+            return True
+        if os.waitstatus_to_exitcode(status) != -signal.SIGKILL:
+            raise RuntimeError("A command ended without being killed.")
         # Publishing and file writing have threads of their own, so a kill may land in several.
-        phases = {_TARGETS[index][0] for index in np.flatnonzero(self._is_inside)}
+        phases = {self._targets[index][0] for index in np.flatnonzero(self._is_inside)}
         self.landed.update(f"kills while {phase}" for phase in phases or ["doing none of those"])
         return True
 
