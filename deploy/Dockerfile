@@ -12,6 +12,8 @@ RUN pip install --no-cache-dir "/tmp/source[kafka,s3]" "apache-beam==${BEAM_VERS
     && rm -rf /tmp/source
 
 # Compile the filter now. A worker on another kind of processor compiles it again as it starts.
+# Its folder is named outright, because a runner may start the worker with another HOME.
+ENV NUMBA_CACHE_DIR=/var/cache/trackbeam
 WORKDIR /
 RUN trackbeam simulate S1 -o /tmp/plots.parquet \
     && trackbeam run /tmp/plots.parquet -o /tmp/out --sensor air --shards 2 \

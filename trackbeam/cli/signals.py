@@ -1,4 +1,9 @@
-"""SIGINT and SIGTERM end every command: after cleaning up if it can, and without if it cannot."""
+"""Makes sure that SIGINT and SIGTERM end every command.
+
+A signal normally raises KeyboardInterrupt, and the command cleans up as that unwinds. But cleaning
+up can hang, and a library can keep Python's handlers from running at all. So a signal also starts
+an alarm, which kills the process if it has not ended in time.
+"""
 
 import _thread
 import atexit
@@ -44,7 +49,7 @@ def _interrupt_again(lost: Any) -> None:
 
 
 class _Deadline:
-    """After a signal an alarm runs, whose default action ends the process whatever it is doing."""
+    """Sets SIGALRM after a signal. Its default action ends the process, whatever that is doing."""
 
     def __init__(self) -> None:
         self._end = math.inf

@@ -1,4 +1,9 @@
-"""The unbounded graph: Kafka, the stateful DoFn, windowed files, and a record of progress."""
+"""The graph of a stream on Flink.
+
+One worker reads Kafka and puts the detections in order. The stateful DoFn filters them by shard,
+and the results go to files. A last step gathers the source's reports and the files' counts into
+progress.json, by which the command follows the job.
+"""
 
 import json
 import math
@@ -48,7 +53,7 @@ class StreamingGraph:
         readings = source[READINGS]
         readings.is_bounded = False
         tracked = readings | "Filter" >> FilterReleases(self.job.config, self.shards)
-        # Nothing takes this branch now. It keeps the shape that stored state needs.
+        # No row takes this branch. Earlier releases had it, and their checkpoints need its shape.
         apart = source[STRAYS] | "Strays" >> beam.FlatMap(_filter_apart).with_outputs(
             REJECTED, main=ESTIMATES
         )

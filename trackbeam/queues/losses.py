@@ -1,4 +1,8 @@
-"""What a broker no longer has: a refusal where it was ours and unread, a notice where in doubt."""
+"""What a reader does when its broker no longer has messages that the job has not read.
+
+If the loss is certain, the job stops, unless --skip-lost was given. If the missing messages may
+have been another subject's, the job gives a warning and goes on.
+"""
 
 from collections import Counter
 from collections.abc import Callable
@@ -10,6 +14,7 @@ _LISTED = 20  # Notices are kept for the life of a job, so further losses are on
 
 
 def remade(address: Address) -> TrackbeamError:
+    """The error for a queue that has the old name but other messages."""
     return TrackbeamError(
         f"{address} is not the one that the checkpoint has read: it was deleted and made again, "
         "or is on another cluster; use a new --checkpoint and OUT."
@@ -17,7 +22,11 @@ def remade(address: Address) -> TrackbeamError:
 
 
 class Losses:
-    """A refusal is kept for `check`, so that the messages before the loss can be handed over."""
+    """`dropped`, `truncated` and `damaged` each note a loss, and return whether to read on.
+
+    They do not raise, so that the reader can first hand over the messages that came before the
+    loss. The error is raised by the next `check`.
+    """
 
     def __init__(self, address: Address, skip_lost: bool, notify: Callable[[str], None]) -> None:
         self._address, self._skip_lost, self._notify = address, skip_lost, notify
@@ -31,13 +40,12 @@ class Losses:
             raise self.refusal
 
     def warn(self, subject: str, notice: str) -> None:
-        """Once for each subject."""
+        """Give the notice, unless one about the same matter has been given."""
         if subject not in self._warned:
             self._warned.add(subject)
             self._notify(notice)
 
     def dropped(self, partition: int, first: int, stop: int, all_ours: bool = True) -> bool:
-        """Each of these three returns whether to go on."""
         offsets = f"offsets {first} to {stop - 1}"
         if all_ours:
             loss = f"has already dropped {offsets}, which were never read"

@@ -33,7 +33,7 @@ from trackbeam.transforms.publish import Publication
 
 LATENCY = "latency"  # In the report of a file of estimates, beside the fields of its Tally.
 _HOUR = 3600
-# No row is ever too late for its window; all that an old window keeps is its count of panes.
+# The allowed lateness, so that no row is ever dropped. An old window keeps only its count of panes.
 _FOR_EVER = 10**12
 
 Key = tuple[str, int]  # The kind of row, and the writer; -1 writes the rows that have no time.

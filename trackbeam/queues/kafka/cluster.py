@@ -114,7 +114,8 @@ class Cluster:
                 answer.exception(0.1)
             self._admin.poll(0)
             for error in self._errors:
-                # A broker that is going down also breaks off handshakes, so only the first counts.
+                # A broker that is shutting down also breaks off handshakes, so such an error means
+                # wrong settings only if no broker has ever answered.
                 untrusted = error.code() == KafkaError._SSL and "verify failed" in error.str()
                 if not self._answered and (untrusted or error.code() in _REFUSALS):
                     raise refusal(self._address, error.str())

@@ -56,7 +56,7 @@ _PASSING = {
 
 
 class _Client(Client):
-    """Sends and receives in bulk. One message at a time, nats-py costs more than the filter."""
+    """Sends and receives in bulk. nats-py's work on a message costs more than filtering it."""
 
     def __init__(self) -> None:
         super().__init__()
@@ -130,7 +130,7 @@ class Link:
         # Between calls nothing answers the server's pings, so it may hang up. That is no outage.
         if time.monotonic() - self._attended > _UNATTENDED_SECONDS:
             self.attempt(self.client.send_pending)
-            if self.client.is_connected:  # Or so it seems: a firewall hangs up without a word.
+            if self.client.is_connected:  # A firewall may have dropped it unnoticed.
                 with contextlib.suppress(UnavailableError):
                     return self._run(work)
         if not self.client.is_connected:
@@ -169,7 +169,7 @@ class Link:
         return stream
 
     async def wait_for_news(self, progress: Callable[[], int]) -> None:
-        """Wait for as long as there is progress."""
+        """Wait until `news` is set. Time out only if the count from `progress` stops rising."""
         while not self.news.is_set() and self.client.is_connected:
             before = progress()
             try:
@@ -192,7 +192,7 @@ class Link:
         self._loop.close()
 
     def _connect(self) -> None:
-        """To the next server that answers."""
+        """Connect to the next server that answers."""
         self.disconnect()
         for _ in self.address.servers[1:]:
             with contextlib.suppress(UnavailableError):
@@ -212,7 +212,7 @@ class Link:
         try:
             return self._loop.run_until_complete(work())
         except (OSError, nats.errors.Error) as error:
-            # These two only say that something failed; the callback has heard what.
+            # These two errors do not say what failed, but the error callback has been told.
             is_vague = isinstance(error, TimeoutError | nats.errors.NoServersError)
             cause = (is_vague and self._noted) or error
             self.disconnect()

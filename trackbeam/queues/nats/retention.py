@@ -11,7 +11,7 @@ from trackbeam.queues.wildcards import has_wildcard
 def overflowed(config: StreamConfig, filters: tuple[str, ...], unread: int) -> bool:
     """Whether our unread messages alone fill a limit, so that earlier ones were pushed out.
 
-    A limit of one is filled by any message, which shows nothing.
+    A limit of one message does not count, because it is full even when nothing was lost.
     """
     one_subject = len(filters) == 1 and not has_wildcard(filters[0])
     limits = _stream_limit(config), _subject_limit(config) * one_subject
@@ -23,13 +23,17 @@ def may_have_overflowed(config: StreamConfig, unread: int) -> bool:
 
 
 def may_have_expired(stream: StreamInfo, sequence: int, seconds_behind: float) -> bool:
-    """Whether the oldest messages have gone, up to this one, for a cause that would hit ours."""
+    """Whether the stream has dropped its messages up to `sequence`, perhaps with ours among them.
+
+    `seconds_behind` is the time since the reader last had nothing left to read.
+    """
     config, state = stream.config, stream.state
     if state.first_seq <= sequence:
         return False
     if config.retention == RetentionPolicy.LIMITS:
         return True
-    # An interest stream removes what nobody waits for, but ours only at a limit.
+    # An interest stream drops messages that no consumer wants. Our consumer wants ours, so they
+    # can only have gone if the stream has reached one of its limits.
     return (
         0 < _stream_limit(config) <= state.messages
         or (config.discard != DiscardPolicy.NEW and 0 < (config.max_bytes or 0) <= 2 * state.bytes)

@@ -1,4 +1,8 @@
-"""Under which subjects a stream stores the messages that were sent to ours."""
+"""Works out the filter that picks our subject's messages out of a stream.
+
+A stream may rename subjects as it stores messages. With the transform plots.* -> kept.$1, what
+producers send to plots.north must be asked for as kept.north. Users name the producers' subject.
+"""
 
 import re
 from typing import NamedTuple
@@ -57,7 +61,7 @@ def _references(destination: str) -> list[str | None]:
 
 
 def _transformed(pattern: str, source: str, destination: str) -> str | None:
-    """None if the transform cuts tokens up."""
+    """The pattern as the stream stores it, or None if the transform splits a token."""
     captures, tokens = _captures(pattern, source), []
     for token, reference in zip(destination.split("."), _references(destination), strict=True):
         if reference:
@@ -72,6 +76,9 @@ def _transformed(pattern: str, source: str, destination: str) -> str | None:
 
 
 def _stays_apart(pattern: str, source: str, destination: str) -> bool:
-    """Whether the transform keeps every token by which the pattern chooses."""
+    """Whether our messages can still be told from others once they are renamed.
+
+    They cannot if a token that picks them is dropped, as "north" is by plots.* -> all.
+    """
     choosing = {key for key, token in _captures(pattern, source).items() if token not in ("*", ">")}
     return choosing <= set(_references(destination))

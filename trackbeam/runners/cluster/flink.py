@@ -1,4 +1,8 @@
-"""Beam's job server for Flink, started for one job: with a Flink of its own, or for a cluster."""
+"""Starts Beam's job server for Flink, for the length of one job.
+
+Python cannot submit to Flink directly. It gives its graph to this Java server, which either runs a
+Flink inside itself or, with --flink_master, passes the job on to a cluster.
+"""
 
 import contextlib
 import json
@@ -20,7 +24,7 @@ from trackbeam.runners.cluster import ports, tools
 from trackbeam.runners.cluster.job_server import process_workers, serving
 from trackbeam.runners.cluster.options import given, parse_options
 
-_MAX_LOCAL_PARALLELISM = 8
+_MAX_LOCAL_PARALLELISM = 8  # Each Python worker needs about 0.8 GB.
 _ENDED = ("FINISHED", "CANCELED", "FAILED")
 _LOCAL_SETTINGS = {
     "rest.address": "127.0.0.1",
@@ -71,7 +75,10 @@ class Cluster:
 def flink_server(
     arguments: Sequence[str], scratch: Path, settings: Mapping[str, str]
 ) -> Iterator[list[str]]:
-    """Gives the options that submit a job to it. `settings` are Flink's, for that job."""
+    """Start the server, and give the Beam options that submit a job to it.
+
+    `settings` are Flink's own, for that job. The user's Flink configuration overrides them.
+    """
     chosen = given(arguments)
     java = chosen.get("job_server_java_launcher", "java")
     if shutil.which(java) is None:
@@ -95,7 +102,7 @@ def flink_server(
                 raise TrackbeamError(
                     f"The job {name} is already running on {master}; cancel it there first."
                 )
-            stack.callback(cluster.cancel, name)  # It would outlive its job server.
+            stack.callback(cluster.cancel, name)  # Or the job would run on without us.
             defaults = [f"--job_name={name}", *_cluster_defaults(chosen)]
         defaults += _jar_options(chosen, version)
         defaults += [f"--artifacts_dir={scratch / 'artifacts'}"]
@@ -165,6 +172,6 @@ def _jar_options(chosen: Mapping[str, str], version: str) -> list[str]:
 def _java_options(scratch: Path) -> list[str]:
     return [
         f"-Djava.io.tmpdir={scratch}",
-        "-XX:TieredStopAtLevel=1",  # It only moves bytes, and so starts in half the time.
+        "-XX:TieredStopAtLevel=1",  # Java only moves bytes here, and this halves its start-up.
         *(f"--add-opens={package}=ALL-UNNAMED" for package in tools.OPENED_PACKAGES),
     ]

@@ -20,15 +20,16 @@ from trackbeam.errors import TrackbeamError
 _LOG = logging.getLogger("trackbeam.runner")
 _START_SECONDS = 180
 _WORKER_DIED = "worker-died"
-# Its input closes when this process ends, even by `kill -9`. A stream left running unseen would
-# write beside the one started in its place.
+# A shell script that waits for its input to close, then kills the server's processes and removes
+# its scratch folder. The input closes when this process ends, even by `kill -9`. Without this, a
+# stream could go on running unseen, and write to the same OUT as the one started in its place.
 _WATCHDOG = 'read -r _; kill -9 "-$0"; sleep 0.2; rm -rf "$1"'
 
 
 def process_workers(scratch: Path, *, vital: bool = False) -> list[str]:
     """The options that make a runner on this machine start workers in this Python environment.
 
-    The death of a `vital` worker ends the job server, for one that would wait for it for ever.
+    If a `vital` worker dies, its script kills the job server. Prism would wait for it for ever.
     """
     script = scratch / "trackbeam-worker"
     command = shlex.join([sys.executable, "-m", "trackbeam.runners.cluster.worker"])

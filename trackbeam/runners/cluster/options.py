@@ -1,4 +1,4 @@
-"""The Beam options that follow `--`: checked, since Beam itself discards those it does not know."""
+"""Checks the Beam options that follow `--`. Beam itself would ignore one that is misspelt."""
 
 import argparse
 import contextlib
@@ -23,7 +23,7 @@ def parse_options(arguments: Sequence[str]) -> PipelineOptions:
 
 
 def require_known(arguments: Sequence[str], runner_options: Iterable[str] = ()) -> None:
-    """Refuse what neither the Python SDK nor the runner, which has `runner_options`, would read."""
+    """Refuse any option that is neither the Python SDK's nor among the `runner_options`."""
     parsers: list[argparse.ArgumentParser] = []
     PipelineOptions([]).get_all_options(add_extra_args_fn=parsers.append)
     (parser,) = parsers

@@ -39,15 +39,16 @@ def _leave_the_network() -> None:
         fcntl.ioctl(handle, _SIOCSIFFLAGS, struct.pack("16sH22x", b"lo", _IFF_UP))
 
 
-def _relay(door: socket.socket, port: int) -> None:
-    while True:  # To those outside, an open door means that the server is ready.
+def _relay(entrance: socket.socket, port: int) -> None:
+    # Those outside take the server to be ready once they can connect, so wait for it first.
+    while True:
         with socket.socket() as trial:
             if trial.connect_ex((_HOST, port)) == 0:
                 break
         time.sleep(0.05)
-    door.listen()
+    entrance.listen()
     while True:
-        outer, _ = door.accept()
+        outer, _ = entrance.accept()
         threading.Thread(target=_join, args=(outer, port), daemon=True).start()
 
 
@@ -72,12 +73,12 @@ def main(arguments: list[str]) -> int:
     if not arguments:
         _leave_the_network()
         return 0
-    port, door = int(arguments[0]), socket.socket()
-    door.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
-    door.bind((_HOST, port))  # A socket stays in the namespace that it was made in.
+    port, entrance = int(arguments[0]), socket.socket()
+    entrance.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+    entrance.bind((_HOST, port))  # A socket stays in the namespace that it was made in.
     _leave_the_network()
     server = subprocess.Popen(arguments[1:])
-    threading.Thread(target=_relay, args=(door, port), daemon=True).start()
+    threading.Thread(target=_relay, args=(entrance, port), daemon=True).start()
     if server.wait() < 0:
         signal.raise_signal(signal.SIGKILL)  # So that its last log line is not taken for a reason.
     return server.returncode

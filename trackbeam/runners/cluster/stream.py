@@ -1,4 +1,8 @@
-"""A stream on Flink: start or resume the unbounded graph, report on it, and stop it."""
+"""A stream on Flink: start or resume the unbounded graph, report on it, and stop it.
+
+Flink keeps its checkpoints inside --checkpoint. Each start is a new Flink job, which resumes from
+the newest complete one.
+"""
 
 import contextlib
 import math
@@ -26,7 +30,7 @@ from trackbeam.streaming.reporter import Reporter
 from trackbeam.streaming.source import Source
 from trackbeam.streaming.status import Watcher
 
-_CHECKPOINT_MILLISECONDS = 10_000
+_CHECKPOINT_MILLISECONDS = 10_000  # Each one stores all tracks, and gives a set of files.
 _LOOK_SECONDS = 0.5
 _FLINK_SETTINGS = {
     # Chains depend on the parallelism, and would change the ids that a checkpoint's state is under.
@@ -39,7 +43,7 @@ _FLINK_SETTINGS = {
     "restart-strategy.exponential-delay.attempts-before-reset-backoff": "7",
     "restart-strategy.exponential-delay.reset-backoff-threshold": "5 min",
 }
-# The guarantee rests on these.
+# Options that the user may not set, because resuming with each row exactly once depends on them.
 _RESERVED = ("savepoint_path", "state_backend_storage_path", "checkpointing_mode", "job_name")
 
 

@@ -49,17 +49,18 @@ def submitted(
 ) -> Iterator[concurrent.futures.Future[None]]:
     """Start the job, and give a future for its end. Leaving early cancels it.
 
-    The workers of a job that `is_offline` touch local files only.
+    `is_offline` says that the job uses local files only, so its runner may be cut off from the
+    network.
     """
     arguments = [*_DEFAULTS, *arguments]
     parse_options(arguments)
     if "runner" in given(arguments):
         raise TrackbeamError("Give --runner before the --, not after it.")
     with contextlib.ExitStack() as stack:
-        is_ours = type(runner) in (FlinkRunner, PrismRunner) and (
+        has_own_server = type(runner) in (FlinkRunner, PrismRunner) and (
             "job_endpoint" not in given(arguments)
         )
-        if is_ours:
+        if has_own_server:
             if os.name != "posix":
                 raise TrackbeamError("On Windows, use WSL, or give a running -- --job_endpoint.")
             scratch = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="trackbeam-")))
@@ -77,7 +78,7 @@ def submitted(
         try:
             yield end
         finally:
-            if not (end.done() or is_ours):  # A job ends with a server of ours.
+            if not (end.done() or has_own_server):  # Stopping our server ends its job.
                 with contextlib.suppress(Exception):
                     result.cancel()
 
@@ -86,7 +87,7 @@ def _check_names(arguments: Sequence[str], runner: Any) -> None:
     endpoint = given(arguments).get("job_endpoint", "embed")
     if endpoint != "embed":
         require_known(arguments, _options_of(endpoint))
-    elif not isinstance(runner, PortableRunner):  # Else only its server, not yet up, knows them.
+    elif not isinstance(runner, PortableRunner):  # Else its server must be asked, and is not up.
         require_known(arguments)
 
 
