@@ -2,17 +2,20 @@
 
 import time
 
+import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 from apache_beam.io.filesystems import FileSystems
 from apache_beam.options.pipeline_options import PipelineOptions
 
+from tests.output.report.outputs import stream_output
 from tests.plots import CONFIG, read_output, straight
 from tests.services.server import HOST, free_port
-from trackbeam import TrackbeamError
-from trackbeam.output import buckets
+from trackbeam import TrackbeamError, filter_table
+from trackbeam.output import buckets, storage
 from trackbeam.output.batch_folder import OutputFolder
 from trackbeam.output.batch_job import BatchJob
+from trackbeam.output.compaction import compact
 from trackbeam.output.results import Results
 from trackbeam.runners.local.batch import run_local
 
@@ -107,3 +110,15 @@ def test_a_refusal_gets_a_sentence(s3, plots_file, method, action):
     s3.refused = {method}
     with pytest.raises(TrackbeamError, match=f"^Cannot {action} s3://radar/out.*AccessDenied"):
         run(plots_file, "s3://radar/out")
+
+
+def test_a_stream_is_compacted_and_read_there(tmp_path):
+    files, (estimates, _) = stream_output("s3://radar/out"), filter_table(straight(), CONFIG)
+    for pane in range(4):
+        files.write("estimates", f"22h-000-{pane:06d}", estimates[5 * pane : 5 * pane + 5])
+    done = compact("s3://radar/out")
+    assert (done.sources, done.merged, done.was_atomic) == (4, 1, False)
+    files.write("estimates", "22h-000-000003", estimates[15:])  # As Flink does when it recovers.
+    results = Results.find("s3://radar/out")
+    assert len(storage.list_folder("s3://radar/out/estimates")) == 2
+    assert pa.concat_tables(results.pieces("estimates", ["x_m"]))["x_m"].equals(estimates["x_m"])

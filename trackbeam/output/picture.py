@@ -44,6 +44,12 @@ class Picture:
         return [name for name in _MAY_BE_KEPT if name in kept]
 
     @property
+    def is_on_earth(self) -> bool:
+        """Whether rows can have a latitude: by a site, or because a ship said where it was."""
+        has_own = ON_EARTH[0] in self.results.schema().names and ON_EARTH[0] not in self._kept
+        return bool(self.sites) or (has_own and not self.is_fused)
+
+    @property
     def takes_late_sites(self) -> bool:
         """Fusion placed the radars itself, unless they shared a frame whose origin was unknown."""
         return not (self.is_fused and self.sites.of_job)

@@ -22,6 +22,7 @@ PLACING_COLUMNS = (
     *("range_m", "azimuth_deg", "height_m", "is_placed", "is_height_from_radar"),
 )
 _SAME_HEIGHT_M = 0.01  # Far below any radar's step, and above the rounding of a filtered height.
+_SAME_PLACE_DEG = 0.002  # About 200 m, which is more than an unknown height can shift a place.
 Sited = Mapping[str | None, Site]  # By sensor id. None stands for every other radar.
 
 
@@ -76,11 +77,12 @@ class Sites:
         held = estimates.select([it for it in PLACING_COLUMNS if it in estimates.column_names])
         for (site, before), sensor_ids in radars.items():
             mine = pc.is_in(estimates["sensor_id"], pa.array(sensor_ids)).to_numpy()
-            if site is None or (site == before and not np.isnan(columns[TRUE_HEADING][mine]).any()):
-                continue
-            found = _placed_at(held.filter(mine), site, before[2] if before else 0.0)
-            for name in [TRUE_HEADING] if site == before else names:
-                columns[name][mine] = found[name]
+            if site and site != before:
+                found = _placed_at(held.filter(mine), site, before[2] if before else 0.0)
+                for name in names:
+                    columns[name][mine] = found[name]
+            elif site and (lacking := mine & np.isnan(columns[TRUE_HEADING])).any():
+                columns[TRUE_HEADING][lacking] = _true_headings(held.filter(lacking), site)
         return with_numbers(estimates, columns)
 
 
@@ -122,6 +124,18 @@ def _placed_at(rows: pa.Table, site: Site, assumed_height_m: float) -> dict[str,
         "height_m": plot_height + lift,
         "z_m": np.where(np.isnan(numbers(rows, "z_m")), np.nan, z),
     }
+
+
+def _true_headings(rows: pa.Table, site: Site) -> Floats:
+    """For rows that the job placed itself.
+
+    If they are not where the site would put them, the radar was on a ship that has sailed on. Its
+    bearings were true wherever it went, so its headings need no correction.
+    """
+    x, y, vx, vy = (numbers(rows, name) for name in ("x_m", "y_m", "vx_mps", "vy_mps"))
+    latitude, _, convergence = on_earth(site, x, y, best_height(rows))
+    has_sailed = np.abs(latitude - numbers(rows, ON_EARTH[0])) > _SAME_PLACE_DEG
+    return compass_degrees(np.degrees(np.arctan2(vx, vy)) + np.where(has_sailed, 0, convergence))
 
 
 def _flag(rows: pa.Table, name: str, where_unknown: Mask | np.bool_) -> Mask:

@@ -4,12 +4,11 @@ import dataclasses
 
 import pandas as pd
 import pyarrow as pa
-import pyproj
 import pytest
 
 from tests.output.export.exporting import SITE, export
 from tests.output.report.outputs import batch_output, stored, stream_output
-from tests.plots import CONFIG, START, read_output, replaced, straight
+from tests.plots import CONFIG, START, replaced, straight
 from trackbeam import TrackbeamError, filter_table
 from trackbeam.errors import in_command_terms
 from trackbeam.output.report.findings import gather_findings
@@ -96,21 +95,6 @@ def test_a_radar_keeps_its_own_site_unless_it_is_named(out, tmp_path):
 
     assert latitudes("10,0,0") == latitudes("west=10,0,0") == [41, 10]
     assert latitudes("10,0,0", "east=-20,0,0") == [-20, 10]
-
-
-def test_a_late_site_on_a_mountain_gives_the_places_of_a_run_that_knew_it(tmp_path):
-    site, plots = "46.5,8,2500", straight(start=(9e3, 12e3), height_m=9000.0)
-    knew = read_output(
-        batch_output(tmp_path / "a", [plots], dataclasses.replace(CONFIG, site=site))
-    )
-    export(batch_output(tmp_path / "b", [plots]), tmp_path / "b.csv", [site])
-    late = pd.read_csv(tmp_path / "b.csv")
-    ends = (
-        table[name].to_numpy()
-        for table in (knew, late)
-        for name in ("longitude_deg", "latitude_deg")
-    )
-    assert pyproj.Geod(ellps="WGS84").inv(*ends)[2].max() < 10  # Uncorrected, it is 1.4 km.
 
 
 def test_a_kept_latitude_is_neither_lost_nor_taken_for_the_estimates(tmp_path):

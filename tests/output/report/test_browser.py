@@ -10,7 +10,7 @@ from selenium.webdriver import ActionChains, Keys
 from selenium.webdriver.support.select import Select
 
 from tests.output.report.chromium import chromium, open_report, resize, wait_until
-from tests.output.report.outputs import stored
+from tests.output.report.outputs import fused_output, stored
 from tests.plots import CONFIG, replaced, straight
 from trackbeam import filter_table
 from trackbeam.output.report import write_report
@@ -339,3 +339,26 @@ def test_a_narrow_window_needs_no_sideways_scrolling(browser):
     finally:
         resize(browser, 1440, 1200)
         wait_until(browser, "plan._fullLayout.width > 390")
+
+
+def test_fused_and_lean_results_show_what_they_have(browser, tmp_path):
+    first_page = browser.current_url
+    write_report(fused_output(tmp_path / "out", lean=True), str(tmp_path / "r.html"), ["1234"])
+    open_report(browser, tmp_path / "r.html")
+    try:
+        assert "seen by" in text_of(browser, "#track-facts")
+        assert len(trace(browser, "plan", "Radars")["x"]) == 2
+        assert max(trace(browser, "history", "Radars")["y"]) == 2
+        assert trace(browser, "closeup", "95% ellipses")["x"]
+        Select(find(browser, "#radar")).select_by_visible_text("west")
+        settle(browser)
+        assert text_of(browser, "#track-name") == "7 of west"
+        assert len(drawn(browser)) == 20
+        assert trace(browser, "history", "Speed")["y"][-1] == pytest.approx(200, abs=1)
+        assert "True heading" in text_of(browser, "#history")
+        assert "Noise level" not in text_of(browser, "#history")
+        assert not trace(browser, "closeup", "95% ellipses")["x"]
+    finally:
+        browser.get_log("performance")
+        browser.get(first_page)
+        wait_until(browser, "document.body.classList.contains('ready')")

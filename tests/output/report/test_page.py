@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 import pyarrow as pa
+import pyproj
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
@@ -13,6 +14,8 @@ from hypothesis import strategies as st
 from tests.output.report.outputs import (
     batch_output,
     edit_summary,
+    fused_output,
+    plots_of_flight,
     read_payload,
     stored,
     stream_output,
@@ -131,6 +134,65 @@ def test_without_the_coastlines_package_the_map_has_no_coast(tmp_path, monkeypat
     page = page_of(batch_output(tmp_path / "out", [straight()]), tmp_path, sites=["41.3,2.1,27"])
     assert "For a coastline, run pip install" in page
     assert read_payload(page)["radars"][0]["site"] == [41.3, 2.1, 27]
+
+
+def test_the_fused_picture_comes_first_and_each_radar_after_it(tmp_path):
+    page = page_of(fused_output(tmp_path / "out"), tmp_path, tracks=["8"])
+    content = read_payload(page)
+    fused, *radars = content["radars"]
+    assert [it["id"] for it in radars] == ["east", "west"]
+    assert (fused["isFused"], fused["site"][1]) == (True, pytest.approx(-179.5, abs=0.1))
+    assert sorted(np.sign(east) for east, _ in fused["radarPlaces"]) == [-1, 1]
+    both, alone = (it for it in content["tracks"] if it["radar"] == 0)
+    assert [(it["rows"], it["names"], it["wanted"]) for it in (both, alone)] == [
+        (40, ["1234"], True),
+        (20, ["4321"], False),
+    ]
+    last = {name: values[both["end"] - 1] for name, values in content["columns"].items()}
+    assert content["sensorLists"][last["sensors"]] == "east, west"
+    assert (last["heading"] + 180) % 360 == pytest.approx(180, abs=0.3)
+    plane = pyproj.Proj(proj="aeqd", lat_0=fused["site"][0], lon_0=fused["site"][1], ellps="WGS84")
+    assert (last["x"], last["y"]) == pytest.approx(
+        plane(last["longitude"], last["latitude"]), abs=2
+    )
+    assert "<dt>Targets</dt><dd><b>2</b>" in page
+    assert "Every estimate" in sampling_in_words(gather_findings(str(tmp_path / "out"), ["4321"]))
+    few = gather_findings(str(tmp_path / "out"), limits=Limits(80, 4, 10))
+    assert len(few.drawn[0].shown) <= 80
+    assert sampling_in_words(few).startswith("Fused: Sampled")
+
+
+def test_the_table_of_offsets(tmp_path):
+    radars = {"a": {"range_offset": -120, "range_gain": 1.0004, "azimuth_offset": 0.25}}
+    config = dataclasses.replace(CONFIG, radars=radars)
+    out = batch_output(tmp_path / "out", [straight(sensor_id="a")], config)
+    given = ["a", "-120 m", "+0.4 m/km", "+0.25°", "none"]
+    assert f"<tr><td>{'</td><td>'.join(given)}</td></tr>" in page_of(out, tmp_path)
+
+    fit = {"value": -120, "standard_error": 8.26, "is_kept": True}
+    found = {"overlaps": ["b"], "disagreement_before_m": 561.0, "disagreement_after_m": 108.0}
+    found["offsets"] = {"range_offset": fit, "time_offset": {**fit, "is_kept": False}}
+    found["site_shift"] = {"east_m": -300.0, "north_m": 400.0}
+    edit_summary(out, registration={"a": found, "<c>": {"overlaps": [], "offsets": {}}})
+    page = page_of(out, tmp_path)
+    cells = ["none found", "500 m towards 323°", "561 m, then 108 m", "b"]
+    assert "</td><td>".join(["-120 ± 8.3 m", *given[2:4], *cells]) in page
+    assert re.search("<td>&lt;c&gt;</td>.*?<td>no other radar</td>", page)
+
+
+@pytest.mark.parametrize("lean", [False, True])
+def test_heights_are_the_filtered_ones_and_headings_are_true(tmp_path, lean):
+    config = dataclasses.replace(CONFIG, site=(60, 10, 100))
+    estimates, rejected = filter_table(plots_of_flight(config.site, (60, 17), 0), config)
+    estimates = replaced(replaced(estimates, "z_m", [8e3] * 20), "vz_mps", [-3.0] * 20)
+    out = stored(tmp_path / "out", estimates, rejected, dataclasses.replace(config, lean=lean))
+    page = page_of(out, tmp_path)
+    content = read_payload(page)
+    columns = content["columns"]
+    assert (set(columns["height"]), set(columns["climb"])) == ({8e3}, {-3})
+    assert np.isnan([columns["speed"][0], columns["heading"][0]]).all()
+    assert (columns["heading"][-1] + 180) % 360 == pytest.approx(180, abs=0.1)
+    assert ("plotDx" in content["emptyColumns"]) == ("results are lean" in page) == lean
 
 
 def test_a_radar_off_the_origin_gets_no_rings(tmp_path):

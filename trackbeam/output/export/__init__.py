@@ -57,7 +57,7 @@ class Export:
     def write(self, file: BinaryIO, scratch: str, progress: Progress) -> Exported:
         """Write the chosen rows, sorting them in `scratch`."""
         picture = self._picture
-        if not picture.sites and self.ending not in _WITHOUT_SITE:
+        if not picture.is_on_earth and self.ending not in _WITHOUT_SITE:
             raise TrackbeamError(
                 f"A {self.ending} file needs latitude and longitude, and this job ran without a "
                 "site. Add --site LAT,LON,HEIGHT_M, or export to .csv, which needs none."
@@ -66,6 +66,8 @@ class Export:
         picture.sites.require_known(found.radars)
         pieces = sorted_on_disk(self._chosen(found, progress), self._order(), scratch)
         first = next(pieces, None)
+        if first is None and found.before_fix:
+            raise TrackbeamError("No chosen estimate has a latitude; add --site LAT,LON,HEIGHT_M.")
         if first is None:
             raise TrackbeamError(f"No estimate is chosen; they run from {found.span_in_words}.")
         pieces = _counted(
@@ -85,7 +87,8 @@ class Export:
                     )
         else:
             geoparquet.write(pieces, file)
-        return Exported(found.chosen, lines, list(self._notices(found)), picture.is_fused)
+        written = found.chosen - found.before_fix
+        return Exported(written, lines, list(self._notices(found)), picture.is_fused)
 
     def _order(self) -> tuple[str, ...]:
         """A display replays a recording, so that goes by time. All else goes by track."""
@@ -105,8 +108,11 @@ class Export:
         for piece in picture.pieces([*(wanted or picture.columns), *segments.KEY]):
             progress("Sorting", len(piece), found.rows)
             piece = picture.completed(found.choose(piece), with_kept=wanted is None)
-            if self.ending not in _WITHOUT_SITE:
+            if self.ending not in _WITHOUT_SITE and picture.sites:
                 _require_sites(piece)
+            elif self.ending not in _WITHOUT_SITE:  # The radar is on a ship.
+                found.before_fix += piece[ON_EARTH[0]].null_count
+                piece = piece.filter(piece[ON_EARTH[0]].is_valid())
             if is_lines and picture.is_fused:
                 piece = as_tracks(piece)
             own_id = "target_id" if picture.is_fused else "track_id"
@@ -116,6 +122,8 @@ class Export:
     def _notices(self, found: Survey) -> Iterator[str]:
         sites = self._picture.sites
         yield from found.notices
+        if found.before_fix:
+            yield f"{found.before_fix:,} estimates were left out, as the ship had no position then."
         if self._picture.is_fused:
             yield "This is the fused picture; --per-radar or --radar gives radars' own tracks."
         if self.ending == ".csv" and found.chosen > SPREADSHEET_ROWS:
@@ -123,7 +131,7 @@ class Export:
                 f"A spreadsheet opens only the first {SPREADSHEET_ROWS:,} rows; choose fewer with "
                 "--track, --callsign, --from or --until."
             )
-        if not sites:
+        if not self._picture.is_on_earth:
             yield "There is no latitude or longitude; --site LAT,LON,HEIGHT_M adds them."
         if self._picture.is_fused:
             if sites.given and not (self._picture.takes_late_sites and None in sites.given):

@@ -51,6 +51,7 @@ class Survey:
     notices: list[str] = field(default_factory=list)
     chosen: int = 0  # This and the next grow as `choose` is called.
     chosen_radars: set[str] = field(default_factory=set)
+    before_fix: int = 0  # Of the chosen, those that a map cannot show.
 
     @property
     def span_in_words(self) -> str:
