@@ -195,6 +195,14 @@ def test_a_receiver_with_no_fix_tells_neither_time_nor_position(void):
     assert "without a fix or simulated" in reading.notices[0]
 
 
+@pytest.mark.parametrize("readings", ["000012 000015 000018", "000012 000015 115957"])
+def test_the_targets_of_a_cold_start_are_timed_back_from_the_first_fix(readings):
+    log = "".join(rmc(each, "060180", status="V") + ttm("") for each in readings.split())
+    reading = read_files(log + rmc("120000") + ttm(""))
+    assert seconds(reading, MIDNIGHT) == [43_191, 43_194, 43_197, 43_200]
+    assert "counted back" in reading.notices[-1]
+
+
 def test_a_receivers_clock_runs_on_when_it_loses_its_fix():
     log = rmc("120000") + ttm("") + rmc("120003", status="V") + ttm("")
     assert seconds(read_files(log), MIDNIGHT) == [43_200, 43_203]

@@ -156,6 +156,14 @@ def test_plots_are_rejected_while_a_ship_under_way_is_lost():
     assert misses(estimates, BUOY)[5:].max() < 3
 
 
+@pytest.mark.parametrize(("first_fix", "lost"), [(30, 0), (90, 30)])
+def test_targets_before_the_first_fix_of_a_ship_under_way(first_fix, lost):
+    log = "".join(own("RMC", SHIP, t) * (t >= first_fix) + seen(SHIP, BUOY, t) for t in SCANS)
+    estimates, reading = run(log)
+    assert (len(reading.rejected), estimates.speed_mps[3:].max() < 0.3) == (lost, True)
+    assert misses(estimates, BUOY).max() < 3
+
+
 def test_a_moored_ship_needs_its_fix_only_once():
     moored = sailing((50, -1), 0, 0)
     estimates, reading = run(

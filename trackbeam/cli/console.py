@@ -1,15 +1,20 @@
 """What commands show while they work and when they end."""
 
 import contextlib
+import datetime as dt
 import functools
+import math
 import re
 import sys
 import threading
+from collections import Counter
 from collections.abc import Callable, Iterator
 from typing import Any
 
 RANDOM_ERROR_ONLY = "Covariances cover random error only; calibrate --reference measures the bias."
 _COMPILING = "Compiling for this machine; each filter and input format needs this only once."
+_MANOEUVRE_SECONDS = 10  # A few scans, over which a turn shows.
+_KNOT_MPS = 1852 / 3600
 _CONTROL = re.compile(r"[\x00-\x1f\x7f-\x9f]")
 
 
@@ -61,25 +66,59 @@ def compilation_notice(quiet: bool, say: Callable[[str], None] | None = None) ->
 
 
 def print_summary(summary: dict[str, Any], output: str, seconds: float) -> None:
-    from trackbeam.output.summary import counts_in_words
-
-    def detail(name: str) -> str:
-        return f" ({counts_in_words(summary[name])})" if summary[name] else ""
-
-    lines = [
-        *(f"Note: {notice}" for notice in summary["notices"]),
-        f"Read       {summary['read']:>13,} detections in {seconds:.1f} s",
-        f"Estimated  {summary['estimated']:>13,}{detail('statuses')}",
-        f"Rejected   {summary['rejected']:>13,}{detail('reasons')}",
-    ]
-    if summary["passed_over"]:
-        lines.append(f"Passed over {counts_in_words(summary['passed_over'])}")
+    lines = [*(f"Note: {notice}" for notice in summary["notices"]), *_count_lines(summary, seconds)]
     lines += calibration_lines(summary["calibration"])
+    lines += [
+        f"Registered radar {sensor_id}: it was typically {found['disagreement_before_m']:g} m "
+        f"from the other radars, and is now {found['disagreement_after_m']:g} m."
+        for sensor_id, found in summary.get("registration", {}).items()
+        if found["overlaps"]
+    ]
     radars = summary["settings"]["radars"].values()
     if not any(name.startswith("slow_") for radar in radars for name in radar):
         lines.append(RANDOM_ERROR_ONLY)
-    lines.append(f"Results are in {output}: estimates/, rejected/ and summary.json")
+    fused = "fused/, " * ("fused" in summary)
+    lines.append(f"Results are in {output}: estimates/, {fused}rejected/ and summary.json")
     print("\n".join(map(printable, lines)))
+
+
+def _count_lines(summary: dict[str, Any], seconds: float) -> Iterator[str]:
+    from trackbeam.output.summary import counts_in_words
+
+    def count(label: str, number: int, detail: str = "") -> str:
+        return f"{label:<13}{number:>11,}{detail}"
+
+    def kinds(counts: dict[str, int]) -> str:
+        return f" ({counts_in_words(counts)})" if counts else ""
+
+    # The end of a track is filed with the rejected rows, but nothing was wrong with it.
+    ends = summary.get("ends_of_track", 0)
+    reasons = Counter(summary["reasons"]) - Counter(no_detection=ends)
+    yield count("Read", summary["read"], f" detections in {seconds:.1f} s")
+    yield count("Estimated", summary["estimated"], kinds(summary["statuses"]))
+    if ends:
+        yield count("Ends of track", ends, " (messages that close a track and have no position)")
+    yield count("Rejected", summary["rejected"] - ends, kinds(reasons))
+    if "tracks" in summary:
+        yield count("Tracks", summary["tracks"])
+    if "fused" in summary:
+        yield count("Fused", summary["fused"], " rows")
+    if summary.get("first_time"):
+        span = (dt.datetime.fromisoformat(summary[name]) for name in ("first_time", "last_time"))
+        yield f"Time span    {time_span(*span)}"
+    if summary["passed_over"]:
+        yield f"Passed over  {counts_in_words(summary['passed_over'])}"
+
+
+def time_span(first: dt.datetime, last: dt.datetime) -> str:
+    """Such as `2023-05-02 08:00:00 to 08:59:59 UTC (59 min 59 s)`."""
+    start, end = (time.replace(tzinfo=None).isoformat(" ", "seconds") for time in (first, last))
+    if first.date() == last.date():
+        end = end.partition(" ")[2]
+    minutes, seconds = divmod(round((last - first).total_seconds()), 60)
+    hours, minutes = divmod(minutes, 60)
+    length = f"{hours:,} h {minutes} min" if hours else f"{minutes} min {seconds} s"
+    return f"{start} to {end} UTC ({length.removeprefix('0 min ')})"
 
 
 def print_warnings(warnings: list[str]) -> None:
@@ -88,21 +127,44 @@ def print_warnings(warnings: list[str]) -> None:
 
 
 def calibration_lines(calibration: dict[str, dict[str, float]]) -> list[str]:
-    """What was learnt of each radar."""
+    """What was learnt of each radar, and of its targets."""
     lines = []
     for sensor_id, found in calibration.items():
         if "tail_share" not in found:
             continue  # It has too few plots, as a notice says.
-        parts = [f"range {found['range_sigma']:g} m", f"azimuth {found['azimuth_sigma']:g}°"]
-        if found["cross_sigma"]:
-            parts.append(f"{found['cross_sigma']:g} m across the beam")
-        if found["time_sigma"]:
-            parts.append(f"time {found['time_sigma']:g} s")
-        tails = f"; {found['tail_share']:.1%} of azimuths {found['tail_scale']:g} times worse"
-        ceiling = found.get("noise_ceiling")
-        calm = f"; process noise seldom over {ceiling:g} m²/s³" if ceiling else ""
-        lines.append(
-            f"Learnt{f' of radar {sensor_id}' * bool(sensor_id)}: sigmas of {', '.join(parts)}"
-            f"{tails * bool(found['tail_share'])}{calm} (from {found['plots']:,} plots)"
-        )
+        radar = f" of radar {sensor_id}" * bool(sensor_id)
+        lines.append(f"Learnt{radar}, from {found['plots']:,} plots:")
+        lines += (f"  {label:<11}{words}" for label, words in _learnt(found))
     return lines
+
+
+def _learnt(found: dict[str, float]) -> Iterator[tuple[str, str]]:
+    errors = f"{found['range_sigma']:g} m in range and {found['azimuth_sigma']:g}° in azimuth"
+    if found["cross_sigma"]:
+        errors += f", plus {found['cross_sigma']:g} m across the beam at any range"
+    yield "Accuracy", f"{errors} (standard deviations)"
+    if found["time_sigma"]:
+        yield "Timing", f"time stamps jitter by {found['time_sigma']:g} s"
+    if found["tail_share"]:
+        share, scale = found["tail_share"], found["tail_scale"]
+        yield "Wild plots", f"{share:.1%} have {scale:g} times the usual azimuth error"
+    if speed := found.get("usual_speed"):
+        top = (
+            f", and next to none over {_speed(found['top_speed'])}" if "top_speed" in found else ""
+        )
+        yield "Speeds", f"nine in ten under {_speed(speed)}{top}"
+    if ceiling := found.get("noise_ceiling"):
+        # White noise of this density changes a velocity by the root of density times time.
+        change = math.sqrt(ceiling * _MANOEUVRE_SECONDS)
+        yield (
+            "Manoeuvres",
+            f"velocities seldom change by over {_rounded(change)} m/s in {_MANOEUVRE_SECONDS} s",
+        )
+
+
+def _speed(mps: float) -> str:
+    return f"{_rounded(mps)} m/s ({_rounded(mps / _KNOT_MPS)} kt)"
+
+
+def _rounded(value: float) -> str:
+    return f"{float(f'{value:.2g}'):g}"

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from trackbeam.cli.console import printable, progress_bars
+from trackbeam.cli.console import printable, progress_bars, time_span
 from trackbeam.cli.options import INPUT, RADAR, with_config
 from trackbeam.config import COLUMN_ROLES, Config, Site
 
@@ -103,9 +103,7 @@ def _counts(
     yield f"Detections   {contents.detections:,}"
     yield f"Tracks       {sum(radar.tracks for radar in radars):,}"
     if contents.first and contents.last and not unsure_times:
-        first, last = (f"{time:%Y-%m-%d %H:%M:%S}" for time in (contents.first, contents.last))
-        length = (contents.last - contents.first).total_seconds()
-        yield f"Time span    {first} to {last} UTC ({length:,.1f} s)"
+        yield f"Time span    {time_span(contents.first, contents.last)}"
     yield f"Radars       {len(radars):,}"
     yield from _capped(
         [

@@ -147,7 +147,7 @@ def estimates_table(
     columns["height_m"] = pa.array(height_m, from_pandas=True)
     present = detections.column_names
     columns |= {name: detections[name] for name in (CALLSIGN, ADDRESS) if name in present}
-    if MARKS in present:
+    if MARKS in present or "height_m" in present:
         columns["is_placed"] = marked(detections, Mark.PLACED)
         is_from_radar = marked(detections, Mark.FROM_RADAR_HEIGHT | Mark.FROM_ELEVATION)
         has_no_height = np.isnan(optional_numbers(detections, "height_m", np.nan))

@@ -15,7 +15,7 @@ from trackbeam.times.units import DAY_SECONDS, EPOCH_DAY
 
 METRES = {"K": 1000.0, "N": 1852.0, "S": 1609.344}  # In a kilometre, nautical mile and mile.
 # The ranks of velocities.
-OF_RECEIVER, OVER_GROUND, FROM_FIXES, THROUGH_WATER = range(4)
+OF_RECEIVER, OVER_GROUND, FROM_FIXES, THROUGH_WATER, FORESEEN = range(5)
 
 _TIME_FIELDS = {"RMC": 1, "ZDA": 1, "GGA": 1, "GNS": 1, "GLL": 5}
 _LATITUDE_FIELDS = {"RMC": 3, "GGA": 2, "GNS": 2, "GLL": 1}
@@ -52,11 +52,14 @@ def is_from_receiver(sentence: Sentence) -> bool:
     return sentence.kind in _LATITUDE_FIELDS
 
 
+def told_time_of_day(sentence: Sentence) -> float:
+    at = _TIME_FIELDS.get(sentence.kind)
+    return math.nan if at is None else read_hhmmss(sentence.fields[at])
+
+
 def told_time(sentence: Sentence) -> float:
     """Unix seconds if it has a date, else seconds of the day, or NaN."""
-    if sentence.kind not in _TIME_FIELDS:
-        return math.nan
-    seconds, date = read_hhmmss(sentence.fields[_TIME_FIELDS[sentence.kind]]), told_date(sentence)
+    seconds, date = told_time_of_day(sentence), told_date(sentence)
     if date is None:
         return seconds
     return (

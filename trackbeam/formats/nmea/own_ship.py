@@ -18,7 +18,7 @@ from typing import Any, NamedTuple
 from trackbeam.errors import Warned
 from trackbeam.formats.nmea import navigation
 from trackbeam.formats.nmea.log_clock import LogClock
-from trackbeam.formats.nmea.navigation import FROM_FIXES, THROUGH_WATER, Ranked
+from trackbeam.formats.nmea.navigation import FORESEEN, FROM_FIXES, THROUGH_WATER, Ranked
 from trackbeam.formats.nmea.sentences import Sentence
 from trackbeam.formats.positions import metres_a_degree
 from trackbeam.times.units import DAY_SECONDS
@@ -83,6 +83,13 @@ class OwnShip:
             for quantity, sources in state["heard"].items()
         }
         return cls(**state | fixes | {"clock": LogClock(**state["clock"]), "heard": heard})
+
+    def expect(self, velocity: list[float], is_near: bool) -> None:
+        """Begin under way, with a velocity that a later sentence gives if that is soon enough."""
+        if is_near:
+            self._hear("velocity", "later", Ranked(FORESEEN, velocity), self.clock.elapsed, False)
+        else:
+            self.is_lost = True
 
     def tell_time(self, seconds: float, clock: str) -> float:
         """As `LogClock.tell`, moving the ship on."""

@@ -32,7 +32,7 @@ _NO_HEADING = (
     f"heading in the {HEADING_LIFE:g} s before it."
 )
 _SHIP_LOST = (
-    "The ship was under way, and then nothing gave its position or velocity for over "
+    "The ship is under way, and nothing gave its position or velocity within "
     f"{MOTION_LIFE:g} s, so it is not known where the radar is."
 )
 _NO_SITE = (

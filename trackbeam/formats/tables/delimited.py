@@ -17,14 +17,23 @@ from trackbeam.formats.tables.dialects import (
     DELIMITERS,
     HEAD_LINES,
     find_dialect,
+    named_header,
     split_fields,
     without_trailing_blanks,
 )
+from trackbeam.formats.tables.headers import count_required_roles
 from trackbeam.formats.tables.layout import Layout
 from trackbeam.formats.tables.pieces import PIECE_ROWS, Broken, Piece, TableReader
+from trackbeam.formats.tables.problems import InputError
 
 MAX_RECORD_LINES = 100  # Of one record, with line breaks inside its quotes.
 _WIDEST_PATTERN = 300  # With more fields, a pattern for the whole line is slow.
+_LINES_DIAGNOSED = 20_000  # Few enough for a refusal to be quick.
+_NO_HEADER = (
+    "has no header: its first row holds values. Name its columns by their numbers, from 1 to {}, "
+    "as in --column time=1 --column track_id=2 --column range=3 --column azimuth=4, and give "
+    "--range-unit and --azimuth-unit."
+)
 _NO_ID = pa.array(cells.NO_ID)
 FLOAT_ID = r"^(0|[1-9]\d*)[.,]0+$"
 
@@ -40,10 +49,36 @@ class DelimitedReader(TableReader):
             if start.count(b"\n") >= HEAD_LINES or len(start) > MAX_LINE_BYTES:
                 break
         lines = start[: MAX_LINE_BYTES + 1].split(b"\n", HEAD_LINES)[:-1]
-        self.dialect = find_dialect([line.decode() for line in lines], config)
+        self._start, self._searched = start, len(lines)
+        try:
+            self.dialect = find_dialect([line.decode() for line in lines], config)
+        except InputError:
+            self._refuse_late_header(config, next(blocks, (0, b""))[1])
+            raise
         self.names = self.dialect.names
         self.description = f"text separated by {DELIMITERS[self.dialect.delimiter]}"
+        self.description += "" if self.dialect.has_header else ", with no header"
         self._blocks = itertools.chain(head, blocks)
+
+    def layout(self, config: Config, ignored: frozenset[str] = frozenset()) -> Layout:
+        try:
+            return super().layout(config, ignored)
+        except InputError:
+            if count_required_roles(self.names, config) < 2:
+                self._refuse_late_header(config)
+                if not self.dialect.has_header:
+                    raise InputError(_NO_HEADER.format(len(self.names))) from None
+            raise
+
+    def _refuse_late_header(self, config: Config, more: bytes = b"") -> None:
+        """Where no header was found, look a little further, to name the true cause."""
+        lines = (self._start + more).split(b"\n", _LINES_DIAGNOSED)[self._searched : -1]
+        if found := named_header([line.decode() for line in lines], config):
+            raise InputError(
+                f"has its header on line {self._searched + found[1] + 1:,}, but it must be within "
+                f"the first {HEAD_LINES:,} lines and the first {MAX_LINE_BYTES >> 20} MiB: remove "
+                "the lines above it."
+            ) from None
 
     def pieces(self, names: Sequence[str], rows: int = PIECE_ROWS) -> Iterator[Piece]:
         wanted = {name: self.names.index(name) for name in names}
@@ -112,6 +147,7 @@ class DelimitedReader(TableReader):
             regular &= pc.count_substring(lines, dialect.delimiter).to_numpy() == dialect.width - 1
         starts = (re.escape(name) for name in dialect.header[:3] if len(name) < 200)
         repeated = "".join(rf' *"?{name}"? *{mark}' for name in starts)
+        repeated = repeated if dialect.has_header else ""
         unusual = rf'^([\s"{mark}]*$|{repeated or "$"})'
         return regular & ~cells.matches(lines, unusual)
 
@@ -171,7 +207,7 @@ class DelimitedReader(TableReader):
         filled = without_trailing_blanks(fields or ())
         if fields is not None and not filled:
             return None
-        if filled == self.dialect.header:
+        if self.dialect.has_header and filled == self.dialect.header:
             piece.passed_over += Counter({"repeated header lines": 1})
         elif fields is not None and len(filled) <= len(self.names) <= len(fields):
             return fields
@@ -181,7 +217,8 @@ class DelimitedReader(TableReader):
             piece.broken.append(line._replace(message="The line has a quote that is not closed."))
         else:
             count = len(fields) if len(fields) < len(self.names) else len(filled)
-            message = f"The header has {len(self.names)} fields, but the line has {count}."
+            model = "header" if self.dialect.has_header else "first row"
+            message = f"The {model} has {len(self.names)} fields, but the line has {count}."
             piece.broken.append(line._replace(message=message))
         return None
 

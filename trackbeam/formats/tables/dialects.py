@@ -1,5 +1,6 @@
 """The delimiter and the header of a text table, found from its first lines."""
 
+import dataclasses
 import re
 from collections import Counter
 from collections.abc import Sequence
@@ -7,10 +8,12 @@ from dataclasses import dataclass
 
 from trackbeam.config import Config
 from trackbeam.formats.tables import headers, vocabulary
+from trackbeam.formats.tables.layout import NO_COLUMN
 from trackbeam.formats.tables.problems import InputError
 
 DELIMITERS = {",": "commas", ";": "semicolons", "\t": "tabs", "|": "bars", " ": "spaces"}
 HEAD_LINES = 1000  # The header is among these.
+_VALUE = re.compile(r"[+-]?[.,]?\d[^a-df-su-y]*$", re.IGNORECASE)  # A number, a date or a time.
 
 
 @dataclass(frozen=True)
@@ -20,6 +23,7 @@ class Dialect:
     names: tuple[str, ...]  # The same, with the units of a row below it.
     first_line: int  # The number of the first line of data.
     width: int  # How many fields most lines have, those blanks included.
+    has_header: bool = True  # Without one, the columns are named by their numbers from 1.
 
 
 def split_fields(record: str, delimiter: str) -> list[str] | None:
@@ -54,7 +58,12 @@ def without_trailing_blanks(fields: Sequence[str]) -> tuple[str, ...]:
 
 
 def find_dialect(lines: Sequence[str], config: Config) -> Dialect:
-    delimiter, index, height = _named_header(lines, config) or _likely_header(lines)
+    # A column's number must not be taken for its header, in a row that happens to hold it.
+    words = {role: name for role, name in config.columns.items() if not name.isdecimal()}
+    named = named_header(lines, dataclasses.replace(config, columns=words))
+    if not named and (dialect := _without_header(lines, config)):
+        return dialect
+    delimiter, index, height = named_header(lines, config) or _likely_header(lines)
     fields = split_fields("\n".join(lines[index : index + height]), delimiter) or []
     if delimiter == " " and fields[0] == "#":
         del fields[0]
@@ -74,7 +83,32 @@ def find_dialect(lines: Sequence[str], config: Config) -> Dialect:
     return Dialect(delimiter, header, names, index + 1, width)
 
 
-def _named_header(lines: Sequence[str], config: Config) -> tuple[str, int, int] | None:
+def _without_header(lines: Sequence[str], config: Config) -> Dialect | None:
+    """The dialect of a table whose first full line is already a row of values."""
+    uncommented = ["" if line.startswith("#") else line for line in lines]
+    try:
+        delimiter, index, _ = _likely_header(uncommented)
+    except InputError:
+        return None
+    rows = [split_fields(line, delimiter) or [] for line in uncommented[index : index + 50]]
+    first = without_trailing_blanks(rows[0])
+    width = min(max(len(without_trailing_blanks(row)) for row in rows), len(rows[0]))
+    numbers = tuple(str(number) for number in range(width + 1))
+    if (
+        2 * sum(bool(_VALUE.match(field)) for field in first) < len(first)
+        or width > headers.MAX_COLUMNS
+    ):
+        return None
+    # These are headers all the same: a data frame's 0, 1, 2, and whatever --column names as one.
+    asked = set(config.columns.values()) - {*numbers[1:], NO_COLUMN}
+    if tuple(filter(None, first)) in (numbers[1:], numbers[:-1], numbers[:-2]) or asked & {*first}:
+        return None
+    if any(set(split_fields(line.lstrip("# "), delimiter) or ()) & asked for line in lines[:index]):
+        return None
+    return Dialect(delimiter, numbers[1:], numbers[1:], index + 1, len(rows[0]), has_header=False)
+
+
+def named_header(lines: Sequence[str], config: Config) -> tuple[str, int, int] | None:
     """The delimiter, line index and line count that show the most roles, if two or more."""
     best, most = None, 1
     for index, line in enumerate(lines):
@@ -123,7 +157,9 @@ def _likely_header(lines: Sequence[str]) -> tuple[str, int, int]:
         if wide := [(count, width) for width, count in widths.items() if width > 1]:
             count, width = max(wide)
             full = (i for i, row in enumerate(rows) if len(without_trailing_blanks(row)) >= width)
-            options.append(((width >= 4, delimiter != " ", count, width), delimiter, next(full)))
+            # Decimal commas may also split every line alike, so a comma loses a tie.
+            merit = width >= 4, delimiter != " ", count, delimiter != ",", width
+            options.append((merit, delimiter, next(full)))
     if not options:
         raise InputError(
             "is text, but not a table: no line is divided by commas, semicolons or tabs."

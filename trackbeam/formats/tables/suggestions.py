@@ -85,7 +85,8 @@ def _choose(role: str, free: list[str], sample: pa.Table, suggestion: Suggestion
         suggestion.advice.append(f"Check that {names[0]!r} is the {role}: that is a guess.")
     else:
         suggestion.unknown.append(role)
-        suggestion.advice.append(f"Replace HEADER by the name of the {role} column.")
+        kind = "number" if all(name.isdecimal() for name in sample.column_names) else "name"
+        suggestion.advice.append(f"Replace HEADER by the {kind} of the {role} column.")
     return names
 
 

@@ -1,0 +1,132 @@
+"""Looks ahead in a log for what its first targets need to know.
+
+A recording starts at any moment, so targets may come before the first date, fix or velocity. A
+live feed cannot look ahead, and does without.
+"""
+
+import itertools
+import math
+import re
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
+
+from trackbeam.config import Config, Site
+from trackbeam.formats.nmea import navigation
+from trackbeam.formats.nmea.entries import Entry, entries_of, stamps_for
+from trackbeam.formats.nmea.log_clock import AGREEMENT
+from trackbeam.formats.nmea.own_ship import MOTION_LIFE, UNDER_WAY_MPS, OwnShip
+from trackbeam.formats.nmea.sentences import Sentence
+from trackbeam.formats.nmea.targets import read_target
+from trackbeam.formats.positions import metres_a_degree
+from trackbeam.formats.tables.decoding import Text
+from trackbeam.times.times_of_day import DATED, nearest
+from trackbeam.times.units import DAY_SECONDS
+
+_HAS_POSITION = re.compile(r"(?:RMC|GGA|GNS|GLL)\W.{0,40}\d\W{1,3}[NS]\W")
+
+
+@dataclass
+class Preview:
+    moment: float | None = None  # The first time with a date, in Unix seconds.
+    site: Site | None = None  # Where the ship is when the log begins.
+    radars: set[str] = field(default_factory=set)
+    ranged: set[str] = field(default_factory=set)  # The targets that have a TTM.
+    cold_times: dict[int, float] = field(default_factory=dict)  # See `_cold_start`.
+    # The first velocity of a ship under way, if targets come before it, and whether soon enough.
+    velocity: list[float] | None = None
+    is_velocity_near: bool = True
+
+
+def preview_nmea(text: Text, config: Config) -> Preview:
+    """It reads the first block of the text, and goes on until it has met a radar and a fix."""
+    preview, ship = Preview(), OwnShip()
+    for first, block in text.blocks():
+        lines = list(enumerate(block.decode().split("\n"), first))
+        if preview.radars:
+            lines = [each for each in lines if _HAS_POSITION.search(each[1])]
+        entries = list(entries_of(lines, {}))
+        if first == 1:
+            preview.cold_times = _cold_start(entries)
+        _follow(preview, ship, entries)
+        if first == 1:
+            prefixes, stamps = [each.stamp for each in entries], stamps_for(config, preview.moment)
+            stamps.settle_order(prefixes)
+            dated = (each for each in stamps.read(prefixes)[0].tolist() if each >= DATED)
+            preview.moment = preview.moment or next(dated, None)
+            moment = preview.moment
+        preview.moment = moment  # A date from further on may be days away.
+        if preview.site and preview.radars:
+            break
+    return preview
+
+
+def _follow(preview: Preview, ship: OwnShip, entries: Sequence[Entry]) -> None:
+    for entry, sentence in _sound(entries):
+        is_settled = preview.site and preview.moment and ship.velocity
+        if entry.place in preview.cold_times:
+            ship.tell_time(preview.cold_times[entry.place], "cold start")
+        if sentence.kind in ("TTM", "TLL"):
+            preview.radars.add(entry.equipment)
+            if sentence.kind == "TTM":
+                preview.ranged.add(entry.target)
+            if not is_settled:  # Its time moves the clock on.
+                read_target(sentence, entry.equipment, entry.place, ship, None)
+        elif not is_settled:
+            had_velocity = ship.velocity is not None
+            ship.follow(sentence, entry.equipment, is_stamped=False)
+            # The clock forgets a date that proves to be from a receiver with no fix.
+            preview.moment = ship.clock.moment and (preview.moment or ship.clock.moment)
+            if ship.fix and not preview.site:
+                preview.site, fixed_at = (ship.fix.latitude, ship.fix.longitude, 0.0), ship.fix.at
+                if not had_velocity and ship.velocity and preview.radars:
+                    preview.site = _moved_back(preview.site, ship.velocity, fixed_at)
+            if preview.radars and not had_velocity and ship.top_speed > UNDER_WAY_MPS:
+                preview.velocity = ship.velocity
+                preview.is_velocity_near = ship.clock.elapsed <= MOTION_LIFE
+
+
+def _moved_back(site: Site, velocity: list[float], seconds: float) -> Site:
+    if seconds > MOTION_LIFE or math.hypot(*velocity) <= UNDER_WAY_MPS:
+        return site
+    east, north = metres_a_degree(site[0])
+    latitude = min(max(site[0] - velocity[1] * seconds / north, -90.0), 90.0)
+    return latitude, (site[1] - velocity[0] * seconds / east + 180) % 360 - 180, site[2]
+
+
+def _cold_start(entries: Sequence[Entry]) -> dict[int, float]:
+    """The time of day at each line, by number, on which a receiver reports that it has no fix yet.
+
+    Its clock then reads anything, but it does count seconds. So the times are counted back from
+    its first fix. Where the reading jumps, one step is taken to be as long as the one before it.
+    """
+    readings: list[tuple[int, float]] = []
+    receiver, is_needed = None, False
+    for entry, sentence in _sound(entries):
+        is_needed |= sentence.kind in ("TTM", "TLL") and not entry.stamp.strip()
+        if not navigation.is_from_receiver(sentence):
+            continue
+        seconds, is_void = navigation.told_time_of_day(sentence), navigation.is_void(sentence)
+        receiver = receiver or entry.equipment
+        if not math.isnan(seconds) and (entry.equipment == receiver or not is_void):
+            readings.append((entry.place, seconds))
+            if not is_void:
+                break
+    else:
+        return {}
+    steps, usual = [], math.nan
+    for (_, earlier), (_, later) in itertools.pairwise(readings):
+        step = float(nearest(later, earlier)) - earlier
+        steps.append(step if 0 <= step <= AGREEMENT else usual)
+        usual = steps[-1] or usual
+    times, time = {}, readings[-1][1]
+    for (place, _), step in reversed(list(zip(readings, steps, strict=False))):
+        if math.isnan(step) or not is_needed:
+            break
+        times[place] = time = (time - step) % DAY_SECONDS
+    return times
+
+
+def _sound(entries: Sequence[Entry]) -> Iterator[tuple[Entry, Sentence]]:
+    for entry in entries:
+        if entry.sentence and entry.sentence.is_sound is not False and not entry.tags.fault:
+            yield entry, entry.sentence
