@@ -134,7 +134,7 @@ def calibration_lines(calibration: dict[str, dict[str, float]]) -> list[str]:
             continue  # It has too few plots, as a notice says.
         radar = f" of radar {sensor_id}" * bool(sensor_id)
         lines.append(f"Learnt{radar}, from {found['plots']:,} plots:")
-        lines += (f"  {label:<11}{words}" for label, words in _learnt(found))
+        lines += (f"  {label:<12}{words}" for label, words in _learnt(found))
     return lines
 
 

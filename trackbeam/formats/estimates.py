@@ -1,6 +1,7 @@
 """The table of estimates: its schema, and the columns that derive from the filter's."""
 
 import dataclasses
+import functools
 from collections.abc import Mapping, Sequence
 from typing import Any, cast
 
@@ -81,25 +82,38 @@ def estimates_schema(config: Config | None = None, kept: pa.Schema | None = None
         >>> "latitude_deg" in trackbeam.estimates_schema(trackbeam.Config(site=(41, 2, 0))).names
         True
     """
-    config = config or Config()
+    return no_estimates(config or Config(), kept).schema
+
+
+def no_estimates(config: Config, kept: pa.Schema | None) -> pa.Table:
+    """An empty table of estimates."""
+    types = {spec.name: spec.type for spec in kept or ()}
+    kept_types = tuple((name, types.get(name, pa.string())) for name in config.keep)
+    return _no_estimates(config.has_site, config.posterior, kept_types)
+
+
+@functools.lru_cache(maxsize=64)  # Making one takes longer than filtering a scan of plots.
+def _no_estimates(
+    has_site: bool, posterior: bool, kept: tuple[tuple[str, pa.DataType], ...]
+) -> pa.Table:
     # Parquet writes a column that cannot be null much faster.
     fields = [spec.with_nullable(False) for spec in _ESTIMATES]
-    if config.has_site:
+    if has_site:
         fields += [pa.field(name, pa.float64()) for name in ON_EARTH]
-    if config.posterior:
+    if posterior:
         fields += [pa.field(name, pa.float64(), nullable=False) for name in POSTERIOR_FIELDS]
     own = {spec.name for spec in fields}
-    for name in config.keep:
+    for name, kind in kept:
         if name in (*_AS_READ, "sensor_id", *SIGMA_COLUMNS):
             continue  # Every estimate has it already.
         if name in own:
             raise TrackbeamError(
                 f"--keep {name} clashes with the estimates' own {name}; rename it in the input."
             )
-        known = kept is not None and name in kept.names
-        fields.append(pa.field(name, kept.field(name).type if kept and known else pa.string()))
-    left_out = {*config.keep, *([] if config.has_site else [TRUE_HEADING])}
-    return pa.schema(fields + [spec for spec in LATER_COLUMNS if spec.name not in left_out])
+        fields.append(pa.field(name, kind))
+    left_out = {*dict(kept), *([] if has_site else [TRUE_HEADING])}
+    fields += [spec for spec in LATER_COLUMNS if spec.name not in left_out]
+    return pa.schema(fields).empty_table()
 
 
 def stream_schema(config: Config, columns: Sequence[str], rows: pa.Table | None) -> pa.Schema:
@@ -169,12 +183,12 @@ def estimates_table(
         if name in config.keep:
             columns.pop(name, None)
     columns = {name: detections[KEPT_PREFIX + name] for name in kept.names} | columns
-    schema = estimates_schema(_with_any_site(config) if is_on_ship else config, kept)
-    rows = len(detections)
-    return pa.table(
-        [columns[f.name] if f.name in columns else pa.nulls(rows, f.type) for f in schema],
-        schema=schema,
-    )
+    schema = no_estimates(_with_any_site(config) if is_on_ship else config, kept).schema
+    arrays = [
+        columns[name] if name in columns else pa.nulls(len(detections), schema.field(name).type)
+        for name in schema.names
+    ]
+    return pa.Table.from_arrays(arrays, schema=schema)
 
 
 def _from_ship(

@@ -93,7 +93,8 @@ class Reading:
 
 def source_column(source: str, length: int) -> pa.DictionaryArray:
     """The `source` column of rows that share one source."""
-    return pa.DictionaryArray.from_arrays(np.zeros(length, np.int32), pa.array([source]))
+    codes = pa.array(np.zeros(length, np.int32))
+    return pa.DictionaryArray.from_arrays(codes, pa.array([source], pa.string()), safe=False)
 
 
 def rejected_rows(length: int, columns: Mapping[str, Any]) -> pa.Table:
@@ -135,6 +136,8 @@ def kept_names(columns: Sequence[str]) -> list[str]:
 
 def join_tables(tables: Sequence[pa.Table]) -> pa.Table:
     """Stack tables whose optional columns may differ."""
+    if all(table.schema == tables[0].schema for table in tables[1:]) and tables:
+        return pa.concat_tables(tables) if tables[1:] else tables[0]  # Far quicker on small ones.
     return pa.concat_tables(tables, promote_options="permissive")
 
 
@@ -153,9 +156,10 @@ def output_metadata(config: Config) -> dict[str, str]:
 
 def optional_numbers(detections: pa.Table, name: str, default: float) -> Floats:
     """One of OPTIONAL_NUMBERS, with `default` where it is absent or null."""
-    if name not in detections.column_names:
+    if (at := detections.schema.get_field_index(name)) < 0:
         return np.full(len(detections), default)
-    return np.asarray(detections[name].fill_null(default).to_numpy())
+    column = detections.column(at)
+    return np.asarray((column.fill_null(default) if column.null_count else column).to_numpy())
 
 
 def marked(detections: pa.Table, mark: Mark) -> Mask:
@@ -175,7 +179,12 @@ def sensor_ids(detections: pa.Table) -> pa.ChunkedArray | pa.Array:
 
 def microseconds(detections: pa.Table) -> Indices:
     """The `time` column as Unix microseconds."""
-    return np.asarray(detections["time"].cast(pa.int64()).to_numpy())
+    column = detections["time"]
+    if column.null_count or not len(column):
+        return np.asarray(column.cast(pa.int64()).to_numpy())
+    # A view takes a tenth of the time of a cast, which counts when a table is one scan.
+    parts = [chunk.view(pa.int64()).to_numpy() for chunk in column.chunks]
+    return np.asarray(np.concatenate(parts) if parts[1:] else parts[0])
 
 
 def is_checked(table: pa.Table) -> bool:
