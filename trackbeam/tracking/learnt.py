@@ -1,11 +1,13 @@
 """What calibration learnt, and how it travels with tables through a pipeline."""
 
 import json
+from typing import Any
 
 import pyarrow as pa
 
 # By sensor id: the `Radar` fields that were fitted, and under "plots" how many plots they rest on.
-Calibration = dict[str, dict[str, float]]
+# With --fuse-by, also what calibration/findings.py describes.
+Calibration = dict[str, dict[str, Any]]
 
 LEAST_PLOTS = 50  # They give a sigma to about a tenth. With fewer, a radar starts wide.
 _KEY = b"trackbeam.calibration"
