@@ -42,10 +42,11 @@ FLAGS = {
     "calibrate": f"output reference site fuse-by overwrite quiet {INPUT}",
     "export": "output site track callsign radar from until decimal plain per-radar overwrite quiet",
     "compact": "quiet",
-    "relay": "to interface source buffer config quiet",
+    "relay": "to interface source buffer log-format config quiet",
     "inspect": f"{RADAR} {INPUT}",
     "report": "output track site callsign overwrite quiet",
-    "stream": "output checkpoint max-delay stop-when-idle publish publish-as metrics skip-lost "
+    "stream": "start log-format "
+    "output checkpoint max-delay stop-when-idle publish publish-as metrics skip-lost "
     f"fuse-by lean posterior format runner quiet shards {RADAR} {FILTER} {INPUT}",
     "replay": f"to speed as partitions quiet {INPUT}",
     "simulate": "output runs seed overwrite",

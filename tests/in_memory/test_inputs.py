@@ -1,4 +1,5 @@
 import collections
+import dataclasses
 
 import polars
 import pyarrow as pa
@@ -6,7 +7,8 @@ import pytest
 
 from tests.formats.tables.reading import column, rejections, values
 from tests.formats.test_frames import CLEAN, UNIX, check
-from trackbeam import TrackbeamError
+from tests.plots import CONFIG, straight
+from trackbeam import TrackbeamError, filter_table
 
 
 def test_a_lazy_frame_and_lists_of_rows_read_as_the_table_does():
@@ -31,3 +33,10 @@ def test_a_bad_row_of_a_list_is_rejected_in_the_terms_of_python():
 def test_what_is_neither_a_table_nor_rows_is_refused(given):
     with pytest.raises(TrackbeamError, match=f"or a list of rows, not {type(given).__name__}"):
         check(given)
+
+
+def test_radars_that_fusion_cannot_join_are_warned_of():
+    apart = [straight(name, sensor_id=name) for name in "ab"]
+    config = dataclasses.replace(CONFIG, fuse_by="track_id")
+    with pytest.warns(UserWarning, match="No fused row combines two radars.* a site in Config or"):
+        filter_table(pa.concat_tables(apart), config)

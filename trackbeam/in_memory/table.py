@@ -12,6 +12,7 @@ from trackbeam.formats.schema import join_tables, output_metadata, value_counts
 from trackbeam.fusion.state import FusionState
 from trackbeam.fusion.step import fuse
 from trackbeam.in_memory.results import FilteredTable, filtered_table, warn
+from trackbeam.output.summary import Tally
 from trackbeam.tracking.judgement import signs_of, verdicts
 from trackbeam.tracking.learnt import calibration_notices
 from trackbeam.tracking.step import END_OF_TIME, advance
@@ -51,8 +52,8 @@ def filter_table(table: Any, config: Config | None = None) -> FilteredTable:
     own, registration = split_findings(calibration)
     statuses = value_counts(estimates["status"])
     judged = verdicts(signs_of(estimates, own), statuses, config, is_under_way=True)
-    warn(
-        [*reading.notices, *calibration_notices(own), *registration_notices(registration), *judged]
-    )
+    of_fusion = () if fused is None else Tally.of_fused(fused).fusion_warnings(config, True)
+    of_radars = [*calibration_notices(own), *registration_notices(registration)]
+    warn([*reading.notices, *of_radars, *judged, *of_fusion])
     estimates = as_written(estimates, config).replace_schema_metadata(output_metadata(config))
     return filtered_table(estimates, join_tables([reading.rejected, rejected]), fused)
