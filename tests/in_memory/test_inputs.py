@@ -36,7 +36,8 @@ def test_what_is_neither_a_table_nor_rows_is_refused(given):
 
 
 def test_radars_that_fusion_cannot_join_are_warned_of():
-    apart = [straight(name, sensor_id=name) for name in "ab"]
+    places = {"a": 0.0, "b": 9e4}
+    apart = [straight(n, sensor_id=n, sensor_x_m=x, sensor_y_m=0.0) for n, x in places.items()]
     config = dataclasses.replace(CONFIG, fuse_by="track_id")
     with pytest.warns(UserWarning, match="No fused row combines two radars.* a site in Config or"):
         filter_table(pa.concat_tables(apart), config)

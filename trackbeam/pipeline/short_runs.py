@@ -1,24 +1,23 @@
-"""Spares Beam's Python engine the work that only a long pipeline repays.
+"""Stops Beam's Python engine from idling at the end of each short pipeline.
 
-It has no settings for these, so they reach into it, for the whole process.
+Beam profiles every bundle from a thread that sleeps between samples, for up to 200 ms, and a bundle
+cannot end until that thread wakes. A local batch run is dozens of pipelines of half a second each,
+and each would wait up to a tenth of a second. Beam has no setting for the period, so this changes
+the default of an argument, for the whole process. If Beam no longer has that argument, nothing is
+changed, and runs are only slower.
 """
 
-import apache_beam as beam
-from apache_beam.runners.portability.fn_api_runner import worker_handlers
-from apache_beam.runners.worker import statesampler
-from apache_beam.transforms import userstate
+import contextlib
+import inspect
 
-_SAMPLING_MS = 4
+_SAMPLING_MS = 4  # The wait is then under 1% of a pipeline's time.
 
 
-def suit_short_runs(*fns: beam.DoFn) -> None:
-    """`fns` has a DoFn of each class that the pipelines use."""
-    # Each state is read once, and the cache would walk every module's globals to weigh it.
-    worker_handlers.STATE_CACHE_SIZE_MB = 0
-    # A bundle ends only when its profiler's thread next wakes, which could take 200 ms.
-    if statesampler.StateSampler.__init__.__defaults__ == (200,):
-        statesampler.StateSampler.__init__.__defaults__ = (_SAMPLING_MS,)
-    # Every method of a DoFn would be inspected for state and timers, several times a pipeline.
-    find = userstate.get_dofn_specs
-    specs = {type(fn): find(fn) for fn in fns}
-    userstate.get_dofn_specs = lambda dofn: specs.get(type(dofn)) or find(dofn)
+def suit_short_runs(*_unused: object) -> None:
+    with contextlib.suppress(ImportError, AttributeError, TypeError, ValueError):
+        from apache_beam.runners.worker.statesampler import StateSampler
+
+        parameters = inspect.signature(StateSampler.__init__).parameters.values()
+        optional = [each.name for each in parameters if each.default is not each.empty]
+        if optional == ["sampling_period_ms"]:
+            StateSampler.__init__.__defaults__ = (_SAMPLING_MS,)
