@@ -104,6 +104,7 @@ def test_a_kill_a_resend_and_a_new_calibration_file(nats, topic, job, tmp_path):
     calibration.write_text('[radars.""]\nrange_sigma = 25\n')
     log = job.finish(url, *start, "--config", calibration, "--max-gap", 60)
     assert "--max-gap was 120, now 60" in log
+    assert "--start only places a new one" in log
     assert "stepped back" not in log
     summary = json.loads((job.out / "summary.json").read_text())
     assert (summary["estimated"], summary["reasons"]) == (750, {"duplicate": 540})

@@ -98,13 +98,16 @@ def in_summary(history: Sequence[Change]) -> dict[str, Any]:
 
 
 def restart_notices(job: StreamJob, change: Change | None, columns: Sequence[str]) -> list[str]:
-    """What to tell the user who restarts a job with other settings."""
+    """What to tell the user who resumes a job."""
+    notices = []
+    if job.starts_at is not None:
+        notices.append("This job goes on from its checkpoint; --start only places a new one.")
     if change is None:
-        return []
+        return notices
     words = [_in_words(name, **values) for name, values in change["changed"].items()]
     if len(words) > _SHOWN:
         words[_SHOWN:] = [f"and {len(words) - _SHOWN:,} more, which summary.json lists"]
-    notices = [f"Settings have changed, and the running tracks go on: {'; '.join(words)}."]
+    notices.append(f"Settings have changed, and the running tracks go on: {'; '.join(words)}.")
     has_new_site = any(name.rpartition(".")[2] == "site" for name in change["changed"])
     if has_new_site and job.config.has_site and "latitude_deg" not in columns:
         notices.append(

@@ -50,9 +50,9 @@ def source_state(stored: Mapping[str, Any], job: StreamJob) -> dict[str, Any]:
     if job.source.scheme == "nats" and state.get("identity") and not state.get("streams"):
         name, _, created = state["identity"].partition(" ")  # Version 1 knew of one stream.
         state |= {"identity": None, "streams": [{"name": name, "created": created}]}
-    if state.get("positions") and "repeats" not in state:  # Nothing so far is remembered.
-        recent = filter(None, state.get("clocks", {}).get("recent", {}).values())
-        newest = max(map(statistics.median_low, recent), default=state.get("stamp", NEVER))
+    if "clocks" in state and "repeats" not in state:  # Nothing read so far is remembered.
+        recent = filter(None, state["clocks"]["recent"].values())
+        newest = max(map(statistics.median_low, recent), default=NEVER)
         state["repeats"] = {"forgotten_until": newest}
     return state
 

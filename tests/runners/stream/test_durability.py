@@ -235,6 +235,16 @@ def test_a_stored_checkpoint_goes_on(tmp_path, version):
         assert (len(table), tuple(table.columns)) == (len(batch), columns)
 
 
+@pytest.mark.parametrize("version", [1, 2])
+def test_a_resend_from_before_an_upgrade_gets_a_notice(tmp_path, version):
+    shutil.unpack_archive(FIXTURES / f"checkpoint-v{version}.zip", tmp_path)
+    with Simulation(tmp_path, config=SETTINGS) as stream:
+        stream.send(*PLOTS, plot("live", 16))
+        stream.send(PLOTS[5], after=1)
+        stream.finish()
+        assert "Repeats may have gone unrecognised" in stream.notices
+
+
 def test_a_refused_start_leaves_a_version_1_checkpoint_as_it_was(tmp_path):
     shutil.unpack_archive(FIXTURES / "checkpoint-v1.zip", tmp_path)
     with pytest.raises(TrackbeamError, match="--filter was ssvbakf"):

@@ -104,7 +104,7 @@ def resumption(job: StreamJob) -> Iterator[Resumption]:
         folder.check(path, latest is not None, 0 if latest is None else math.inf)
         _tidy(folder, path, latest)
         changes = settings.with_change(record.get("changes"), change)
-        notices = settings.restart_notices(job, change, columns)
+        notices = settings.restart_notices(job, change, columns) if latest else []
         yield Resumption(
             shards, path, folder, latest and latest["folder"], record, changes, notices
         )

@@ -12,6 +12,7 @@ from trackbeam.formats.schema import join_tables
 from trackbeam.output.stream_folder import StreamFolder, stream_summary
 from trackbeam.output.summary import Tally
 from trackbeam.output.table_files import ESTIMATES, FUSED, REJECTED
+from trackbeam.queues.interface import Bookmark
 from trackbeam.runners.stream.checkpoint import Checkpoint
 from trackbeam.runners.stream.filer import Filer
 from trackbeam.runners.stream.fingerprint_table import FingerprintTable
@@ -26,6 +27,8 @@ from trackbeam.streaming.source import Source
 
 
 class JobState:
+    """Everything in a checkpoint, opened: the source, the tracks, the results and the counts."""
+
     def __init__(self, job: StreamJob, checkpoint: Checkpoint) -> None:
         self._job, self._checkpoint = job, checkpoint
         counts = checkpoint.fact("tally") or {}
@@ -37,7 +40,7 @@ class JobState:
         if stored and change:
             _finish_under(Config(**stored["terms"]["settings"]), job, checkpoint)
         self._changes = settings.with_change(checkpoint.fact("changes"), change)
-        self.start_notices = settings.restart_notices(job, change, columns)
+        self.start_notices = settings.restart_notices(job, change, columns) if is_used else []
         self.tally = Tally.from_dict(counts if is_used else {})
         job_id = checkpoint.fact("job") or secrets.token_hex(6)
         batch = checkpoint.fact("batch") or 0
@@ -47,9 +50,7 @@ class JobState:
         self.folder.reveal(batch)
 
         self._journal = Journal(checkpoint, "progress")
-        # A job that was placed by --start keeps that place, or a restart would skip messages.
-        is_placed = job.starts_at is not None and checkpoint.fact("start") == settings.start_of(job)
-        progress = self._journal.value if is_used or is_placed else {}
+        progress = self._journal.value if is_used else self._place_so_far()
         fingerprints = FingerprintTable(checkpoint.database)
         waiting = checkpoint.load_waiting()
         self.source = Source(job, job_id, progress, waiting, self.tally, fingerprints)
@@ -99,6 +100,13 @@ class JobState:
     def close(self) -> None:
         self.filer.close()
         self.source.close()
+
+    def _place_so_far(self) -> dict[str, Any]:
+        """A job that --start has placed stays there, or a restart would skip messages."""
+        job = self._job
+        if job.starts_at is None or self._checkpoint.fact("start") != settings.start_of(job):
+            return {}
+        return Bookmark.from_dict(self._journal.value).to_dict()
 
     def _claim_folder(self) -> None:
         """Not at the start, so that a job that fails at once leaves no OUT to clear away."""
