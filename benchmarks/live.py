@@ -18,7 +18,6 @@ from trackbeam.formats.sigmas import WIDE_SIGMAS
 
 SETS = ("bcn_velocity", "solent_marine")
 KEEP = ["true_vx_mps", "true_vy_mps"]
-_ROWS_A_CALL = 1_000
 
 
 def velocity_error(estimates: pa.Table) -> tuple[float, float]:
@@ -28,10 +27,10 @@ def velocity_error(estimates: pa.Table) -> tuple[float, float]:
     return float(np.sqrt(np.nanmean(squares))), float(np.nanmean(np.sqrt(squares)))
 
 
-def streamed(table: pa.Table, config: trackbeam.Config) -> pa.Table:
+def streamed(table: pa.Table, config: trackbeam.Config, rows_a_call: int = 1_000) -> pa.Table:
     tracker, table = trackbeam.Tracker(config), table.sort_by("time")
     results = [
-        tracker.update(table.slice(at, _ROWS_A_CALL)) for at in range(0, len(table), _ROWS_A_CALL)
+        tracker.update(table.slice(at, rows_a_call)) for at in range(0, len(table), rows_a_call)
     ]
     return pa.concat_tables(estimates for estimates, _ in [*results, tracker.finish()])
 

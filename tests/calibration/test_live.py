@@ -8,9 +8,9 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from benchmarks.live import velocity_error
+from benchmarks.live import streamed, velocity_error
 from tests.live import circling, learnt_live
-from tests.plots import CONFIG, START, replaced, shuffled
+from tests.plots import CONFIG, START, assert_same_estimates, replaced, shuffled
 from trackbeam import Config, Radar, TrackbeamError, filter_table
 from trackbeam.calibration import live
 from trackbeam.calibration.driver import Calibrator
@@ -73,6 +73,12 @@ def test_the_fits_do_not_depend_on_cuts_or_restarts(cuts, kill):
     edges = [0, *sorted(cuts), len(PLOTS)]
     pieces = [shuffled(PLOTS[a:b]) for a, b in zip(edges, edges[1:], strict=False)]  # noqa: RUF007
     assert fits_of(*pieces, restarts=kill) == expected()
+
+
+@pytest.mark.parametrize("lag", [None, 5])
+def test_a_tracker_gives_the_bits_of_a_stream(lag):
+    config = Config(lag=lag)
+    assert_same_estimates(streamed(PLOTS, config, rows_a_call=23), learnt_live(PLOTS, config)[0])
 
 
 def test_repeats_late_plots_and_strays_change_no_fit():
@@ -168,6 +174,6 @@ def test_state_of_a_later_version_is_refused():
 def test_real_radars_come_out_nearly_as_well_as_in_a_batch(data, name, most):
     table = pq.read_table(data / f"truth/{name}.parquet")
     config = Config(keep=["true_vx_mps", "true_vy_mps"])
-    _, streamed = velocity_error(learnt_live(table, config)[0])
+    _, live_error = velocity_error(learnt_live(table, config)[0])
     _, batch = velocity_error(filter_table(table, config).estimates)
-    assert streamed < most * batch
+    assert live_error < most * batch

@@ -19,6 +19,7 @@ from apache_beam.transforms.window import GlobalWindow
 from apache_beam.utils.timestamp import Timestamp
 
 from trackbeam.arrays import Indices
+from trackbeam.calibration.own_plots import may_need_calibration
 from trackbeam.config import Config
 from trackbeam.formats.schema import DETECTIONS, join_rows, join_tables, microseconds, value_counts
 from trackbeam.output.table_files import ESTIMATES, REJECTED
@@ -209,7 +210,9 @@ class UnboundedFilterFn(StatefulFilterFn):
     ) -> Iterator[Any]:
         reached, tables = now.micros - self._delay, list(waiting.read())
         detections = join_tables(tables or [DETECTIONS.empty_table()])
-        stored, known = tracks.read() or Tracks(), Known.attached_to(tables)
+        # A pipeline that has been given its sigmas since it stored these tables gets no more news.
+        known = Known.attached_to(tables if may_need_calibration(self._config) else ())
+        stored = tracks.read() or Tracks()
         watermark = min(reached, known.first_unknown(detections))
         step = advance_on_timeline(stored, detections, watermark, self._config, known.timeline)
         yield from self._output(ESTIMATES, step.estimates)

@@ -96,12 +96,11 @@ def test_the_rows_of_a_track_that_the_radar_ends_do_not_wait(simulation, monkeyp
     assert stream.results()["track_id"].to_pylist() == ["a"] * 4
 
 
-def test_a_burst_is_not_finished_before_its_last_rows_are_released(simulation):
-    # The clock trusts the last two messages only after a while, which is longer than this lag.
-    stream = simulation(config=dataclasses.replace(CONFIG, lag=1), max_delay=0.5)
-    stream.send(*([plot("a", 10 * at + half / 2) for half in range(20)] for at in range(6)))
-    stream.run(10)
-    stream.sent = [row for message in stream.sent for row in message]
+def test_a_replay_that_is_slower_than_life_still_gets_all_its_look_ahead(simulation):
+    stream = simulation(config=LAGGED)
+    for second in range(14):
+        stream.send(plot("a", second), after=1.5 * second)
+    drain(stream)
     stream.assert_equals_batch()
 
 
