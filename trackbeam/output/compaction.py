@@ -93,7 +93,7 @@ def _alone(out: str) -> Iterator[None]:
 
 
 def _days(out: str, kinds: list[str]) -> dict[Day, list[File]]:
-    days = defaultdict(list)
+    days: dict[Day, list[File]] = defaultdict(list)
     for kind in kinds:
         for path, size in sorted(storage.list_folder(storage.join(out, kind))):
             day, name = Day.holding(path), os.path.basename(path)

@@ -164,7 +164,7 @@ def _walk(folder: str) -> Iterator[str]:
 
 def _schema_of(files: Sequence[str]) -> pa.Schema:
     """That of the first file which trackbeam wrote, or else the first file's in the usual types."""
-    foreign = []
+    foreign: list[pa.Field] = []
     for path in files:
         with opened(path) as table:
             if table.version:

@@ -21,8 +21,8 @@ KEY = ("sensor_id", "track_id", "segment_start")
 COLUMNS = (*KEY, "time", "longitude_deg", "latitude_deg", "z_m", "height_m", "vz_mps", "callsign")
 FUSED_COLUMNS = (*COLUMNS, "identity", "sensors")
 VERTEX = np.dtype([("time", "i8"), ("longitude", "f8"), ("latitude", "f8"), ("height", "f8")])
-_CHUNK_BYTES = VERTEX.itemsize << 15
-_MOST_CALLSIGNS = 100
+_CHUNK_BYTES = VERTEX.itemsize << 15  # A longer segment spills to disk.
+_MOST_CALLSIGNS = 100  # Only the commonest are remembered, so that memory is bounded.
 
 
 class _Stretch(NamedTuple):
@@ -36,7 +36,10 @@ class _Stretch(NamedTuple):
 
 
 class Segment:
-    """Its vertices wait in `store`, because a file states facts that only the last one settles."""
+    """One line. Its vertices wait in `store`, which may be on disk, until all have been seen.
+
+    A file gives a line's properties, such as its greatest height, before its vertices.
+    """
 
     def __init__(self, key: tuple[str, str, int], store: IO[bytes]) -> None:
         self.sensor_id, self.track_id, self._segment_start = key
@@ -107,7 +110,7 @@ class Segment:
         }
 
     def chunks(self) -> Iterator[tuple[bool, NDArray]]:
-        """Vertices, each lot with whether it begins a new line beyond the antimeridian."""
+        """The vertices in chunks, each with whether it begins a new line at the antimeridian."""
         self._store.seek(0)
         before, height = np.zeros(0, VERTEX), self._first_height
         while content := self._store.read(_CHUNK_BYTES):
@@ -127,7 +130,7 @@ class Segment:
 
 
 def of(pieces: Iterable[pa.Table], scratch: str) -> Iterator[Segment]:
-    """The segments of rows sorted by KEY and time. Each is good until the next is asked for."""
+    """The segments of rows sorted by KEY and time. Each is valid only until the next one."""
     with tempfile.SpooledTemporaryFile(_CHUNK_BYTES, dir=scratch) as store:
         stretches = itertools.chain.from_iterable(map(_stretches, pieces))
         for key, group in itertools.groupby(stretches, key=lambda stretch: stretch.key):

@@ -16,7 +16,8 @@ from trackbeam.formats.schema import microseconds
 from trackbeam.output.export.segments import KEY, iso_times
 from trackbeam.output.picture import Picture
 from trackbeam.output.table_files import FUSED
-from trackbeam.times.units import DAY_MICROS, EPOCH
+from trackbeam.times.times_of_day import nearest
+from trackbeam.times.units import DAY_MICROS, EPOCH, SECOND
 
 _TIME_OF_DAY = re.compile(r"\d\d?:\d\d")
 
@@ -42,6 +43,8 @@ class Selection:
 
 @dataclass
 class Survey:
+    """What a first pass found among all the rows, and then what `choose` has let through."""
+
     selection: Selection
     rows: int = 0
     span_us: tuple[int, int] = (2**63 - 1, -(2**63))
@@ -77,7 +80,9 @@ class Survey:
 
 
 def survey(picture: Picture, selection: Selection, progress: Progress) -> Survey:
-    results, found, called = picture.results, Survey(selection), set()
+    """Read the ids and times once, to refuse a name that matches nothing before any work."""
+    results, found = picture.results, Survey(selection)
+    called: set[str] = set()
     callsigns = [name.strip().upper() for name in selection.callsigns]
     seen_tracks, seen_callsigns = set(), set()
     counted_as = FUSED if picture.is_fused else "estimated"
@@ -117,6 +122,7 @@ def _is_in(column: pa.Array | pa.ChunkedArray, names: Sequence[str]) -> np.ndarr
 
 
 def _segment_names(piece: pa.Table) -> pa.ChunkedArray:
+    """One text for each row's segment. The sensor id's length says where the track id begins."""
     if is_fused(piece):
         return piece["target_id"]
     numbers = (piece["segment_start"].cast(pa.int64()), pc.binary_length(piece["sensor_id"]))
@@ -145,4 +151,4 @@ def _moment(flag: str, text: str | None, span_us: tuple[int, int]) -> int | None
             f"The estimates cover more than a day, so {flag} needs a date too, as in "
             f"{iso_times(np.array([first]))[0][:10]}T08:15."
         )
-    return at + round(((first + last) // 2 - at) / DAY_MICROS) * DAY_MICROS
+    return round(nearest(at / SECOND, (first + last) / 2 / SECOND) * SECOND)

@@ -1,4 +1,9 @@
-"""A merge sort of more rows than fit in memory."""
+"""An external merge sort, for more rows than fit in memory.
+
+Rows are gathered into runs of a fixed size, and each run is sorted and written to a temporary file.
+The runs are then merged, with only a small block of each in memory. Whenever many runs of one size
+have piled up, they are merged into one longer run, so that few files are open at once.
+"""
 
 import bisect
 import contextlib
@@ -13,7 +18,7 @@ import pyarrow as pa
 from trackbeam.output.storage import explained
 
 _PLACE = "\0place"  # Breaks ties, so that rows with equal keys keep their order.
-_MOST_CHUNKS = 256
+_MOST_CHUNKS = 256  # Tiny tables are joined when there are this many.
 
 
 class Sizes(NamedTuple):
@@ -63,7 +68,7 @@ def gathered(pieces: Iterable[pa.Table], least_bytes: int) -> Iterator[pa.Table]
         if size >= least_bytes:
             yield pa.concat_tables(held)
             held, size, loose = [], 0, 0
-        elif loose == _MOST_CHUNKS:  # A tiny table weighs far more than its rows.
+        elif loose == _MOST_CHUNKS:  # Each table costs memory besides its rows.
             held[-loose:], loose = [pa.concat_tables(held[-loose:]).combine_chunks()], 0
     if held:
         yield pa.concat_tables(held)
@@ -82,7 +87,7 @@ def _write_run(tables: Iterable[pa.Table], run: IO[bytes], block_bytes: int) -> 
 
 
 class _Cursor:
-    """The next rows of a run: at least a block's worth, so that no turn of a merge is small."""
+    """The next rows of a run. It holds at least a block, so that a merge takes large steps."""
 
     def __init__(self, run: IO[bytes], keys: Sequence[str]) -> None:
         self._run, self._keys = run, keys
@@ -106,14 +111,18 @@ class _Cursor:
     def _fill(self) -> None:
         while len(self.rows) < self._least and not self._run.closed:
             if (block := next(self._blocks, None)) is None:
-                self._run.close()  # Which frees its disk.
+                self._run.close()  # This frees its space on disk.
             else:
                 self._least = max(self._least, len(block))
                 self.rows = pa.Table.from_batches([*filter(len, self.rows.to_batches()), block])
 
 
 def _merged(runs: Sequence[IO[bytes]], keys: Sequence[str]) -> Iterator[pa.Table]:
-    """Each turn gives all rows up to the lowest that ends a cursor, since none can precede it."""
+    """The runs' rows in order, a table at a time.
+
+    Each cursor holds the next rows of its run. No unread row can come before the last held row of
+    any cursor, so every held row up to the lowest of those can be given out.
+    """
     cursors = [_Cursor(run, keys) for run in runs]
     while cursors := [cursor for cursor in cursors if len(cursor.rows)]:
         limit = min(cursor.key(-1) for cursor in cursors)

@@ -13,7 +13,7 @@ from trackbeam.config import Site
 from trackbeam.output.report.world_shores import Shores
 
 _METRES_PER_DEGREE = 111_000.0
-_FINEST_SHARE = 1 / 8000
+_FINEST_SHARE = 1 / 8000  # Of the reach. Smaller details of a coast are smoothed away.
 Box = tuple[float, float, float, float]  # West, south, east and north, in degrees.
 
 

@@ -1,4 +1,8 @@
-"""Everything that a report says, gathered from an output folder."""
+"""Everything that a report says, gathered from an output folder.
+
+The rows may not fit in memory, so they are read twice: first to count them and list the tracks
+(`track_counts`), and then to keep the rows of the tracks that the page has room for (`sample`).
+"""
 
 import dataclasses
 from collections.abc import Iterator, Sequence
@@ -23,7 +27,7 @@ from trackbeam.output.report.sample import (
 )
 from trackbeam.output.report.sigma_check import Finding, check_sigmas
 from trackbeam.output.results import Results
-from trackbeam.output.sites import Sites
+from trackbeam.output.sites import Sited, Sites
 from trackbeam.output.summary import Tally
 from trackbeam.output.table_files import ESTIMATES, FUSED
 from trackbeam.output.table_reading import damaged
@@ -54,7 +58,7 @@ class Findings:
         assert self.sample
         if not self.fused:
             return self.sample, self.sites
-        centre = {FUSED_ID: self.fused.centre} if self.fused.centre else {}
+        centre: Sited = {FUSED_ID: self.fused.centre} if self.fused.centre else {}
         sites = Sites({**self.sites.of_job, **centre}, self.sites.given)
         return joined(self.fused.sample, self.sample), sites
 

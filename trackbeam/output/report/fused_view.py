@@ -81,8 +81,9 @@ def _in_plane(centre: Site, latitude: Floats, longitude: Floats) -> tuple[Floats
     """x, y, and the radians by which the plane's y axis lies clockwise of north there."""
     import pyproj  # Slow to import, and most jobs have no site.
 
-    start = (np.full(len(latitude), centre[axis]) for axis in (1, 0))
-    outward, homeward, distance = pyproj.Geod(ellps="WGS84").inv(*start, longitude, latitude)
+    outward, homeward, distance = pyproj.Geod(ellps="WGS84").inv(
+        np.full(len(latitude), centre[1]), np.full(len(latitude), centre[0]), longitude, latitude
+    )
     bearing = np.radians(outward)
     convergence = np.radians(homeward - outward + 180)
     return distance * np.sin(bearing), distance * np.cos(bearing), convergence

@@ -12,10 +12,11 @@ from trackbeam.output.sites import Sites
 if TYPE_CHECKING:
     from trackbeam.output.report.coast import Coast
 
+# These keep the coasts to about a megabyte of the page.
 MOST_COASTS = 32
 _POINTS_OF_ONE, _POINTS_OF_ALL = 25_000, 75_000
-_REACH_LIMITS_M = (20e3, 1500e3)
-_BEYOND_TRACKS = 2.5  # A wide window shows far more than the tracks.
+_REACH_LIMITS_M = (20e3, 1500e3)  # The least and the greatest radius of a map.
+_BEYOND_TRACKS = 2.5  # A map reaches this much farther than its tracks, to fill a wide window.
 
 
 class Maps(NamedTuple):

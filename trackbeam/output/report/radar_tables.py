@@ -20,8 +20,8 @@ def learnt_table(calibration: ByRadar) -> str:
     if not calibration:
         return ""
     skip = 0 if any(calibration) else 1  # A lone radar may have no id.
-    headers = ("Radar", "Range", "Azimuth", "Across beam", "Time", "Worse azimuths")
-    headers += ("Plots", "Usual speed", "Top speed")
+    headers = ["Radar", "Range", "Azimuth", "Across beam", "Time", "Worse azimuths"]
+    headers += ["Plots", "Usual speed", "Top speed"]
     rows = ((name, *_learnt_in_words(learnt))[skip:] for name, learnt in calibration.items())
     return "<h2>Sigmas and traffic learnt from the plots</h2>" + table(headers[skip:], rows)
 

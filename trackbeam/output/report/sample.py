@@ -15,13 +15,15 @@ from trackbeam.formats.schema import join_tables
 from trackbeam.output.report.track_counts import hashed_keys
 
 COVARIANCES = ("cov_x_x", "cov_x_y", "cov_y_y", "cov_vx_vx", "cov_vx_vy", "cov_vy_vy")
-_STRETCH = 64  # The sigmas are judged on plots that follow one another, so many at a time.
+_STRETCH = 64  # The sigma check needs consecutive plots, so it gets unbroken runs of this many.
 
 
 class Limits(NamedTuple):
+    """What keeps a page under 20 MB, and quick to draw without WebGL."""
+
     rows: int = 120_000
     tracks: int = 2_000
-    long_track: int = 10_000  # Only a longer one is thinned to make room for others.
+    long_track: int = 10_000  # Tracks of more rows than this may be thinned.
 
 
 @dataclass(frozen=True)

@@ -15,16 +15,17 @@ from trackbeam.formats.sigmas import SIGMA_COLUMNS, WIDE_SIGMAS
 from trackbeam.output.report.markup import figure, shortened
 from trackbeam.output.report.sample import Sample
 
-MAX_RADARS = 16
+MAX_RADARS = 16  # Each needs a calibration, which takes time.
 TOO_SMALL, TOO_LARGE, FITS, UNDECIDED = "too small", "too large", "fits", "cannot tell"
 _UNITS = {"range": " m", "azimuth": "°"}
 _EFFECTS = {
     TOO_SMALL: "Until each track has learnt its own, noise passes for manoeuvres.",
     TOO_LARGE: "Until each track has learnt its own, it trails its target.",
 }
-# A warning needs the likeliest error to be past the first factor, and surely past the second.
+# A sigma is called wrong if it seems to be out by a factor of _WRONG, and would still be out by
+# _SURELY_WRONG if the measurement erred by _SURE standard errors.
 _WRONG, _SURELY_WRONG = 1.5, 1.2
-_SURE = 3.0  # Standard errors.
+_SURE = 3.0
 
 
 @dataclass(frozen=True)

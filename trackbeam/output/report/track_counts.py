@@ -1,4 +1,9 @@
-"""A first pass over the estimates: how many there are, and which tracks could be shown."""
+"""A first pass over the estimates: how many there are, and which tracks could be shown.
+
+There may be too many tracks to remember. So each gets a hash as its key, and only those with the
+lowest keys are kept. They are a random sample, and the highest key kept (the ceiling) says what
+share of all tracks they are. This is the "k minimum values" estimate of a distinct count.
+"""
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
@@ -14,7 +19,7 @@ from trackbeam.output.summary import Tally
 from trackbeam.tracking.keys import scrambled, stable_hashes
 
 COLUMNS = ("sensor_id", "track_id", "time", "status")
-MAX_COUNTED_TRACKS = 100_000
+MAX_COUNTED_TRACKS = 100_000  # Beyond this the count is an estimate, good to about 0.3%.
 
 
 @dataclass(frozen=True)

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from trackbeam.cache_folder import cache_folder
 from trackbeam.errors import TrackbeamError
-from trackbeam.output.saving import whole_file
+from trackbeam.output.atomic import whole_file
 
 CREDIT = "Coastline © OpenStreetMap contributors, ODbL: openstreetmap.org/copyright"
 _RING = np.dtype([("first", "i4"), ("count", "i4"), ("low", "f4", 2), ("high", "f4", 2)])

@@ -9,7 +9,7 @@ let historyShown = {};
 function panels(some) {
   const { speed, height, climb } = units();
   const band = some.some(has("speedSigma")) ? ", within two sigmas" : "";
-  const north = some.some(isTrueHeading) ? "True heading (°)" : "Heading (°), from the radar's north";
+  const north = some.some(isTrueHeading) ? "True heading (°)" : "Heading (°) from radar north";
   const all = [
     ["height", "yaxis5", `Height (${height.name})`, 3, { tickformat: ",~r" }],
     ["climb", "yaxis6", `Rate of climb (${climb.name})`, 2, {}],
