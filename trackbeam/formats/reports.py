@@ -1,4 +1,8 @@
-"""A radar's own reports, which may say more than a position, to checked detections."""
+"""A radar's own reports, in ASTERIX or NMEA, to checked detections.
+
+Their decoders give numbers that are already in our units and within our limits, so they need none
+of the parsing that a table does. A report can still lack its id, its time or its position.
+"""
 
 from collections.abc import Callable, Mapping
 
@@ -6,75 +10,73 @@ import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
 
-from trackbeam.arrays import Indices
+from trackbeam.arrays import Indices, Mask
 from trackbeam.config import Config
-from trackbeam.formats.normalise import normalise
-from trackbeam.formats.schema import KEPT_PREFIX, MARKS, Mark, Reading, reject
+from trackbeam.formats.schema import (
+    CALLSIGN,
+    DETECTIONS,
+    KEPT_PREFIX,
+    MARKS,
+    NO_REJECTED,
+    Mark,
+    Reading,
+    reject,
+    source_column,
+)
+from trackbeam.formats.tables import cells, lengths
 
 _NO_DETECTION = "The radar detected nothing: the position is missing, or is its own prediction."
-_POSITION = ("range_m", "azimuth_deg")
+_TOO_LONG = f"The report has a number, a source or a name that {lengths.LONG_NAME}."
+_NAMES = ("track_id", "sensor_id", CALLSIGN)
 
 
 def check_reports(
-    table: pa.Table,
+    columns: Mapping[str, pa.Array | np.ndarray],
     marks: NDArray[np.uint8],
-    names: Mapping[str, pa.Array],
     kept: Mapping[str, pa.Array],
     places: Indices,
     source: str,
     config: Config,
     explain: Callable[[int, str], str],
 ) -> Reading:
-    """`table` has the checked columns' names and units, and NaN for a missing position.
+    """`columns` are those of checked detections. A missing range or azimuth is NaN.
 
-    `names` has the callsigns and any addresses.
     A report marked NO_DETECTION is rejected, unless it ends a track. `explain` says in the format's
     own terms why the row of a given index was rejected for a given reason.
     """
-    unmeasured = marks & Mark.NO_DETECTION != 0
-    position = {name: table[name].to_numpy() for name in _POSITION}
-    if unmeasured.any():  # Their ids and times must be checked all the same.
-        stand_ins = {name: np.where(unmeasured, 0.0, position[name]) for name in _POSITION}
-        table = _with(table, stand_ins)
-    for name, column in kept.items():
-        table = table.append_column(name, column)
-    # Named, or a kept flight level would fill in for it.
-    height = {"height": "height_m"} if "height_m" in table.column_names else {}
-    settings = Config(keep=tuple(kept), columns=height)
-    checked = normalise(table, settings, source, np.arange(len(table)))
+    size = len(marks)
+    own = {**columns, "source": source_column(source, size), "place": places, MARKS: marks}
+    own = {name: own[name] for name in DETECTIONS.names} | own
+    # A kept column that only other inputs have is null.
+    own |= {KEPT_PREFIX + name: kept.get(name, pa.nulls(size)) for name in config.keep}
+    too_long = np.zeros(size, bool)
+    for name in _NAMES:
+        if (rows := lengths.long_names(own[name])) is not None:
+            too_long, own[name] = too_long | rows, lengths.cut_names(own[name], rows)
+    detections = pa.table(own)
 
-    rows = checked.detections["place"].to_numpy()
-    own = {"place": places[rows], **{name: position[name][rows] for name in _POSITION}}
-    own |= {
-        name: each if len(rows) == len(each) else each.take(rows) for name, each in names.items()
-    }
-    own[MARKS] = marks[rows]
-    detections = _with_kept_last(_with(checked.detections, own), config)
+    unmeasured = marks & np.uint8(Mark.NO_DETECTION) != 0
+    is_invalid = _are_null(own["time"]) | (
+        np.isnan(own["range_m"] + own["azimuth_deg"]) & ~unmeasured
+    )
+    is_bad = too_long | is_invalid | _are_null(own["track_id"])
+    is_bad |= unmeasured & (marks & np.uint8(Mark.ENDS_TRACK) == 0)
+    if not len(bad := np.flatnonzero(is_bad)):
+        return Reading(detections, NO_REJECTED)
 
-    rejected = [checked.rejected]
-    if len(bad := checked.rejected["place"].to_numpy()):
-        reasons = np.where(unmeasured[bad], "no_detection", checked.rejected["reason"].to_numpy())
-        messages = [
-            _NO_DETECTION if unmeasured[row] else explain(row, reason)
-            for row, reason in zip(bad.tolist(), reasons, strict=True)
-        ]
-        own = {name: pa.array(position[name][bad], from_pandas=True) for name in _POSITION}
-        own |= {"place": places[bad], "reason": reasons, "message": messages}
-        rejected = [_with(checked.rejected, own)]
-    if (unwanted := (unmeasured & (marks & Mark.ENDS_TRACK == 0))[rows]).any():
-        rejected.append(reject(detections.filter(unwanted), "no_detection", _NO_DETECTION))
-        detections = detections.filter(~unwanted)
-    return Reading(detections, pa.concat_tables(rejected))
+    def verdict(row: int) -> tuple[str, str]:
+        if too_long[row]:
+            return "invalid", _TOO_LONG
+        if unmeasured[row]:
+            return "no_detection", _NO_DETECTION
+        reason = "invalid" if is_invalid[row] else "no_track_id"
+        return reason, explain(row, reason)
+
+    rejected = reject(detections.take(bad), "", "")
+    for at, texts in enumerate(zip(*map(verdict, bad.tolist()), strict=True)):
+        rejected = rejected.set_column(at, rejected.field(at), pa.array(texts, pa.string()))
+    return Reading(detections.filter(~is_bad), rejected)
 
 
-def _with(table: pa.Table, columns: Mapping[str, object]) -> pa.Table:
-    """The table with columns replaced or added."""
-    return pa.table({**dict(zip(table.column_names, table.columns, strict=True)), **columns})
-
-
-def _with_kept_last(detections: pa.Table, config: Config) -> pa.Table:
-    """Those that only other inputs have are null."""
-    kept = [KEPT_PREFIX + name for name in config.keep]
-    for name in set(kept) - set(detections.column_names):
-        detections = detections.append_column(name, pa.nulls(len(detections)))
-    return detections.select([name for name in detections.column_names if name not in kept] + kept)
+def _are_null(column: pa.Array) -> Mask:
+    return cells.mask(column.is_null()) if column.null_count else np.zeros(len(column), bool)

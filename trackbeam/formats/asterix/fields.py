@@ -1,6 +1,5 @@
 """Decoded items in users' terms: metres, degrees, identities and the fields to keep."""
 
-import functools
 from collections.abc import Callable
 
 import numpy as np
@@ -11,6 +10,7 @@ from trackbeam.arrays import Floats, Indices, Mask
 from trackbeam.config import Config
 from trackbeam.formats.asterix import uaps
 from trackbeam.formats.asterix.flags import Flags
+from trackbeam.formats.asterix.texts import callsigns, in_digits, spelt
 from trackbeam.formats.asterix.uaps import ABSENT, Rows, sensor_id
 from trackbeam.formats.positions import east_north, slant_polar
 from trackbeam.times.units import TICKS_A_SECOND
@@ -38,8 +38,6 @@ _RANGE_UNITS = np.zeros(256)
 _RANGE_UNITS[[1, 10, 48]] = _NAUTICAL_MILE / 128, 1.0, _NAUTICAL_MILE / 256
 _NOT_VALIDATED, _GARBLED = 0x8000, 0x4000
 _HEIGHTS_FT = (-2000, 127_000)  # What an altitude code can express.
-_NO_ADDRESS = (ABSENT, 0, 0xFFFFFF)
-_LETTERS = "?ABCDEFGHIJKLMNOPQRSTUVWXYZ????? ???????????????0123456789??????"
 
 
 class Fields:
@@ -49,17 +47,14 @@ class Fields:
         self._rows = np.asfortranarray(rows)
         self.flags = Flags(self._rows)
 
-    def take(self, rows: np.ndarray) -> "Fields":
-        return Fields(self._rows[rows])
-
     def column(self, column: int) -> Rows:
         return self._rows[:, column]
 
     def sensor_ids(self) -> pa.Array:
-        return _spelt(self.column(uaps.SENSOR), sensor_id)
+        return spelt(self.column(uaps.SENSOR), sensor_id)
 
     def usable_addresses(self) -> pa.Array:
-        return _spelt(self._addresses, "{:06X}".format)
+        return in_digits(self._addresses, 16, 6)
 
     def ranges(self) -> np.ndarray:
         """Metres, or NaN."""
@@ -99,9 +94,11 @@ class Fields:
         if clashing.any():
             numbers = numbers | clashing * (1 + self.flags.second_chain) << 16
         kinds: dict[str, Callable[[], pa.Array]] = {
-            "number": lambda: _spelt(numbers, _numbered),
-            "address": lambda: _spelt(self._addresses, "address:{:06X}".format),
-            "squawk": lambda: _spelt(self._squawks, "squawk:{:04o}".format),
+            "number": lambda: (
+                spelt(numbers, _numbered) if clashing.any() else in_digits(numbers, 10)
+            ),
+            "address": lambda: in_digits(self._addresses, 16, 6, "address:"),
+            "squawk": lambda: in_digits(self._squawks, 8, 4, "squawk:"),
         }
         ids = kinds[track_by or "number"]()
         for fallback in () if track_by else ("address", "squawk"):
@@ -162,17 +159,16 @@ class Fields:
 
     @property
     def aircraft_address(self) -> pa.Array:
-        return _spelt(self.column(uaps.ADDRESS), "{:06X}".format)
+        return in_digits(self.column(uaps.ADDRESS), 16, 6)
 
     @property
     def squawk(self) -> pa.Array:
         codes = self.column(uaps.MODE_3A)
-        return _spelt(np.where(codes == ABSENT, ABSENT, codes & 0xFFF), "{:04o}".format)
+        return in_digits(np.where(codes == ABSENT, ABSENT, codes & 0xFFF), 8, 4)
 
     @property
     def callsign(self) -> pa.Array:
-        start = self.column(uaps.CALLSIGN_START).astype(np.int64)
-        return _spelt(start << 24 | self.column(uaps.CALLSIGN_END), _callsign)
+        return callsigns(self.column(uaps.CALLSIGN_START), self.column(uaps.CALLSIGN_END))
 
     @property
     def target_kind(self) -> pa.Array:
@@ -191,7 +187,7 @@ class Fields:
     @property
     def _addresses(self) -> Rows:
         addresses = self.column(uaps.ADDRESS)
-        return np.where(np.isin(addresses, _NO_ADDRESS), ABSENT, addresses)
+        return np.where((addresses == 0) | (addresses == 0xFFFFFF), ABSENT, addresses)
 
     @property
     def _squawks(self) -> Rows:
@@ -211,25 +207,6 @@ def _signed(values: Rows, bits: int) -> Rows:
     return (values << (32 - bits)) >> (32 - bits)
 
 
-def encoded(values: np.ndarray) -> pa.DictionaryArray:
-    if len(values) and values.min() == values.max():  # One radar, as a rule.
-        return pa.DictionaryArray.from_arrays(np.zeros(len(values), np.int32), values[:1])
-    return pa.array(values).dictionary_encode()
-
-
-def _spelt(values: np.ndarray, spell: Callable[[int], str | None]) -> pa.Array:
-    """Text for each value, spelling each distinct one once; null for ABSENT."""
-    distinct = encoded(values)
-    words = [None if value == ABSENT else spell(value) for value in distinct.dictionary.to_pylist()]
-    return pa.array(words, pa.string()).take(distinct.indices)
-
-
 def _numbered(code: int) -> str:
     chain, number = divmod(code, 1 << 16)
     return f"chain{chain}:{number}" if chain else str(number)
-
-
-@functools.lru_cache(maxsize=1 << 14)
-def _callsign(code: int) -> str | None:
-    letters = "".join(_LETTERS[code >> shift & 63] for shift in range(42, -1, -6))
-    return letters.strip(" ?") or None

@@ -1,5 +1,6 @@
 """What a report says of itself, in bits that each category keeps in a different place."""
 
+from collections import defaultdict
 from functools import cached_property
 
 import numpy as np
@@ -96,6 +97,10 @@ class Flags:
             "ghost": self._any(_GHOST_TRACK) | self._any(_GHOST_PLOT),
         }
 
+    @property
+    def is_false_target(self) -> Mask:
+        return self._any(_SIMULATED, _TEST, _MONITOR, _REFLECTION, _GHOST_TRACK, _GHOST_PLOT)
+
     @cached_property
     def on_ground(self) -> Mask:
         is_vehicle = self._surface_descriptors >> 9 & 3 == _VEHICLE
@@ -117,10 +122,13 @@ class Flags:
     def _surface_descriptors(self) -> Rows:
         return np.where(self._rows[:, CATEGORY] == 10, self._rows[:, DESCRIPTOR], ABSENT)
 
-    def _any(self, places: _Bits) -> Mask:
+    def _any(self, *tables: _Bits) -> Mask:
         found = np.zeros(len(self._rows), bool)
-        for category in places.keys() & self._of_category.keys():
-            column, bits = places[category]
-            values = self._rows[:, column]
-            found |= self._of_category[category] & (values != ABSENT) & (values & bits != 0)
+        for category, is_own in self._of_category.items():
+            wanted: defaultdict[int, int] = defaultdict(int)
+            for column, bits in (table[category] for table in tables if category in table):
+                wanted[column] |= bits
+            for column, bits in wanted.items():
+                values = self._rows[:, column]
+                found |= is_own & (values != ABSENT) & (values & bits != 0)
         return found

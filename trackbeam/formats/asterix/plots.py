@@ -9,9 +9,10 @@ from trackbeam.arrays import Floats, Indices, Mask
 from trackbeam.config import Config
 from trackbeam.formats.asterix import uaps
 from trackbeam.formats.asterix.chains import Chains
-from trackbeam.formats.asterix.fields import KEPT_FIELDS, Fields, encoded, with_nulls
+from trackbeam.formats.asterix.fields import KEPT_FIELDS, Fields, with_nulls
 from trackbeam.formats.asterix.flags import Flags
 from trackbeam.formats.asterix.scanner import Damage, Piece
+from trackbeam.formats.asterix.texts import encoded
 from trackbeam.formats.asterix.uaps import ABSENT, Rows
 from trackbeam.formats.reports import check_reports
 from trackbeam.formats.schema import ADDRESS, CALLSIGN, TIMESTAMP, Mark, Reading, rejected_rows
@@ -102,23 +103,24 @@ def _checked(
         sites = sites_of(sensors.take(placed), len(placed), config)
         ranges[placed], azimuths[placed] = plots.placed(placed, heights[placed], sites)
     unmeasured = flags.extrapolated | ~has_position
-    usable = np.where(unmeasured, flags.ends_track, ~np.isnan(ranges)) & (micros != NO_TIME)
-    clashing = chains.clashes(plots, micros / 1e6, ranges, azimuths, usable)
+    no_time = micros == NO_TIME
+    usable = np.where(unmeasured, flags.ends_track, ~np.isnan(ranges)) & ~no_time
+    clashing = chains.clashes(plots, micros, ranges, azimuths, usable)
     decoded = {name: getattr(plots, name) for name in config.keep if name in KEPT_FIELDS.names}
-    table = pa.table(
-        {
-            "track_id": plots.track_ids(config.track_by, clashing),
-            "sensor_id": sensors,
-            "time": with_nulls(micros, micros == NO_TIME).cast(TIMESTAMP),
-            "range_m": ranges,
-            "azimuth_deg": azimuths,
-            "height_m": with_nulls(heights, np.isnan(heights)),
-        }
-    )
+    columns = {
+        "track_id": plots.track_ids(config.track_by, clashing),
+        "time": pa.array(micros, TIMESTAMP, mask=no_time if no_time.any() else None),
+        "range_m": ranges,
+        "azimuth_deg": azimuths,
+        "sensor_id": sensors,
+        "height_m": with_nulls(heights, np.isnan(heights)),
+        CALLSIGN: plots.callsign,
+        ADDRESS: plots.usable_addresses(),
+    }
     marks = (
         flags.ends_track * np.uint8(Mark.ENDS_TRACK)
         | unmeasured * np.uint8(Mark.NO_DETECTION)
-        | np.any(list(flags.false_targets.values()), axis=0) * np.uint8(Mark.NOT_A_TARGET)
+        | flags.is_false_target * np.uint8(Mark.NOT_A_TARGET)
         | is_placed * np.uint8(Mark.PLACED)
         | from_site * np.uint8(Mark.FROM_RADAR_HEIGHT)
     )
@@ -126,12 +128,11 @@ def _checked(
     def explain(row: int, reason: str) -> str:
         if reason == "no_track_id":
             return f"The plot has no {_IDENTITY_NAMES[config.track_by]}."
-        if micros[row] == NO_TIME:
+        if no_time[row]:
             return _BAD_TIME
         return _NOT_PLACED if is_placed[row] else _BEYOND_RANGE
 
-    names = {CALLSIGN: plots.callsign, ADDRESS: plots.usable_addresses()}
-    return check_reports(table, marks, names, decoded, places, source, config, explain)
+    return check_reports(columns, marks, decoded, places, source, config, explain)
 
 
 def _count_others(rows: Rows) -> Counter[str]:

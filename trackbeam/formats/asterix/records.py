@@ -4,8 +4,8 @@ Every byte is read only after its position has been compared with the block's en
 """
 
 import numpy as np
+from numba.extending import register_jitable
 
-from trackbeam.compiled import compiled
 from trackbeam.formats.asterix.uaps import (
     ABSENT,
     BLOCK,
@@ -36,27 +36,36 @@ FAILED = 1 << 40  # Beyond the end of any block.
 _MAX_PADDING = 3
 _FIRST_BIT = np.array([8 - octet.bit_length() for octet in range(256)])
 
+# These functions allocate nothing. Counting references to their arrays would double their cost.
+_uncounted = register_jitable(error_model="numpy", _nrt=False)
 
-@compiled
+
+@_uncounted
+def _byte(data: Bytes, at: int) -> int:
+    """An unsigned index spares the check for a negative one."""
+    return int(np.int64(data[np.uint64(at)]))
+
+
+@_uncounted
 def block_end(data: Bytes, at: int, end: int) -> int:
     """Where the block at `at` says that it ends, or FAILED if it does not fit before `end`."""
     if at + 3 > end:
         return FAILED
-    length = data[at + 1] * 256 + data[at + 2]
+    length = _byte(data, at + 1) * 256 + _byte(data, at + 2)
     return at + length if length >= 3 and at + length <= end else FAILED
 
 
-@compiled
+@_uncounted
 def read_block(data: Bytes, block: int, end: int, rows: Rows, count: int) -> int:
     """Add a row for each record of the block and give the new count.
 
     Gives ABSENT unless the records fill the block exactly. The category must have a profile.
     """
-    category = data[block]
+    category = _byte(data, block)
     at, sensor = block + 3, ABSENT
     while at < end:
-        if data[at] == 0:
-            padded = end - at <= _MAX_PADDING and data[end - 1] == 0 and at > block + 3
+        if _byte(data, at) == 0:
+            padded = end - at <= _MAX_PADDING and _byte(data, end - 1) == 0 and at > block + 3
             return count if padded else ABSENT
         for column in range(COLUMNS):
             rows[count, column] = ABSENT
@@ -66,24 +75,24 @@ def read_block(data: Bytes, block: int, end: int, rows: Rows, count: int) -> int
             return ABSENT
         fspec_end, profile = at, PROFILE[category]
         if category == 1:
-            descriptor = at + (2 if data[start] & 0x80 else 0)
-            if data[start] & 0x40 == 0 or descriptor >= end:
+            descriptor = at + (2 if _byte(data, start) & 0x80 else 0)
+            if _byte(data, start) & 0x40 == 0 or descriptor >= end:
                 return ABSENT
-            profile += data[descriptor] >> 7
+            profile += _byte(data, descriptor) >> 7
 
-        octet, flags, out_of_order = start, data[start] & 0xFE, 0
+        octet, flags, out_of_order = start, _byte(data, start) & 0xFE, 0
         while True:
             if out_of_order:  # Random field sequencing: each item follows its own number.
                 if at >= end:
                     return ABSENT
-                item = data[at] - 1
+                item = _byte(data, at) - 1
                 at, out_of_order = at + 1, out_of_order - 1
             elif flags:
                 bit = _FIRST_BIT[flags]
                 item, flags = 7 * (octet - start) + bit, flags & (0x7F >> bit)
             elif octet + 1 < fspec_end:
                 octet += 1
-                flags = data[octet] & 0xFE
+                flags = _byte(data, octet) & 0xFE
                 continue
             else:
                 break
@@ -101,14 +110,18 @@ def read_block(data: Bytes, block: int, end: int, rows: Rows, count: int) -> int
                     last = at + size - 1
                     if ITEMS[profile, item, 4]:
                         first = last - width
-                        value = data[first - 1] * 256 + data[first]
-                        rows[count, column] = value + (data[first - 2] * 65_536 if width > 2 else 0)
+                        value = _byte(data, first - 1) * 256 + _byte(data, first)
+                        rows[count, column] = value + (
+                            _byte(data, first - 2) * 65_536 if width > 2 else 0
+                        )
                         column += 1
-                    value = data[last - 1] * 256 + data[last]
-                    rows[count, column] = (data[last - 2] * 65_536 + value) & ((1 << 8 * width) - 1)
+                    value = _byte(data, last - 1) * 256 + _byte(data, last)
+                    rows[count, column] = (_byte(data, last - 2) * 65_536 + value) & (
+                        (1 << 8 * width) - 1
+                    )
                 at += size
             elif form == RANDOM:
-                out_of_order = 0 + data[at]
+                out_of_order = _byte(data, at)
                 at += 1
             else:
                 first, at = at, _after_item(data, at, end, form, size)
@@ -117,7 +130,7 @@ def read_block(data: Bytes, block: int, end: int, rows: Rows, count: int) -> int
                 if form == EXTENDED and column:
                     value = 0
                     for extent in range(at - first):
-                        bits = data[first + extent]
+                        bits = _byte(data, first + extent)
                         if column == WARNINGS:
                             code = bits >> 1
                             value |= 1 << code if 0 < code < 31 else int(code == PHANTOM_CODE)
@@ -127,7 +140,7 @@ def read_block(data: Bytes, block: int, end: int, rows: Rows, count: int) -> int
 
         if rows[count, SENSOR] != ABSENT:
             sensor = rows[count, SENSOR]
-        elif at - start < 3 or PROFILE[data[start]] != ABSENT:
+        elif at - start < 3 or PROFILE[_byte(data, start)] != ABSENT:
             return ABSENT  # Too short to be a record, or the next block behind a wrong length.
         rows[count, KIND], rows[count, CATEGORY], rows[count, SENSOR] = RECORD, category, sensor
         rows[count, START], rows[count, BLOCK] = start, block
@@ -135,19 +148,19 @@ def read_block(data: Bytes, block: int, end: int, rows: Rows, count: int) -> int
     return count
 
 
-@compiled
+@_uncounted
 def _after_extents(data: Bytes, at: int, end: int) -> int:
-    while at < end and data[at] & 1:
+    while at < end and _byte(data, at) & 1:
         at += 1
     return at + 1
 
 
-@compiled
+@_uncounted
 def _after_item(data: Bytes, at: int, end: int, form: int, size: int) -> int:
     """Where an item of variable length ends; beyond `end` if it is malformed."""
     if form == EXTENDED:
         return _after_extents(data, at, end)
-    flags = data[at]
+    flags = _byte(data, at)
     if form == REPEATED:
         return at + 1 + flags * size
     if form == EXPLICIT:
@@ -160,5 +173,5 @@ def _after_item(data: Bytes, at: int, end: int, form: int, size: int) -> int:
             length = SUBFIELDS[form, subfield]
             if length == 0 or at >= end:
                 return FAILED
-            at += length if length > 0 else 1 - length * data[at]
+            at += length if length > 0 else 1 - length * _byte(data, at)
     return at

@@ -33,7 +33,7 @@ def read_tags(before: str, groups: dict[str, list[str | None]]) -> Tags:
         return Tags(rest, fault="has a tag block that does not match its checksum")
     text = ",".join(body for body, _ in blocks)
     values = dict(field.partition(":")[::2] for field in text.split(","))
-    source, time = values.get("s") or None, values.get("c") or None
+    source, time = values.get("s", "").strip() or None, values.get("c") or None
     if not (group := _GROUP.search(text)):
         return Tags(rest, source, time)
     line, lines, name = int(group[1] or group[3]), int(group[2] or group[4]), group[5]

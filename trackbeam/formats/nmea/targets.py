@@ -143,13 +143,12 @@ def check_targets(
     if has_fix or numbers["sensor_x_m"].any() or numbers["sensor_y_m"].any():
         table |= {name: numbers[name] for name in ("sensor_x_m", "sensor_y_m")}
     if has_fix:
-        table[SHIP_POSITION[0]] = numbers["ship_latitude"]
-        table[SHIP_POSITION[1]] = numbers["ship_longitude"]
+        for name, own in zip(SHIP_POSITION, ("ship_latitude", "ship_longitude"), strict=True):
+            table[name] = pa.array(numbers[own], from_pandas=True)
     is_lost = np.array([target.target_status == "lost" for target in targets])
     return check_reports(
-        pa.table(table),
+        table | {CALLSIGN: texts["callsign"]},
         is_lost * np.uint8(Mark.ENDS_TRACK | Mark.NO_DETECTION) | is_placed * np.uint8(Mark.PLACED),
-        {CALLSIGN: texts["callsign"]},
         {name: texts[name] for name in config.keep if name in KEPT_FIELDS.names},
         numbers["place"],
         source,
