@@ -12,7 +12,7 @@ from pathlib import Path
 import pyarrow as pa
 import pytest
 
-from tests.output.report.outputs import batch_output, stream_output
+from tests.output.report.outputs import batch_output, fused_output, stream_output
 from tests.plots import CONFIG, START, read_output, straight
 from trackbeam import TrackbeamError, filter_table
 from trackbeam.output import compaction, merges
@@ -81,6 +81,15 @@ def test_each_day_becomes_one_file_again_and_again(tmp_path, rows, output_format
         assert (table.output_format, table.version) == (output_format, "1")
     assert merges.was_merged(str(tmp_path / DAY / f"part-0000000003.{output_format}"))
     assert not merges.was_merged(str(tmp_path / DAY / f"part-0000000011.{output_format}"))
+
+
+def test_fused_rows_are_merged_too(tmp_path):
+    fused = read_output(fused_output(tmp_path / "batch"), "fused")
+    files = stream_output(tmp_path / "out", config=dataclasses.replace(CONFIG, fuse_by="squawk"))
+    for pane in range(3):
+        files.write("fused", f"22h-000-{pane:06d}", fused[20 * pane : 20 * pane + 20])
+    assert compact(files.path).sources == 3
+    assert read_output(files.path, "fused").equals(fused)
 
 
 def killed_at(step, out):
