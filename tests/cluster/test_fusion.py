@@ -34,7 +34,7 @@ def test_a_flink_stream_fuses_exactly_once_through_a_kill(flink, kafka, tmp_path
     }
     config = dataclasses.replace(CONFIG, radars=radars, lag=6)
     (settings := tmp_path / "settings.toml").write_text(config_text(config, {}))
-    plots = simulate_network(45).drop_columns(list(TRUTH))
+    plots = simulate_network(80).drop_columns(list(TRUTH))
     radar = Radar(kafka, "network", plots)
     radar.send_next(5_000)
     options = ["--config", settings, "--publish", kafka.url("picture")]
