@@ -117,4 +117,4 @@ class _Collect(beam.DoFn):
         _RUNNING[thread][1][name](value)
 
 
-suit_short_runs(_Supply(), BoundedFilterFn(Config()), BoundedFuseFn(Config()), _Collect())
+suit_short_runs()
