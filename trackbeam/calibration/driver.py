@@ -11,7 +11,7 @@ from typing import Self
 import pyarrow as pa
 
 from trackbeam.calibration.own_plots import calibrate, calibration_sample, may_need_calibration
-from trackbeam.calibration.sample import SAMPLE_ROWS, merged
+from trackbeam.calibration.sample import SAMPLE_ROWS, merged, needed_columns
 from trackbeam.config import Config
 from trackbeam.formats.schema import join_tables
 from trackbeam.tracking.learnt import Calibration
@@ -35,7 +35,7 @@ class Calibrator:
         """Take in checked detections."""
         if self._is_needed and len(detections):
             with self._lock:
-                self._gathered.append(detections)
+                self._gathered.append(needed_columns(detections))
                 self._gathered_rows += len(detections)
                 is_full = (
                     self._gathered_rows >= self._rows or len(self._gathered) >= _GATHERED_TABLES

@@ -34,7 +34,7 @@ from trackbeam.times.units import SECOND
 from trackbeam.tracking.learnt import LEAST_PLOTS, Calibration
 from trackbeam.tracking.lookahead import lag_microseconds
 from trackbeam.tracking.step import END_OF_TIME
-from trackbeam.tracking.timeline import Fit, Timeline, from_time, in_force_before, timeline_of
+from trackbeam.tracking.timeline import Fit, Timeline, from_time, in_force_before
 from trackbeam.tracking.tracks import NEVER
 
 CALIBRATOR_VERSION = 1
@@ -136,12 +136,16 @@ class _Schedule:
     takes_effect: int | None = None  # When the fit that has begun does.
 
     def wait_at(self, time: int) -> int:
-        """In whole seconds."""
+        """How long a fit that begins at this time has to finish in: a whole number of seconds."""
         wait = (time - self.started) // (_AGE_PER_WAIT * SECOND) * SECOND
         return min(max(wait, SHORTEST_WAIT), LONGEST_WAIT)
 
     def next_event(self, last: int, times: Indices) -> int:
-        """The first of the coming plots at or after this time begins a fit, or ends its wait."""
+        """The time from which the next plot begins a fit, or puts the one under way in force.
+
+        `last` is the time of the last plot counted, and `times` are those of the next ones. Plots
+        of one time are always counted together, so that their order does not matter.
+        """
         if self.takes_effect is not None:
             return self.takes_effect
 
@@ -169,6 +173,8 @@ class _Schedule:
 
 
 class _LiveRadar:
+    """One radar's sample, its schedule, and the fits that its detections may still need."""
+
     def __init__(self, sensor_id: str, config: Config) -> None:
         self._sensor_id, self._config = sensor_id, config
         self.fits = [Fit(NEVER, {})]  # Replaced, never changed: releases hold on to it.
@@ -186,7 +192,7 @@ class _LiveRadar:
         return {name: value for name, value in (own | shared).items() if value is not None}
 
     def learn(self, detections: pa.Table, known: list[Fit] | None) -> None:
-        self.fits = from_time({"": self.fits}, self._last)[""]
+        self.fits = from_time(self.fits, self._last)
         for run in self._sequence.runs(detections):
             if run.follows_jump:
                 self._jump_to(int(run.times[0]))
@@ -219,7 +225,7 @@ class _LiveRadar:
     ) -> "_LiveRadar":
         """Takes from `tables` as many as `stored` gave."""
         radar = cls(sensor_id, config)
-        radar.fits, radar._last = timeline_of({"": facts["fits"]})[""], facts["last"]
+        radar.fits, radar._last = [Fit(*fit) for fit in facts["fits"]], facts["last"]
         radar._schedule = _Schedule(**facts["schedule"])
         radar._sequence = PlotSequence(config, **facts["sequence"])
         radar._sampled.add_sample(next(tables))

@@ -36,9 +36,14 @@ _STRIDE = 61  # A prime, so as not to fall in step with the order of the tracks 
 _NEEDED = {*DETECTIONS.names, *OPTIONAL_COLUMNS.names, MARKS}
 
 
+def needed_columns(detections: pa.Table) -> pa.Table:
+    """Leaves out the kept columns, which may be large and whose types may differ between tables."""
+    return detections.select([name for name in detections.column_names if name in _NEEDED])
+
+
 def sample_of(detections: pa.Table, rows: int = SAMPLE_ROWS) -> pa.Table:
     """Up to `rows` of each radar's checked detections, with their RANK."""
-    table = detections.select([name for name in detections.column_names if name in _NEEDED])
+    table = needed_columns(detections)
     if MARKS in table.column_names:
         table = table.filter(~marked(table, Mark.NOT_A_TARGET))
     stretch = (microseconds(table) % DAY_MICROS // _STRETCH_US).view(np.uint64)

@@ -31,7 +31,7 @@ def learnt_by_job(output_folder: str, config: Config) -> tuple[Config, Calibrati
         )
     job = Config(**results.settings())
     radars = {name: job.radar(name) for name in job.radars}
-    if config.site is not None:
+    if config.site is not None:  # It replaces the job's --site, but not a radar's own.
         radars = {
             name: dataclasses.replace(radar, site=job.radars[name].site)
             for name, radar in radars.items()

@@ -52,16 +52,13 @@ def advance_on_timeline(
 
 def in_force_before(timeline: Timeline, time: int) -> Calibration:
     """The calibration that is in force just before this time."""
-    fits = from_time(timeline, time - 1)
-    return {sensor_id: first.fields for sensor_id, (first, *_) in fits.items() if first.fields}
+    in_force = {name: from_time(fits, time - 1)[0].fields for name, fits in timeline.items()}
+    return {name: fields for name, fields in in_force.items() if fields}
 
 
-def from_time(timeline: Timeline, time: int) -> Timeline:
-    """The timeline, less the fits that had been replaced by this time."""
-    return {
-        sensor_id: fits[sum(fit.since <= time for fit in fits[1:]) :]
-        for sensor_id, fits in timeline.items()
-    }
+def from_time(fits: list[Fit], time: int) -> list[Fit]:
+    """A radar's fits, less those that had been replaced by this time."""
+    return fits[sum(fit.since <= time for fit in fits[1:]) :]
 
 
 def timeline_of(stored: dict[str, list]) -> Timeline:

@@ -49,7 +49,9 @@ class Known(NamedTuple):
         return cls({name: [own[at] for at in sorted(own)] for name, own in fits.items()}, until)
 
     def from_time(self, time: int) -> "Known":
-        return Known(from_time(self.timeline, time), self.until)
+        """The same, less the fits that had been replaced by this time."""
+        timeline = {name: from_time(fits, time) for name, fits in self.timeline.items()}
+        return Known(timeline, self.until)
 
     def first_unknown(self, detections: pa.Table) -> int:
         """The earliest of these detections whose calibration is not known yet, or END_OF_TIME."""
