@@ -14,6 +14,7 @@ from trackbeam.output.table_files import ESTIMATES, FUSED
 from trackbeam.streaming.job import StreamJob
 from trackbeam.tracking.keys import split_by, stable_hashes
 
+PROBE_SECONDS = 3.0  # How often a job asks whether its broker answers, if it cannot tell otherwise.
 SLICE_ROWS = 20_000  # Rows that are encoded and sent at a time, which bounds the memory needed.
 
 

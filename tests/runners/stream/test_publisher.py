@@ -12,7 +12,8 @@ from tests.formats.cat062_decoding import decoded
 from tests.plots import CONFIG, read_output, replaced
 from tests.runners.stream.simulated import Simulation, plot
 from trackbeam.queues.address import parse_url
-from trackbeam.queues.interface import Writer
+from trackbeam.queues.interface import UnavailableError, Writer
+from trackbeam.runners.stream import publisher as publishing
 from trackbeam.runners.stream.publisher import Publisher
 
 
@@ -41,7 +42,8 @@ def published(stream, *rows):
     stream.send(*rows)
     stream.finish()
     with contextlib.closing(Publisher(stream.job, writer, state.outbox, state.folder)) as publisher:
-        publisher.publish(wait=True)
+        for wait in False, False, True:  # As a job does that is then stopped.
+            publisher.publish(wait)
     state.step([])
     return [each.value for call in writer.send.call_args_list for each in call.args[0]]
 
@@ -71,3 +73,14 @@ def test_lean_messages_have_the_columns_of_lean_files(tmp_path):
         (message,) = published(stream, plot("a", 0))
         assert list(json.loads(message)) == stream.results().column_names
     assert b"cov_" not in message
+
+
+def test_an_outage_is_noticed_with_nothing_to_publish(tmp_path, monkeypatch):
+    monkeypatch.setattr(publishing, "PROBE_SECONDS", 0)
+    writer = mock.Mock(Writer, partitions=1)
+    with Simulation(tmp_path, publish=parse_url("kafka://broker/out")) as stream:
+        publisher = Publisher(stream.job, writer, stream.state.outbox, stream.state.folder)
+        publisher.publish(wait=True)
+        writer.prepare.side_effect = UnavailableError(stream.job.publish, "refused")
+        with contextlib.closing(publisher), pytest.raises(UnavailableError):
+            publisher.publish(wait=False)

@@ -18,11 +18,10 @@ from trackbeam.runners.cluster.checkpoints import Resumption
 from trackbeam.streaming import settings
 from trackbeam.streaming.histogram import Histogram
 from trackbeam.streaming.job import StreamJob
+from trackbeam.streaming.publishing import PROBE_SECONDS
 from trackbeam.streaming.reporter import Reporter
 from trackbeam.streaming.status import Vitals, Watcher
 from trackbeam.transforms.windowed_write import LATENCY
-
-_PROBE_SECONDS = 2.0
 
 
 class Progress:
@@ -49,7 +48,7 @@ class Progress:
                 trouble = error
             self.reporter.pass_on(self._writer.notices)
             self.reporter.note("publish", trouble, trouble is not None)
-        self._next_probe = time.monotonic() + _PROBE_SECONDS
+        self._next_probe = time.monotonic() + PROBE_SECONDS
         return trouble is None
 
     def is_finished(self) -> bool:

@@ -55,7 +55,8 @@ def run_stream(job: StreamJob, watcher: Watcher, stop: threading.Event) -> dict[
             stack.callback(publisher.close)
         _warm_up(job.config)
         gc.freeze()  # Or each full collection would walk all of Beam and numba.
-        if not _Loop(state, publisher, reporter).run(stop):
+        _Loop(state, publisher, reporter).run(stop)
+        if publisher and state.outbox.published < state.outbox.made[state.outbox.published_kind]:
             watcher.warn("Some estimates are not published yet; the next start sends them.")
         return state.summary()
 
@@ -69,8 +70,7 @@ class _Loop:
         self._last_files = self._acknowledged = -math.inf
         self._acknowledged_positions = dict(self._source.bookmark.positions)
 
-    def run(self, stop: threading.Event) -> bool:
-        """Returns whether every estimate is published."""
+    def run(self, stop: threading.Event) -> None:
         state, source = self._state, self._source
         is_published = self._publish(wait=True)
         while not stop.is_set():
@@ -88,12 +88,12 @@ class _Loop:
             self._report()
             if source.has_ended and is_published and not source.waiting.chunks:
                 break
-        is_published = is_published and self._publish(wait=True)
+        if is_published:
+            self._publish(wait=True)
         self._acknowledge()
         state.tracker.save_all()
         state.write_files(wait=True)
         self._report(is_last=True)
-        return is_published
 
     def _step(self, rejected: list[pa.Table]) -> None:
         made_before = self._state.outbox.made[ESTIMATES]
@@ -113,6 +113,7 @@ class _Loop:
             self._acknowledged_positions = dict(self._source.bookmark.positions)
 
     def _publish(self, wait: bool) -> bool:
+        """Returns False while the broker is away or full."""
         if self._publisher is None:
             return True
         trouble = None

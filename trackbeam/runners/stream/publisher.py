@@ -15,7 +15,7 @@ from trackbeam.output.stream_folder import StreamFolder
 from trackbeam.queues.interface import Outgoing, Writer
 from trackbeam.runners.stream.outbox import Outbox
 from trackbeam.streaming.job import StreamJob
-from trackbeam.streaming.publishing import SLICE_ROWS, Encoder
+from trackbeam.streaming.publishing import PROBE_SECONDS, SLICE_ROWS, Encoder
 
 # What brokers take by default. Only a version 1 checkpoint can hold so large an estimate.
 _LARGEST_BYTES = 1_000_000
@@ -40,35 +40,42 @@ class Publisher:
         self._thread = ThreadPoolExecutor(1)
         self._task: Future[None] | None = None
         self.notices: list[str] = []
-        self._last_send_worked = False
+        self._is_connected, self._last_contact = False, 0.0
         self._sent = outbox.published  # Rows given to the writer, confirmed or not.
 
     def publish(self, wait: bool) -> None:
         """Finish the previous call's work, and start on what is new. Raises UnavailableError."""
-        self._finish(wait)
+        self._finish()
+        self._save_numbers(at_once=False)
         tables = self._outbox.tables_from(self._outbox.published_kind, self._outbox.published)
-        is_in_doubt = not self._last_send_worked
+        if not (tables or wait) and time.monotonic() - self._last_contact >= PROBE_SECONDS:
+            self._is_connected = False  # So that an outage shows even when the feed is quiet.
+        is_in_doubt = not self._is_connected
         if tables or is_in_doubt:
             self._task = self._thread.submit(self._send, tables)
         if wait or is_in_doubt:
-            self._finish(wait)
+            self._finish()
+            self._save_numbers(at_once=wait)
 
     def close(self) -> None:
         self._thread.shutdown()
         self.writer.close()
 
-    def _finish(self, wait: bool) -> None:
+    def _finish(self) -> None:
         task, self._task = self._task, None
         if task is not None:
             task.result()
-            self._outbox.published = self._sent
-            if self._keeps_numbers and (wait or time.monotonic() >= self._next_save):
-                self._outbox.keep_track_numbers(self._encoder.track_numbers.to_dict())
-                self._next_save = time.monotonic() + _NUMBERS_SECONDS
+            self._outbox.published, self._last_contact = self._sent, time.monotonic()
+
+    def _save_numbers(self, at_once: bool) -> None:
+        """The thread must be idle, because it changes them."""
+        if self._keeps_numbers and (at_once or time.monotonic() >= self._next_save):
+            self._outbox.keep_track_numbers(self._encoder.track_numbers.to_dict())
+            self._next_save = time.monotonic() + _NUMBERS_SECONDS
 
     def _send(self, tables: list[tuple[int, pa.Table]]) -> None:
-        had_worked, self._last_send_worked = self._last_send_worked, False
-        if not had_worked:  # The topic may be missing, at first or after any failure.
+        was_connected, self._is_connected = self._is_connected, False
+        if not was_connected:  # The topic may be missing, at first or after any failure.
             self.writer.prepare()
             self.writer.settle()
         for first, table in tables:
@@ -81,7 +88,7 @@ class Publisher:
                 self.writer.send(fitting)
                 self._sent += len(rows)
                 self.writer.settle()
-        self._last_send_worked = True
+        self._is_connected = True
 
     def _messages(self, rows: pa.Table) -> list[Outgoing]:
         encoded = self._encoder.messages(rows, self.writer.partitions)
