@@ -108,7 +108,7 @@ class Job:
 @contextlib.contextmanager
 def running_job(url: str, folder: Path, *flags: str) -> Iterator[Job]:
     port = free_port()
-    command = [sys.executable, "-m", "trackbeam", "stream", url, "--sensor", "air", "--quiet"]
+    command = [sys.executable, "-m", "trackbeam", "stream", url, "--quiet"]
     command += ["-o", str(folder / "out"), "--checkpoint", str(folder / "state")]
     command += ["--max-delay", str(MAX_DELAY), "--metrics", str(port), *flags]
     with subprocess.Popen(command) as process:

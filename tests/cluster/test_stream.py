@@ -25,6 +25,7 @@ from tests.cluster.services import (
     workers_of,
 )
 from tests.fixtures import make_flink_state as before
+from tests.live import learnt_live
 from tests.plots import START, assert_same_estimates, read_output, straight
 from tests.runners.stream.simulated import opened_by_each_tool, plot
 from tests.services import PASSWORD, USER, Kafka, clients, free_port
@@ -94,10 +95,10 @@ class Radar:
 class Job:
     """The command, running."""
 
-    def __init__(self, url, folder, *arguments, **variables):
+    def __init__(self, url, folder, *arguments, settings=("--sensor", "air"), **variables):
         self.out, self.log = folder / "out", folder / "log"
         flags = ["-o", self.out, "--checkpoint", folder / "state", "--max-delay", MAX_DELAY]
-        flags += ["--sensor", "air", "--runner", "flink", "--shards", 4]
+        flags += [*settings, "--runner", "flink", "--shards", 4]
         with self.log.open("a") as log:
             self.process = subprocess.Popen(
                 [*COMMAND, "stream", url, *map(str, [*flags, *arguments])],
@@ -179,7 +180,10 @@ def test_a_killed_worker_and_a_killed_job_leave_the_batch_result(flink, kafka, p
         assert radar.sent < len(table)
     earlier = {path: path.read_bytes() for path in job.out.glob("estimates/*/*")}
 
-    with Job(url, tmp_path, "--stop-when-idle", 1, *options, "--parallelism=1", **secure) as job:
+    radar.sent = 0
+    radar.send_next(3_000)  # The oldest plots again, from before both kills.
+    changed = ["--stop-when-idle", 1, "--max-gap", 121]
+    with Job(url, tmp_path, *changed, *options, "--parallelism=1", **secure) as job:
         summary = job.end()
     assert "Exception in thread" not in job.log.read_text()
     assert {path: path.read_bytes() for path in earlier} == earlier
@@ -190,10 +194,12 @@ def test_a_killed_worker_and_a_killed_job_leave_the_batch_result(flink, kafka, p
     assert sorted(published) == sorted(json_messages(read_output(job.out)))
     rows = sorted(map(json.loads, published), key=lambda row: row["track_id"])
     assert rows == sorted(rows, key=lambda row: (row["track_id"], row["time"]))
-    (rejected,) = read_output(job.out, "rejected").to_pylist()
+    assert summary["reasons"] == {"duplicate": 3_000, "invalid": 1}
+    assert list(summary["settings_changes"][0]["changed"]) == ["max_gap"]
+    (rejected,) = (row for row in read_output(job.out, "rejected").to_pylist() if row["raw"])
     assert (rejected["reason"], rejected["source"]) == ("invalid", f"{url}/0")
     counts = [summary[name] for name in ("read", "estimated", "rejected", "waiting")]
-    assert counts == [len(table) + 2, len(table) + 1, 1, 0]
+    assert counts == [len(table) + 3_002, len(table) + 1, 3_001, 0]
     for path in filter(Path.is_file, tmp_path.rglob("*")):
         content = path.read_bytes()
         assert PASSWORD.encode() not in content, path
@@ -224,7 +230,9 @@ def test_a_cluster_recovers_from_the_loss_of_a_task_manager(flink, kafka, plots,
             "--checkpointing_interval=2000",
             "--sdk_worker_parallelism=1",
         ]
-        job = stack.enter_context(Job(kafka.url(radar.topic), tmp_path, *options, **access))
+        # With no sigmas and a lag, the state also has a calibrator and held rows.
+        url = kafka.url(radar.topic)
+        job = stack.enter_context(Job(url, tmp_path, *options, settings=("--lag", 10), **access))
         with radar.turning():
             until(lambda: counts() > 9_000, "the first files")
             kill_group(victim)
@@ -237,8 +245,11 @@ def test_a_cluster_recovers_from_the_loss_of_a_task_manager(flink, kafka, plots,
         job.process.send_signal(signal.SIGINT)
         assert job.process.wait(120) == 0
         assert [each["state"] for each in cluster.ask("jobs/overview")["jobs"]] == ["CANCELED"]
-    expected = filter_table(table, CONFIG).estimates
-    assert_same_estimates(read_output(s3.download("out", tmp_path)), expected)
+    expected, calibrator = learnt_live(table, Config(lag=10))
+    out = Path(s3.download("out", tmp_path))
+    assert_same_estimates(read_output(out), expected)
+    assert json.loads((out / "summary.json").read_text())["calibration"] == calibrator.in_force
+    assert "Learnt" in job.log.read_text()
 
 
 def test_the_first_releases_checkpoint_goes_on_and_survives_a_step_back(flink, kafka, tmp_path):

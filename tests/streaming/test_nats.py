@@ -7,12 +7,14 @@ import nats.errors
 import pytest
 from nats.js.api import SubjectTransform
 
+from tests.runners.stream.simulated import job_in
 from tests.services import Nats, NatsCluster, clients
 from tests.streaming.reading import VALUES, first_run, patiently, read_all, reading, write
 from trackbeam import TrackbeamError
 from trackbeam.queues import open_writer
 from trackbeam.queues.address import parse_url
 from trackbeam.queues.interface import Bookmark, Outgoing, UnavailableError
+from trackbeam.streaming.upgrades import source_state
 
 pytestmark = pytest.mark.broker
 NATS_ERRORS = (nats.errors.Error, OSError)
@@ -49,16 +51,20 @@ def test_a_wildcard_reads_every_stream_and_resumes_each(nats, topic):
     ]
 
 
-def test_a_version_1_bookmark_goes_on_and_gains_the_streams_that_it_missed(nats, topic):
+def test_a_version_1_bookmark_goes_on_and_gains_the_streams_that_it_missed(nats, topic, tmp_path):
+    job = job_in(tmp_path, nats.url(f"{topic}.*"))
     stream = add_stream(nats, f"{topic}.b", [f"{topic}.b"])
     clients.send(nats, f"{topic}.b", VALUES[:4])
     write(nats.url(f"{topic}.a"), outgoing(VALUES[4:]))
     stored = {"identity": f"{stream.config.name} 2001-01-01 00:00:00+00:00", "positions": {"0": 3}}
     refused = pytest.raises(TrackbeamError, match="made again")
-    with reading(nats.url(f"{topic}.*"), Bookmark.from_dict(stored)) as reader, refused:
+    with (
+        reading(nats.url(f"{topic}.*"), Bookmark.from_dict(source_state(stored, job))) as reader,
+        refused,
+    ):
         read_all(reader)
     stored["identity"] = f"{stream.config.name} {stream.created}"
-    with reading(nats.url(f"{topic}.*"), Bookmark.from_dict(stored)) as reader:
+    with reading(nats.url(f"{topic}.*"), Bookmark.from_dict(source_state(stored, job))) as reader:
         assert sorted(read_all(reader)) == VALUES[2:]
 
 

@@ -111,9 +111,12 @@ class StreamFolder:
     def claim(self) -> None:
         """Take a folder that has no rows, with an empty file of each kind so that each opens."""
         self._put(storage.join(self.scratch, "claim"), self.job_id.encode())
-        remove(self._parts())  # A mistaken start may have left empty files of another format.
-        for kind in ALL_KINDS if self.config.fuse_by else KINDS:
-            self._put(self._place(kind, UNDATED, part_name(0)), self._encoded(kind, None))
+        kinds = ALL_KINDS if self.config.fuse_by else KINDS
+        empty_files = {kind: self._place(kind, UNDATED, part_name(0)) for kind in kinds}
+        # A mistaken start may have left empty files of another format.
+        remove([file for file in self._parts() if file not in empty_files.values()])
+        for kind, path in empty_files.items():
+            self._put(path, self._encoded(kind, None))
 
     def write(self, kind: str, name: str, rows: pa.Table) -> None:
         """Write a file for each day, unless it was written before and perhaps merged since."""
