@@ -189,12 +189,13 @@ class DayClock:
                 sensors = sensors.combine_chunks()
             encoded = sensors.dictionary_encode()
             names = ["" if name is None else str(name) for name in encoded.dictionary.to_pylist()]
-            codes = encoded.indices.cast(pa.int64()).fill_null(len(names)).to_numpy()
+            if len(names) > 1 or encoded.null_count:
+                codes = encoded.indices.cast(pa.int64()).fill_null(len(names)).to_numpy()
             names += [""] * bool(encoded.null_count)
         rows = [self._sensors.setdefault(name, len(self._sensors)) for name in names]
         if added := len(self._sensors) - len(self._states):
             self._states = np.vstack([self._states, [_NEW_SENSOR] * added])
-        return np.array(rows, np.int64)[codes]
+        return np.array(rows, np.int64)[codes] if rows[1:] else np.full(length, rows[0])
 
     def _confirmed(self, count: int) -> Floats:
         """A count of jumps, less those that the next time may yet show to be corrupt."""

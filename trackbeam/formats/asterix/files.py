@@ -36,6 +36,7 @@ from trackbeam.formats.tables.decoding import Text
 from trackbeam.formats.tables.problems import InputError
 from trackbeam.times.times_of_day import NO_TIME, DayClock
 
+_WITH_PLOTS = (1, 10, 48)  # Categories.
 PIECE_SIZE = 4 << 20
 _PREVIEW = 1 << 20  # Several scans, even of a few busy radars.
 _MOST_WAITING = 200_000  # Rows held back for a service message that may never come.
@@ -131,11 +132,14 @@ class _Editions:
     def add(self, piece: Piece) -> None:
         self._unfit.update(damage.unfit for damage in piece.damage if damage.unfit)
         is_plot = (piece.rows[:, KIND] == RECORD) & have_position(piece.rows)
-        self._sound += np.bincount(piece.rows[is_plot, CATEGORY], minlength=256)
+        for category in _WITH_PLOTS:
+            self._sound[category] += np.count_nonzero(
+                is_plot & (piece.rows[:, CATEGORY] == category)
+            )
 
     def complaint(self) -> str | None:
         for category, count in self._unfit.most_common():
-            if category in (1, 10, 48) and count > max(1, self._sound[category]):
+            if category in _WITH_PLOTS and count > max(1, self._sound[category]):
                 return (
                     f"holds ASTERIX CAT{category:03} blocks whose records fit no known edition; "
                     f"trackbeam knows {EDITIONS[category]}."

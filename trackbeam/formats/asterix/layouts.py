@@ -6,9 +6,12 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+import pyarrow as pa
 
 from trackbeam.arrays import Floats, Indices
 from trackbeam.errors import TrackbeamError
+from trackbeam.times.spellings import from_text
+from trackbeam.times.units import EPOCH
 
 HEX = "hex"
 
@@ -78,9 +81,7 @@ LAYOUTS = {
     "hdlc": Layout("ASTERIX in HDLC frames", gap=4),
 }
 _OTHER_NAMES = {"final": "ioss", "ff": "ioss", "none": "raw", "netto": "raw"}
-_RFF_START = re.compile(
-    rb"( ?)([ \d]\d|\d{4})[/-](\d\d)[/-](\d\d) ([ \d]\d):(\d\d):(\d\d)", re.ASCII
-)
+_RFF_START = re.compile(rb"( ?)((?:[ \d]\d|\d{4})[/-]\d\d[/-]\d\d [ \d]\d:\d\d:\d\d)", re.ASCII)
 
 
 def framing_name(framing: str | None) -> str | None:
@@ -108,17 +109,9 @@ def rff_starts(header: bytes, date_order: str | None) -> list[dt.datetime]:
     """
     if not (found := _RFF_START.match(header)):
         return []
-    first, second, third, hour, minute, seconds = map(int, found.groups()[1:])
-    year = third + (1900 if third >= 70 else 2000)
-    dates = [(year, first, second), (year, second, first)]
-    if first > 31:
-        dates = [(first, second, third)]
-    elif date_order == "dmy" or not (date_order or found[1]):
-        dates.reverse()
-    starts = []
-    for date in dict.fromkeys(dates):
-        try:
-            starts.append(dt.datetime(*date, hour, minute, seconds, tzinfo=dt.UTC))
-        except ValueError:
-            continue
+    orders = ("mdy", "dmy") if (date_order or found[1]) in ("mdy", b" ") else ("dmy", "mdy")
+    text = pa.array([found[2].decode().strip()])
+    readings = (from_text(text, order) for order in orders)
+    micros = dict.fromkeys(int(times.micros[0]) for times in readings if not times.faults[0])
+    starts = [EPOCH + dt.timedelta(microseconds=each) for each in micros]
     return starts[:1] if date_order else starts

@@ -35,6 +35,8 @@ from trackbeam.formats.asterix.uaps import (
 FAILED = 1 << 40  # Beyond the end of any block.
 _MAX_PADDING = 3
 _FIRST_BIT = np.array([8 - octet.bit_length() for octet in range(256)])
+# The five fields of each uaps.Item packed into one number, which takes one load rather than five.
+_SPECS = (ITEMS << [0, 4, 8, 16, 20]).sum(axis=2).ravel()
 
 # These functions allocate nothing. Counting references to their arrays would double their cost.
 _uncounted = register_jitable(error_model="numpy", _nrt=False)
@@ -44,6 +46,13 @@ _uncounted = register_jitable(error_model="numpy", _nrt=False)
 def _byte(data: Bytes, at: int) -> int:
     """An unsigned index spares the check for a negative one."""
     return int(np.int64(data[np.uint64(at)]))
+
+
+@_uncounted
+def _number_before(data: Bytes, end: int, width: int) -> int:
+    """Of up to three bytes. Three are always read, as the block's header comes before any item."""
+    three = _byte(data, end - 3) << 16 | _byte(data, end - 2) << 8 | _byte(data, end - 1)
+    return three & ((1 << 8 * width) - 1)
 
 
 @_uncounted
@@ -67,8 +76,9 @@ def read_block(data: Bytes, block: int, end: int, rows: Rows, count: int) -> int
         if _byte(data, at) == 0:
             padded = end - at <= _MAX_PADDING and _byte(data, end - 1) == 0 and at > block + 3
             return count if padded else ABSENT
+        row = np.uint64(count)
         for column in range(COLUMNS):
-            rows[count, column] = ABSENT
+            rows[row, column] = ABSENT
         start = at
         at = _after_extents(data, at, end)
         if at >= end:
@@ -88,7 +98,7 @@ def read_block(data: Bytes, block: int, end: int, rows: Rows, count: int) -> int
                 item = _byte(data, at) - 1
                 at, out_of_order = at + 1, out_of_order - 1
             elif flags:
-                bit = _FIRST_BIT[flags]
+                bit = _FIRST_BIT[np.uint64(flags)]
                 item, flags = 7 * (octet - start) + bit, flags & (0x7F >> bit)
             elif octet + 1 < fspec_end:
                 octet += 1
@@ -98,28 +108,19 @@ def read_block(data: Bytes, block: int, end: int, rows: Rows, count: int) -> int
                 break
             if not 0 <= item < MAX_ITEMS or at >= end:
                 return ABSENT
-            form, size = ITEMS[profile, item, 0], ITEMS[profile, item, 1]
-            column = ITEMS[profile, item, 2]
+            spec = _SPECS[np.uint64(profile * MAX_ITEMS + item)]
+            form, size, column, width = spec & 15, spec >> 4 & 15, spec >> 8 & 255, spec >> 16 & 15
             if column == RARE_ITEM:
-                rows[count, column] = at
+                rows[row, RARE_ITEM] = at
             if form == FIXED:
-                if at + size > end:
-                    return ABSENT
-                width = ITEMS[profile, item, 3]
-                if width:  # The values stand at the item's end.
-                    last = at + size - 1
-                    if ITEMS[profile, item, 4]:
-                        first = last - width
-                        value = _byte(data, first - 1) * 256 + _byte(data, first)
-                        rows[count, column] = value + (
-                            _byte(data, first - 2) * 65_536 if width > 2 else 0
-                        )
-                        column += 1
-                    value = _byte(data, last - 1) * 256 + _byte(data, last)
-                    rows[count, column] = (_byte(data, last - 2) * 65_536 + value) & (
-                        (1 << 8 * width) - 1
-                    )
                 at += size
+                if at > end:
+                    return ABSENT
+                if width:  # The values stand at the item's end.
+                    if spec >> 20:
+                        rows[row, np.uint64(column)] = _number_before(data, at - width, width)
+                        column += 1
+                    rows[row, np.uint64(column)] = _number_before(data, at, width)
             elif form == RANDOM:
                 out_of_order = _byte(data, at)
                 at += 1
@@ -136,14 +137,14 @@ def read_block(data: Bytes, block: int, end: int, rows: Rows, count: int) -> int
                             value |= 1 << code if 0 < code < 31 else int(code == PHANTOM_CODE)
                         elif extent < 3:
                             value |= bits << (16 - 8 * extent)
-                    rows[count, column] = value
+                    rows[row, column] = value
 
-        if rows[count, SENSOR] != ABSENT:
-            sensor = rows[count, SENSOR]
+        if rows[row, SENSOR] != ABSENT:
+            sensor = rows[row, SENSOR]
         elif at - start < 3 or PROFILE[_byte(data, start)] != ABSENT:
             return ABSENT  # Too short to be a record, or the next block behind a wrong length.
-        rows[count, KIND], rows[count, CATEGORY], rows[count, SENSOR] = RECORD, category, sensor
-        rows[count, START], rows[count, BLOCK] = start, block
+        rows[row, KIND], rows[row, CATEGORY], rows[row, SENSOR] = RECORD, category, sensor
+        rows[row, START], rows[row, BLOCK] = start, block
         count += 1
     return count
 
