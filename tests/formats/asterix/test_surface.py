@@ -1,12 +1,14 @@
 """CAT010 reports that have a position but no beam, as multilateration sends them."""
 
 import numpy as np
+import pyarrow as pa
 import pyproj
 import pytest
 from asterix.generated import Cat_010_1_1
 
 from tests.formats.asterix.samples import NOON, SENSOR, block, record, rejections, ticks
 from tests.formats.recorded import read_files
+from trackbeam import filter_table
 from trackbeam.formats.geometry import horizontal_range, latitude_longitude
 from trackbeam.formats.schema import Mark, marked
 
@@ -61,3 +63,19 @@ def test_a_measured_range_comes_before_x_and_y_and_those_before_wgs84():
     reading = read_files(report(i040=(700, 0), **others) + report(**others), site=SITE)
     assert reading.detections["range_m"].to_pylist() == [700, 50]
     assert marked(reading.detections, Mark.PLACED).tolist() == [False, True]
+
+
+def test_calibration_serves_positions_that_have_no_beam_even_at_the_origin():
+    """Errors of 4 m in x and y. Every vehicle drives through the origin, and one parks on it."""
+    random, seconds = np.random.default_rng(0), np.arange(-60.0, 60)
+    velocities = random.normal(0, 5, (40, 1, 2)) * (np.arange(40) > 0)[:, None, None]
+    truth = (velocities * seconds[:, None]).reshape(-1, 2)
+    x, y = np.round(truth + random.normal(0, 4, truth.shape)).T
+    plots = {"track_id": np.repeat(np.arange(40), 120), "time": np.tile(seconds, 40)}
+    estimates, rejected = filter_table(pa.table(plots | {"x_m": x, "y_m": y}))
+    rows = estimates.to_pandas().astype({"track_id": int}).sort_values(["track_id", "time"])
+    squares = ((rows[["x_m", "y_m"]].to_numpy() - truth) ** 2).sum(axis=1)
+    assert (len(rejected), rows.groupby(["track_id", "segment_start"]).ngroups) == (0, 40)
+    for wanted in (np.hypot(*truth.T) < 20, np.hypot(*truth.T) >= 20):
+        assert squares[wanted].mean() < 0.4 * 32
+        assert 0.4 < (squares / (rows.cov_x_x + rows.cov_y_y))[wanted].mean() < 1.5
