@@ -11,9 +11,15 @@ import math
 from typing import NamedTuple
 
 from trackbeam.arrays import Floats
-from trackbeam.compiled import compiled
 from trackbeam.filters.algebra.inlined import inlined
-from trackbeam.fusion.gaussians import carried, displacement, dot, own_gaussian, separation
+from trackbeam.fusion.gaussians import (
+    Gaussian,
+    carried,
+    displacement,
+    dot,
+    own_gaussian,
+    separation,
+)
 from trackbeam.fusion.members import NONE, Picture, Records
 from trackbeam.fusion.sightings import COVARIANCE, HEIGHT, NOISE_LEVEL, SLACK, VELOCITY
 from trackbeam.times.units import SECOND
@@ -44,7 +50,7 @@ class Disagreement(NamedTuple):
     spread: float  # The determinant of the covariance of the first two.
 
 
-@compiled
+@inlined
 def assign(picture: Picture, sightings: Records, index: int, gap: int) -> None:
     """Make a sighting its member's latest, and put the member in the right target."""
     sighting, members = sightings[index], picture.members
@@ -74,7 +80,7 @@ def assign(picture: Picture, sightings: Records, index: int, gap: int) -> None:
         _enter_target(picture, number, found)
 
 
-@compiled
+@inlined
 def link_members(picture: Picture) -> None:
     """Build the lists of the members that earlier steps left."""
     for number in range(len(picture.members)):
@@ -85,12 +91,21 @@ def link_members(picture: Picture) -> None:
         _change_identity(picture, number, identity)
 
 
-@compiled
+@inlined
 def disagreement(values: Floats, row: int, older: int, age: int) -> Disagreement:
     """How far a sighting is from one that was made `age` microseconds before it."""
-    dt = age / SECOND
+    return disagreement_with(
+        values, row, older, age / SECOND, carried(values, older, row, age / SECOND)
+    )
+
+
+@inlined
+def disagreement_with(
+    values: Floats, row: int, older: int, dt: float, predicted: Gaussian
+) -> Disagreement:
+    """`disagreement`, where the older sighting has been carried to the newer one already."""
     p, v, a, _, c = own_gaussian(values, row)
-    older_p, older_v, older_a, _, older_c = carried(values, older, row, dt)
+    older_p, older_v, older_a, _, older_c = predicted
     speed = math.sqrt(older_v[0] ** 2 + older_v[1] ** 2)
     turn = min(_TURN_RATE * abs(dt), _MOST_TURN)
     slack = values[row, SLACK] ** 2 + values[older, SLACK] ** 2
@@ -143,7 +158,12 @@ def _may_stay(picture: Picture, number: int) -> bool:
         came_first = (other["joined"], other_number) < (member["joined"], number)
         if came_first and _are_two_objects(members, number, other_number):
             return False
-        if other["sensor"] == member["sensor"] or abs(age) > _FRESH or other["misses"]:
+        if (
+            is_confirmed
+            or other["sensor"] == member["sensor"]
+            or abs(age) > _FRESH
+            or other["misses"]
+        ):
             continue
         apart = disagreement(picture.values, member["row"], other["row"], age)
         is_on_probation = came_first and member["time"] - member["joined"] < _PROBATION
@@ -239,7 +259,7 @@ def _found_target(picture: Picture, number: int) -> int:
     return int(picture.counts[0] - 1)
 
 
-@compiled
+@inlined
 def _enter_target(picture: Picture, number: int, target: int) -> None:
     """The list is kept in the members' order, so that sums over it are always made in one order."""
     members = picture.members
@@ -253,7 +273,7 @@ def _enter_target(picture: Picture, number: int, target: int) -> None:
         members[before]["next_of_target"] = number
 
 
-@compiled
+@inlined
 def _leave_target(picture: Picture, number: int) -> None:
     members = picture.members
     target, after = picture.targets[members[number]["target"]], members[number]["next_of_target"]
@@ -267,7 +287,7 @@ def _leave_target(picture: Picture, number: int) -> None:
     members[before]["next_of_target"] = after
 
 
-@compiled
+@inlined
 def _change_identity(picture: Picture, number: int, identity: int) -> None:
     members, firsts = picture.members, picture.first_of_identity
     member = members[number]

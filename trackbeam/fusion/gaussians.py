@@ -61,13 +61,34 @@ def own_gaussian(values: Floats, row: int) -> Gaussian:
 
 
 @inlined
+def store(gaussian: Gaussian, row: Floats) -> None:
+    """Write a velocity and a covariance into one sighting's values."""
+    _, v, a, b, c = gaussian
+    for at, entry in enumerate((*v, a[0], a[1], a[3], *b, c[0], c[1], c[3])):
+        row[VELOCITY + at] = entry
+
+
+@inlined
+def turned(gaussian: Gaussian, turn: Matrix) -> Gaussian:
+    p, v, a, b, c = gaussian
+    return _apply(turn, p), _apply(turn, v), _turned(turn, a), _turned(turn, b), _turned(turn, c)
+
+
+@inlined
+def scaled(gaussian: Gaussian, position: float, velocity: float) -> Gaussian:
+    """With the variances of position and of velocity multiplied by these."""
+    p, v, a, b, c = gaussian
+    none, both = NOTHING[2], math.sqrt(position * velocity)
+    return p, v, _sum(none, a, position), _sum(none, b, both), _sum(none, c, velocity)
+
+
+@inlined
 def carried(values: Floats, row: int, origin: int, dt: float) -> Gaussian:
     """A sighting `dt` seconds on, in metres east and north of the sighting `origin`."""
     east, north = axes(values, origin)
     own_east, own_north = axes(values, row)
     turn = (dot(east, own_east), dot(east, own_north), dot(north, own_east), dot(north, own_north))
-    _, v, a, b, c = own_gaussian(values, row)
-    v, a, b, c = _apply(turn, v), _turned(turn, a), _turned(turn, b), _turned(turn, c)
+    _, v, a, b, c = turned(own_gaussian(values, row), turn)
 
     # Positions lie on the ellipsoid, where a high target's shadow moves slower than the target.
     ground_dt = dt
@@ -89,7 +110,7 @@ def inverted(gaussian: Gaussian) -> Gaussian:
     p, v, a, b, c = gaussian
     gain = _product(b, _inverse(c))
     top = _inverse(_sum(a, _product(gain, _transposed(b)), -1.0))  # Of the Schur complement.
-    corner = _sum((0.0, 0.0, 0.0, 0.0), _product(top, gain), -1.0)
+    corner = _sum(NOTHING[2], _product(top, gain), -1.0)
     bottom = _sum(_inverse(c), _product(_transposed(gain), corner), -1.0)
     return (
         _added(_apply(top, p), _apply(corner, v), 1.0),
@@ -119,8 +140,8 @@ def separation(
     """Two vectors' squared Mahalanobis distance, and the determinant of its covariance."""
     spread = widened(_sum(covariance, other_covariance, 1.0), slack)
     miss = _added(mean, other, -1.0)
-    scaled = _apply(_inverse(spread), miss)
-    return miss[0] * scaled[0] + miss[1] * scaled[1], _determinant(spread)
+    pull = _apply(_inverse(spread), miss)
+    return miss[0] * pull[0] + miss[1] * pull[1], _determinant(spread)
 
 
 @inlined

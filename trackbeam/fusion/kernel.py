@@ -17,7 +17,7 @@ from trackbeam.filters.algebra.inlined import inlined
 from trackbeam.fusion.association import (
     LONGEST_MEMORY,
     assign,
-    disagreement,
+    disagreement_with,
     is_consistent,
     link_members,
 )
@@ -29,12 +29,15 @@ from trackbeam.fusion.gaussians import (
     carried,
     inverted,
     own_gaussian,
+    scaled,
+    store,
 )
 from trackbeam.fusion.members import NONE, Picture, Records
-from trackbeam.fusion.sightings import COVARIANCE, HEIGHT, NOISE_LEVEL, POSITION, VELOCITY
+from trackbeam.fusion.sightings import HEIGHT, NOISE_LEVEL, POSITION
 from trackbeam.times.units import SECOND
 
 FUSED_VALUES = NOISE_LEVEL  # A row has a sighting's values up to this one.
+_PADDING = 8  # Rows of a power of two would all compete for the same lines of the CPU's cache.
 # In seconds. A sighting has its full weight for one turn of the slowest radars, and none after
 # three. Fading in takes as long again, which spreads a hand-over across several rows.
 _FULL_WEIGHT_FOR, _NO_WEIGHT_AFTER, _FADE_IN = 12.0, LONGEST_MEMORY / SECOND, 40.0
@@ -60,16 +63,19 @@ class Rows(NamedTuple):
 def fuse_sightings(picture: Picture, sightings: Records, sensor_count: int, gap: int) -> Rows:
     """Apply the sightings in their order. `gap` is --max-gap in microseconds."""
     count, members = len(sightings), picture.members
-    values, codes = np.empty((FUSED_VALUES, count)), np.empty((3, count), np.int64)
+    values, codes = np.empty((FUSED_VALUES, count + _PADDING)), np.empty((3, count), np.int64)
     ends, sensors = np.zeros(count + 1, np.int64), np.empty(count + sensor_count, np.int64)
     chosen, weights = np.empty(sensor_count, np.int64), np.empty(sensor_count)
+    row = np.empty(FUSED_VALUES)
     link_members(picture)
     for index in range(count):
         assign(picture, sightings, index, gap)
         number = sightings[index]["member"]
-        used = _choose(picture, number, chosen, weights)
-        _combine(picture, number, chosen, weights, used, values, index)
-        _combine_heights(picture, number, chosen, weights, used, values, index)
+        fused, used = _combine(picture, number, chosen, weights, _choose(picture, number, chosen))
+        _write(picture.values, members[number]["row"], fused, row)
+        _combine_heights(picture, number, chosen, weights, used, row)
+        for at in range(FUSED_VALUES):
+            values[at, index] = row[at]
 
         if ends[index] + used > len(sensors):
             sensors = np.concatenate((sensors, sensors))
@@ -81,88 +87,77 @@ def fuse_sightings(picture: Picture, sightings: Records, sensor_count: int, gap:
         ends[index + 1] = ends[index] + used
         codes[0, index], codes[1, index] = members[number]["target"], members[number]["identity"]
         codes[2, index] = callsign
-    return Rows(values, codes[0], codes[1], codes[2], ends, sensors[: ends[count]])
+    return Rows(values[:, :count], codes[0], codes[1], codes[2], ends, sensors[: ends[count]])
 
 
 @inlined
-def _choose(picture: Picture, number: int, chosen: Indices, weights: Floats) -> int:
-    """List the members that make a row, one for each radar, and return how many they are.
+def _choose(picture: Picture, number: int, chosen: Indices) -> int:
+    """List the latest sound member of each radar in a member's target. Returns how many they are.
 
-    The member that has just reported is left out while the others contradict it.
+    The member itself, which has just reported, is left out while the others contradict it.
     """
     members = picture.members
     member, used = members[number], 0
     next_number = picture.targets[member["target"]]["first_member"]
     while next_number != NONE:
         other_number, other = next_number, members[next_number]
-        next_number, age = other["next_of_target"], member["time"] - other["time"]
-        if other["misses"] or abs(age) >= LONGEST_MEMORY:
+        next_number = other["next_of_target"]
+        if other["misses"] or abs(member["time"] - other["time"]) >= LONGEST_MEMORY:
             continue
-        if other_number != number and member["misses"] == 0:
-            if other["sensor"] == member["sensor"]:
-                continue
-            if not is_consistent(disagreement(picture.values, member["row"], other["row"], age)):
-                continue
+        if other["sensor"] == member["sensor"] and other_number != number:
+            continue
         if used and members[chosen[used - 1]]["sensor"] == other["sensor"]:
             if members[chosen[used - 1]]["time"] >= other["time"]:
                 continue
             used -= 1
-        fading_in = _FIRST_WEIGHT + abs(member["time"] - other["joined"]) / SECOND / _FADE_IN
-        fading_out = (_NO_WEIGHT_AFTER - abs(age) / SECOND) / (_NO_WEIGHT_AFTER - _FULL_WEIGHT_FOR)
-        chosen[used], weights[used] = other_number, min(fading_in, 1.0) * min(fading_out, 1.0)
+        chosen[used] = other_number
         used += 1
-    if used == 0:
-        chosen[0], weights[0], used = number, 1.0, 1
     return used
 
 
 @inlined
 def _combine(
-    picture: Picture,
-    number: int,
-    chosen: Indices,
-    weights: Floats,
-    used: int,
-    out: Floats,
-    index: int,
-) -> None:
-    """P = (Σ w Pᵢ⁻¹)⁻¹ and x = P Σ w Pᵢ⁻¹ xᵢ, with the weights scaled so that the largest is 1."""
+    picture: Picture, number: int, chosen: Indices, weights: Floats, candidates: int
+) -> tuple[Gaussian, int]:
+    """P = (Σ w Pᵢ⁻¹)⁻¹ and x = P Σ w Pᵢ⁻¹ xᵢ, with the weights scaled so that the largest is 1.
+
+    Only the chosen members that agree with this one stay in `chosen`. Their count is returned too.
+    """
     values, member = picture.values, picture.members[number]
-    fused, radars = own_gaussian(values, member["row"]), 1.0
-    if used > 1 or chosen[0] != number:
-        largest, total, total_weight = 0.0, NOTHING, 0.0
+    row, total, used = member["row"], NOTHING, 0
+    for at in range(candidates if candidates > 1 or member["misses"] else 0):
+        other = picture.members[chosen[at]]
+        dt, predicted = (member["time"] - other["time"]) / SECOND, own_gaussian(values, row)
+        if chosen[at] != number:
+            predicted = carried(values, other["row"], row, dt)
+            apart = disagreement_with(values, row, other["row"], dt, predicted)
+            if not (member["misses"] or is_consistent(apart)):
+                continue
+        fading_in = _FIRST_WEIGHT + abs(member["time"] - other["joined"]) / SECOND / _FADE_IN
+        fading_out = (_NO_WEIGHT_AFTER - abs(dt)) / (_NO_WEIGHT_AFTER - _FULL_WEIGHT_FOR)
+        chosen[used], weights[used] = chosen[at], min(fading_in, 1.0) * min(fading_out, 1.0)
+        total = accumulated(total, inverted(predicted), weights[used])
+        used += 1
+    if used:
+        total, largest, radars = inverted(total), 0.0, 0.0
         for at in range(used):
-            largest = max(largest, weights[at])
-        for at in range(used):
-            other = picture.members[chosen[at]]
-            dt = (member["time"] - other["time"]) / SECOND
-            information = inverted(carried(values, other["row"], member["row"], dt))
-            total = accumulated(total, information, weights[at] / largest)
-            total_weight += weights[at] / largest
-        total = inverted(total)
+            largest, radars = max(largest, weights[at]), radars + weights[at]
         if math.isfinite(total[0][0] + total[1][0]):  # A covariance may be singular.
-            fused, radars = total, total_weight
-    _write(values, member["row"], fused, radars, out, index)
+            others = radars / largest - 1
+            position, velocity = 1 + _CORRELATIONS[0] * others, 1 + _CORRELATIONS[1] * others
+            return scaled(total, largest * position, largest * velocity), used
+    chosen[0], weights[0] = number, 1.0
+    return own_gaussian(values, row), 1
 
 
 @inlined
-def _write(
-    values: Floats, row: int, fused: Gaussian, radars: float, out: Floats, index: int
-) -> None:
-    p, v, a, b, c = fused
+def _write(values: Floats, row: int, fused: Gaussian, out: Floats) -> None:
+    """The Gaussian's origin is the sighting in `row`."""
     east, north = axes(values, row)
     for axis in range(3):
-        moved = p[0] * east[axis] + p[1] * north[axis]
-        out[POSITION + axis, index] = values[row, POSITION + axis] + moved
-    out[VELOCITY, index], out[VELOCITY + 1, index] = v
-    position, velocity = 1 + _CORRELATIONS[0] * (radars - 1), 1 + _CORRELATIONS[1] * (radars - 1)
-    both = math.sqrt(position * velocity)
-    for at, entry in enumerate((a[0], a[1], a[3])):
-        out[COVARIANCE + at, index] = position * entry
-    for at, entry in enumerate(b):
-        out[COVARIANCE + 3 + at, index] = both * entry
-    for at, entry in enumerate((c[0], c[1], c[3])):
-        out[COVARIANCE + 7 + at, index] = velocity * entry
+        moved = fused[0][0] * east[axis] + fused[0][1] * north[axis]
+        out[POSITION + axis] = values[row, POSITION + axis] + moved
+    store(fused, out)
 
 
 @inlined
@@ -173,7 +168,6 @@ def _combine_heights(
     weights: Floats,
     used: int,
     out: Floats,
-    index: int,
 ) -> None:
     """A weighted mean of the heights, and of their covariances too.
 
@@ -181,7 +175,7 @@ def _combine_heights(
     """
     values, time = picture.values, picture.members[number]["time"]
     for at in range(HEIGHT, FUSED_VALUES):
-        out[at, index] = math.nan
+        out[at] = math.nan
     total = 0.0
     for at in range(used):
         other = picture.members[chosen[at]]
@@ -195,8 +189,8 @@ def _combine_heights(
         weight = weights[at] / (zz + 1.0)
         total += weight
         for field, value in enumerate((z, vz, zz, z_vz, vz_vz)):
-            mean = out[HEIGHT + field, index]
+            mean = out[HEIGHT + field]
             if math.isnan(mean):
-                out[HEIGHT + field, index] = value
+                out[HEIGHT + field] = value
             elif not math.isnan(value):
-                out[HEIGHT + field, index] = mean + weight / total * (value - mean)
+                out[HEIGHT + field] = mean + weight / total * (value - mean)

@@ -1,6 +1,6 @@
 """The work of the fusion stage as a plain function. No Beam.
 
-Estimates become sightings (`sightings.py`), which wait for the watermark and are then taken in
+Estimates become sightings (`placing.py`), which wait for the watermark and are then taken in
 the order of time, radar and track. Each puts its track in a target (`association.py`) and gives
 one row (`kernel.py`). This module turns tables into the compiled code's records and back.
 """
@@ -21,6 +21,7 @@ from trackbeam.fusion.association import LONGEST_MEMORY
 from trackbeam.fusion.earth import degrees_of
 from trackbeam.fusion.kernel import Rows, fuse_sightings
 from trackbeam.fusion.members import MEMBER, NONE, SIGHTING, TARGET, Picture, Records
+from trackbeam.fusion.placing import sightings_of
 from trackbeam.fusion.schema import COVARIANCE_FIELDS, FUSED_SCHEMA
 from trackbeam.fusion.sightings import (
     COVARIANCE,
@@ -29,7 +30,6 @@ from trackbeam.fusion.sightings import (
     POSITION,
     SIGHTINGS,
     VELOCITY,
-    sightings_of,
     values_of,
 )
 from trackbeam.fusion.state import MEMBERS, FusionState
@@ -135,7 +135,7 @@ class _Slice:
             members[name][numbers] = _integers(table[name])
         members["target"][numbers] = target_codes
         picture = Picture(
-            np.require(values_of(self._table), requirements="W"),
+            values_of(self._table),
             members,
             targets,
             np.full(len(self._identities), NONE),

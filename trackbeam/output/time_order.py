@@ -45,12 +45,22 @@ class TimeOrder:
         held, count = self._unsorted, 0
         for key in np.argsort(self._first_times, kind="stable").tolist():
             if count >= rows:
-                table = join_tables(held)
-                is_due = microseconds(table) < self._first_times[key]
-                held, count = [table.filter(~is_due)], 0
-                if is_due.any():
-                    yield table.filter(is_due)
+                due, held = _split(held, self._first_times[key])
+                count = 0
+                if due:
+                    yield join_tables(due)
             held += self._spill.tables(key)
             count += len(held[-1])
         if held:
             yield join_tables(held)
+
+
+def _split(tables: list[pa.Table], time: int) -> tuple[list[pa.Table], list[pa.Table]]:
+    """The rows before a time, and the others. Most tables lie on one side, and are not copied."""
+    sides: tuple[list[pa.Table], list[pa.Table]] = [], []
+    for table in tables:
+        is_before = microseconds(table) < time
+        for side, wanted in zip(sides, (is_before, ~is_before), strict=True):
+            if wanted.any():
+                side.append(table if wanted.all() else table.filter(wanted))
+    return sides

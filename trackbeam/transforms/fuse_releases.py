@@ -12,7 +12,8 @@ from apache_beam.transforms import userstate
 from trackbeam.config import Config
 from trackbeam.formats.packing import pack_parts, unpack_parts
 from trackbeam.formats.schema import join_rows
-from trackbeam.fusion.sightings import SIGHTINGS, sightings_of
+from trackbeam.fusion.placing import sightings_of
+from trackbeam.fusion.sightings import SIGHTINGS
 from trackbeam.fusion.state import FusionState
 from trackbeam.fusion.step import fuse_sighted
 from trackbeam.tracking.tracks import NEVER

@@ -18,8 +18,8 @@ from apache_beam.transforms.window import GlobalWindow, GlobalWindows
 
 from trackbeam.config import Config, with_radars
 from trackbeam.errors import TrackbeamError, python_terms
+from trackbeam.fusion.placing import sightings_of
 from trackbeam.fusion.schema import FUSED_SCHEMA
-from trackbeam.fusion.sightings import sightings_of
 from trackbeam.fusion.state import FusionState
 from trackbeam.fusion.step import fuse_sighted
 from trackbeam.output.spill import Spill

@@ -23,8 +23,8 @@ from trackbeam.aliases import Progress
 from trackbeam.calibration.registration import NetworkCalibrator
 from trackbeam.config import with_radars
 from trackbeam.formats.schema import DETECTIONS, NO_REJECTED, Reading, join_rows, microseconds
+from trackbeam.fusion.placing import sightings_of
 from trackbeam.fusion.schema import FUSED_SCHEMA
-from trackbeam.fusion.sightings import sightings_of
 from trackbeam.output import storage
 from trackbeam.output.batch_folder import Part, PartWriter
 from trackbeam.output.batch_job import BatchJob, calibrated, readings

@@ -4,7 +4,8 @@ import pyarrow as pa
 
 from trackbeam.config import Config
 from trackbeam.formats.schema import join_rows, microseconds
-from trackbeam.fusion.sightings import SIGHTINGS, sightings_of
+from trackbeam.fusion.placing import sightings_of
+from trackbeam.fusion.sightings import SIGHTINGS
 from trackbeam.fusion.state import FusionState
 from trackbeam.output.table_files import FUSED
 from trackbeam.runners.stream.checkpoint import Checkpoint

@@ -1,0 +1,129 @@
+"""Estimates become sightings: from each radar's own plane into a frame that they all share.
+
+A sighting's position is Earth-centred, and its velocity and covariance are east and north at the
+target. Where a radar has no site, its plane is taken to be the shared frame, as it is when the
+input has sensor_x_m and sensor_y_m.
+"""
+
+import math
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from trackbeam.arrays import Floats, Mask
+from trackbeam.compiled import compiled
+from trackbeam.config import Config
+from trackbeam.errors import TrackbeamError
+from trackbeam.estimate_fields import HEIGHT_FIELDS
+from trackbeam.filters.algebra.inlined import inlined
+from trackbeam.formats.estimates import TRUE_HEADING
+from trackbeam.formats.geometry import EARTH_RADIUS_M
+from trackbeam.formats.schema import CALLSIGN
+from trackbeam.fusion.earth import earth_centred
+from trackbeam.fusion.gaussians import own_gaussian, store, turned
+from trackbeam.fusion.schema import COVARIANCE_FIELDS
+from trackbeam.fusion.sightings import (
+    COVARIANCE,
+    HEIGHT,
+    ON_EARTH,
+    SIGHTINGS,
+    SLACK,
+    VALUES,
+    VELOCITY,
+    identities,
+    is_registered,
+)
+
+# The estimates' columns that a sighting's values start from. The last is replaced by the slack.
+_COLUMNS = ("x_m", "y_m", "height_m", "vx_mps", "vy_mps", *COVARIANCE_FIELDS, *HEIGHT_FIELDS)
+_COLUMNS += ("noise_level", "range_m")
+# Slack, as a share of the range. 0.001 is the arc of 0.06°, about a monopulse radar's accuracy.
+_SLACK_SHARE = 0.001
+_LEAST_SLACK_M = 10.0
+# A radar that is not registered is taken to be out by about 0.1°, and may be out by a few times
+# that. Without this error in its covariance, the track would swing to each radar as it reports.
+_UNREGISTERED_ERROR_SHARE, _UNREGISTERED_SLACK_SHARE = 0.002, 0.004
+_PLOT_HEIGHT_SIGMA_M = 30.0  # For filters that estimate no height. Mode C counts in 100 ft.
+
+
+def sightings_of(estimates: pa.Table, config: Config) -> pa.Table:
+    """One sighting for each estimate. `config` holds the offsets that the estimates were given."""
+    if not len(estimates):
+        return SIGHTINGS.empty_table()
+    if config.fuse_by not in estimates.column_names:
+        raise TrackbeamError(f"The estimates have no column {config.fuse_by!r} for --fuse-by.")
+    if TRUE_HEADING in config.keep:
+        raise TrackbeamError(
+            f"--fuse-by needs the estimates' own {TRUE_HEADING}; do not --keep one."
+        )
+    # A kept column may have the name of one of the estimates' own, and take its place.
+    own = set(estimates.column_names) - set(config.keep) | {"range_m"}
+
+    def column(name: str) -> Floats:
+        return np.asarray(estimates[name]) if name in own else np.full(len(estimates), np.nan)
+
+    registered = [name for name, radar in config.radars.items() if is_registered(radar)]
+    values = np.empty((len(estimates), VALUES))
+    _place(
+        np.array([column(name) for name in _COLUMNS]),
+        earth_centred(column("latitude_deg"), column("longitude_deg")),
+        np.radians(column(TRUE_HEADING) - column("heading_deg")),
+        np.array(pc.is_in(estimates["sensor_id"], pa.array(registered, pa.string()))),
+        values,
+    )
+    columns = {name: estimates[name] for name in SIGHTINGS.names[:4]} | {
+        "identity": identities(estimates[config.fuse_by], config.fuse_by),
+        CALLSIGN: estimates[CALLSIGN].cast(pa.string()),
+        "values": pa.Array.from_buffers(
+            SIGHTINGS.field("values").type, len(values), [None, pa.py_buffer(values)]
+        ),
+    }
+    return pa.table(columns, schema=SIGHTINGS)
+
+
+@compiled
+def _place(
+    columns: Floats, centred: Floats, convergence: Floats, is_known: Mask, values: Floats
+) -> None:
+    """`centred` and `convergence` are NaN for a radar that has no site."""
+    for row in range(len(values)):
+        for at in range(len(columns)):
+            values[row, at] = columns[at, row]
+        plot_height, range_m = values[row, 2], values[row, SLACK]
+        if math.isnan(values[row, HEIGHT]) and not math.isnan(plot_height):
+            values[row, HEIGHT], values[row, HEIGHT + 2] = plot_height, _PLOT_HEIGHT_SIGMA_M**2
+
+        values[row, 2] = values[row, ON_EARTH] = 0.0
+        if not math.isnan(centred[0, row]):
+            _to_true_speed(values, row)
+            cosine, sine = math.cos(convergence[row]), math.sin(convergence[row])
+            store(turned(own_gaussian(values, row), (cosine, sine, -sine, cosine)), values[row])
+            for axis in range(3):
+                values[row, axis] = centred[axis, row]
+            values[row, ON_EARTH] = 1.0
+
+        share = _SLACK_SHARE if is_known[row] else _UNREGISTERED_SLACK_SHARE
+        values[row, SLACK] = _LEAST_SLACK_M + share * range_m
+        if not is_known[row]:
+            variance = (_LEAST_SLACK_M + _UNREGISTERED_ERROR_SHARE * range_m) ** 2
+            values[row, COVARIANCE] += variance
+            values[row, COVARIANCE + 2] += variance
+
+
+@inlined
+def _to_true_speed(values: Floats, row: int) -> None:
+    """Undo the stretching of the radar's plane, which reaches 0.3 m/s for a distant airliner.
+
+    The plane's radius is r = 2 sqrt(R (R + h)) sin(a / 2), for a target that is an angle a round
+    the Earth at a height h. The target moves (R + h) da outwards, and (R + h) sin(a) dazimuth
+    sideways. Dividing those by dr and r dazimuth gives the two factors below.
+    """
+    x, y, vx, vy = values[row, 0], values[row, 1], values[row, VELOCITY], values[row, VELOCITY + 1]
+    lift = 1 + values[row, HEIGHT] / EARTH_RADIUS_M if values[row, HEIGHT] > 0 else 1.0
+    squared = x * x + y * y
+    cos_half = math.sqrt(max(1 - squared / (4 * EARTH_RADIUS_M**2 * lift), 0.25))
+    outwards, sideways = math.sqrt(lift) / cos_half, math.sqrt(lift) * cos_half
+    extra = (outwards - sideways) * (x * vx + y * vy) / max(squared, 1.0)
+    values[row, VELOCITY] = sideways * vx + extra * x
+    values[row, VELOCITY + 1] = sideways * vy + extra * y
