@@ -54,6 +54,16 @@ def test_todays_json_holds_all_that_version_1_did():
         assert figures(today[result["filter"]]) == pytest.approx(figures(result), rel=1e-4)
 
 
+def test_more_lag_scores_better_and_a_files_lag_applies_to_the_default_filter_only(tmp_path):
+    results = evaluate("S2", "--runs", 5, "--filter", "ssvbakf", "--lag", 2, "--lag", 6, "--smooth")
+    ranked = sorted(results, key=lambda name: results[name]["position_rmse_m"])
+    assert ranked[:4] == ["ssvbakf --smooth", "ssvbakf --lag 6", "ssvbakf --lag 2", "ssvbakf"]
+    (settings := tmp_path / "lag.toml").write_text("lag = 6\nlean = true\n")
+    from_file = evaluate("S2", "--runs", 5, "--filter", "ekf", "--config", settings)
+    assert list(from_file) == ["unfiltered", "ekf", "ssvbakf --lag 6"]
+    assert figures(from_file["ssvbakf --lag 6"]) == figures(results["ssvbakf --lag 6"])
+
+
 def test_the_filters_rank_as_expected():
     results = evaluate("S2", "--runs", 20, "--smooth")
     ranked = sorted(results, key=lambda name: results[name]["position_rmse_m"])

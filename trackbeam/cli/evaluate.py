@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from trackbeam.cli.console import compilation_notice, printable
-from trackbeam.cli.options import INPUT, RADAR, with_config
+from trackbeam.cli.options import INPUT, RADAR, RESEARCH, with_config
 from trackbeam.config import CHOICES, Config
 from trackbeam.errors import TrackbeamError
 
@@ -17,6 +17,10 @@ if TYPE_CHECKING:
 
 _QUICK_FILTERS = ["ssvbakf", "imm", "vbacif", "ekf"]
 _HEADER = ["data", "filter", "position (m)", "velocity (m/s)", "NEES", "detections/s"]
+
+
+def _research(metavar: str | None, text: str, *flags: str, **limits: Any) -> Any:
+    return typer.Option(*flags, metavar=metavar, help=text, rich_help_panel=RESEARCH, **limits)
 
 
 @with_config(RADAR, INPUT)
@@ -48,10 +52,9 @@ def evaluate(
     ] = None,
     turns: Annotated[bool, typer.Option("--turns", help="Score turn modelling too.")] = False,
     noise_level: Annotated[
-        float | None,
-        typer.Option(metavar="M2_S3", help="As for run. A scenario gives imm and ekf its own."),
+        float | None, _research("M2_S3", "As for run. A scenario gives imm and ekf its own.")
     ] = None,
-    forgetting: Annotated[float | None, typer.Option(metavar="FACTOR", help="As for run.")] = None,
+    forgetting: Annotated[float | None, _research("FACTOR", "As for run.")] = None,
     max_gap: Annotated[float | None, typer.Option(metavar="SECONDS", help="As for run.")] = None,
     runs: Annotated[int, typer.Option(metavar="N", help="Runs of each scenario.")] = 100,
     seed: Annotated[int | None, typer.Option(metavar="N", help="Seeds all random draws.")] = None,
@@ -61,15 +64,13 @@ def evaluate(
     ] = None,
     as_json: Annotated[bool, typer.Option("--json", help="Print JSON, not a table.")] = False,
     paper: Annotated[
-        Path | None,
-        typer.Option(metavar="FOLDER", help="Rebuild the paper's tables and curves there."),
+        Path | None, _research("FOLDER", "Rebuild the paper's tables and curves there.")
     ] = None,
     paper_runs: Annotated[
-        int,
-        typer.Option(metavar="N", min=0, help="With --paper, the runs that ssvbakf-paper gets."),
+        int, _research("N", "With --paper, the runs that ssvbakf-paper gets.", min=0)
     ] = 10,
     overwrite: Annotated[
-        bool, typer.Option("--overwrite", help="With --paper, replace earlier results.")
+        bool, _research(None, "With --paper, replace earlier results.", "--overwrite")
     ] = False,
 ) -> None:
     """Score filters against the truth: RMSE of position and velocity, NEES and speed.
@@ -99,7 +100,7 @@ def evaluate(
 
     names = filters or (_QUICK_FILTERS if config.filter == "ssvbakf" else [config.filter])
     names = [Config(filter=name).filter for name in dict.fromkeys(names)]
-    lags = [lag for each in lags or [config.lag] if (lag := Config(lag=each).lag)]
+    lags = [lag for each in lags or [config.lag or 0.0] if (lag := Config(lag=each).lag)]
     names += _variants(turns or config.turns, smooth or config.smooth, lags)
     results = _compare(inputs or ["S1", "S2", "S3"], names, runs, _headers(truth), config)
     print(_json(results, runs, config) if as_json else _table(results))

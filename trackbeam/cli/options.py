@@ -16,7 +16,7 @@ Command = Callable[..., None]
 # The groups of flags that a command can take.
 RADAR, FILTER, INPUT = "Radar", "Filter", "Input"
 # The panels of --help, in their order. A flag is in its group's panel unless it is named below.
-MOST_USED, RESEARCH = "Most used", "Research: other filters, and their inner settings"
+MOST_USED, RESEARCH = "Most used", "For research"
 _GROUP_PANELS = {
     INPUT: "Reading the input, where it is not recognised",
     RADAR: "The radar's errors, which are otherwise learnt",

@@ -6,7 +6,6 @@ and to fusion, raises warnings, and saves the whole as bytes.
 
 import datetime as dt
 import math
-import numbers
 import struct
 import zlib
 from collections.abc import Iterable
@@ -47,6 +46,7 @@ TRACKER_VERSION = 1
 # A magic word, the version and a CRC-32 of the rest, padded so that Arrow's buffers stay aligned.
 _HEADER = struct.Struct("<4sII4x")
 _MAGIC = b"TBTR"
+_NUMBER = (int, float, np.integer, np.floating)
 _LAST_SECOND = 2.6e11  # In the year 10,000. A larger number counts milliseconds, or less.
 
 
@@ -81,14 +81,13 @@ class Tracker:
         >>> estimates, rejected = tracker.finish()
     """
 
-    @python_terms()
     def __init__(self, config: Config | None = None, max_delay: float = 0.0) -> None:
         config = config or Config()
-        if not (isinstance(max_delay, numbers.Real) and 0 <= max_delay < math.inf):
+        if not (isinstance(max_delay, _NUMBER) and 0 <= max_delay < math.inf):
             raise TrackbeamError(f"max_delay must be zero or more seconds, not {max_delay!r}.")
         if config.smooth:
             raise TrackbeamError(
-                "--smooth needs a whole recording, as filter_table has; a Tracker takes --lag."
+                "smooth=True needs a whole recording, as filter_table has; use Config.lag here."
             )
         self._config = config
         self._running = RunningTracks(config, float(max_delay))
@@ -242,7 +241,7 @@ def _instant(time: Any, name: str) -> int:
     if isinstance(value, dt.datetime) and value == value:  # pandas' NaT is a datetime too.
         aware = value if value.tzinfo else value.replace(tzinfo=dt.UTC)
         return (aware - EPOCH) // dt.timedelta(microseconds=1)
-    if isinstance(value, numbers.Real) and abs(float(value)) < _LAST_SECOND:
+    if isinstance(value, _NUMBER) and abs(float(value)) < _LAST_SECOND:
         return round(float(value) * SECOND)
     raise TrackbeamError(f"{name} must be a datetime or Unix seconds, not {time!r}.")
 

@@ -13,7 +13,7 @@ import inspect
 _SAMPLING_MS = 4  # The wait is then under 1% of a pipeline's time.
 
 
-def suit_short_runs(*_unused: object) -> None:
+def suit_short_runs() -> None:
     with contextlib.suppress(ImportError, AttributeError, TypeError, ValueError):
         from apache_beam.runners.worker.statesampler import StateSampler
 

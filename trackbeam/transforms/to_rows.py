@@ -142,7 +142,8 @@ def _row_class(columns: tuple[_Column, ...]) -> Any:
         value, (*_, is_time) = tuple.__getitem__(row, places[key]), columns[places[key]]
         return EPOCH + dt.timedelta(seconds=value) if is_time and value is not None else value
 
-    row_class: Any = typing.NamedTuple("Row", list(fields.items()))  # type: ignore[misc]
+    named_tuple: Any = typing.NamedTuple  # mypy can follow only one with fixed fields.
+    row_class = named_tuple("Row", list(fields.items()))
     row_class.__getitem__ = item
     row_class.__contains__ = lambda _, name: name in places
     row_class.__reduce__ = lambda row: (_restored, (columns, tuple(row)))
