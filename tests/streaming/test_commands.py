@@ -178,6 +178,20 @@ def test_an_operator_follows_a_restarted_job_through_an_outage(job, tmp_path):
         assert sent == pytest.approx(sorted(job.rows()[column].to_pylist()), abs=0.25)
 
 
+def test_a_job_waits_while_the_stream_that_it_publishes_to_is_full(nats, topic, job):
+    table, out, port = traffic(seconds=3), f"{topic}.out", free_port()
+    clients.create(nats, topic)
+    clients.send(nats, topic, as_json(table))
+    limits = {"name": clients.stream_name(out), "subjects": [out], "max_msgs": 7, "discard": "new"}
+    full = clients.jetstream(nats, lambda js: js.add_stream(**limits)).config
+    job.start(nats.url(topic), "--publish", nats.url(out), "--metrics", port, "--stop-when-idle", 1)
+    job.wait_for(lambda: "is full" in fetch(port, "/healthz")[1])
+    clients.jetstream(nats, lambda js: js.update_stream(full, max_msgs=-1))
+    job.wait()
+    numbers = [int(key.partition("-")[2]) for _, key, _ in clients.receive_all(nats, out)]
+    assert numbers == list(range(len(table)))
+
+
 def test_a_terminal_gets_one_line_that_is_rewritten(nats, topic, tmp_path):
     clients.create(nats, topic)
     clients.send(nats, topic, as_json(traffic(seconds=5)))

@@ -37,6 +37,7 @@ def start_log(log_format: str) -> str:
         # The root's handler writes what TRACKBEAM_LOG lets through from Beam and other libraries.
         for each in handler, *logging.getLogger().handlers:
             each.setFormatter(_Json() if log_format == "json" else _Stamped())
+        sys.excepthook = _log_crash
     return log_format
 
 
@@ -64,6 +65,11 @@ def report_error(text: str) -> None:
 def write_to_stderr(text: str) -> None:
     with contextlib.suppress(OSError):  # A closed terminal or a full log is no reason to stop.
         print(text, end="", file=sys.stderr, flush=True)
+
+
+def _log_crash(_kind: type[BaseException], error: BaseException, _: object) -> None:
+    """A traceback would be many lines with no time, and in JSON no objects."""
+    LOG.critical("The command failed; please report this fault.", exc_info=error)
 
 
 class _Handler(logging.Handler):

@@ -12,7 +12,6 @@ import pyarrow as pa
 
 from trackbeam.aliases import FilePath
 from trackbeam.errors import TrackbeamError
-from trackbeam.output.atomic import PARTIAL_SUFFIX as PARTIAL_SUFFIX
 from trackbeam.output.atomic import whole_file
 from trackbeam.output.buckets import require_bucket
 

@@ -16,7 +16,6 @@ from typing import Any
 
 import numpy as np
 import pyarrow as pa
-from apache_beam.io.filesystems import FileSystems
 
 from trackbeam.config import Config
 from trackbeam.errors import TrackbeamError
@@ -198,11 +197,11 @@ class StreamFolder:
 def remove(paths: Sequence[str]) -> None:
     """Delete files, and folders whose names end in a slash."""
     for path in paths:
+        if not storage.is_local(path):
+            storage.delete_objects([path])
+            continue
         with storage.explained(f"remove {path}"):
-            if not storage.is_local(path):
-                FileSystems.delete([path])
-            else:  # Beam would take a local name for a pattern.
-                (shutil.rmtree if path.endswith("/") else os.remove)(path)
+            (shutil.rmtree if path.endswith("/") else os.remove)(path)
 
 
 class _Buffer(io.BytesIO):
