@@ -43,9 +43,8 @@ def source_state(stored: Mapping[str, Any], job: StreamJob) -> dict[str, Any]:
         # Flink's watermark may never go back, and it was in event time.
         state["stamp"] = state.pop("frontier").get("watermark") or 0
         state["flushed"] = False  # See `with_inherited`.
-    if state.get(
-        "intake"
-    ):  # Version 1 never took a day from the broker, and a job keeps its dates.
+    # Version 1 never took a day from the broker, and a job keeps its dates.
+    if state.get("intake"):
         state.setdefault("dated_by_broker", False)
     if job.source.scheme == "nats" and state.get("identity") and not state.get("streams"):
         name, _, created = state["identity"].partition(" ")  # Version 1 knew of one stream.

@@ -55,6 +55,7 @@ class JobState:
         waiting = checkpoint.load_waiting()
         self.source = Source(job, job_id, progress, waiting, self.tally, fingerprints)
         self.tracker = Tracker(checkpoint, job.config)
+        self.tally.calibration = self.tracker.calibrator.in_force
         self._fuser = Fuser(checkpoint, job.config) if job.config.fuse_by else None
         self.outbox = Outbox(checkpoint, published_kind(job.config))
         self.filer = Filer(self.folder, self.outbox, batch, self._commit)
@@ -123,7 +124,8 @@ class JobState:
     def _commit(self) -> None:
         self.outbox.save()
         self._journal.save(self.source.to_dict())
-        self._checkpoint.record(tally=vars(self.tally), batch=self.filer.batch)
+        counts = vars(self.tally) | {"calibration": {}}  # That is large, and the tracker has it.
+        self._checkpoint.record(tally=counts, batch=self.filer.batch)
         self._checkpoint.commit()
         self._committed = self._progress()
 
