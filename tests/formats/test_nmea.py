@@ -254,6 +254,11 @@ def test_a_gyro_outranks_a_speed_log_and_their_disagreement_is_told(order):
     assert "HE HDT and II VHW disagree about the ship's heading, by 100°" in notice
 
 
+@pytest.mark.parametrize("after", [f",{MIDNIGHT + 3}", '",COM3,2024-02-28T00:00:03Z'])
+def test_a_stamp_may_follow_its_sentence(after):
+    assert seconds(read_files(ttm("").strip() + after), MIDNIGHT) == [3]
+
+
 def test_what_opencpn_writes():
     target = line("RATTM, 1,1.5,36.8,,9.72,90.0,T, , ,N,ARPA 1,T, ").strip()
     log = (

@@ -6,6 +6,8 @@ import json
 import numpy as np
 import pyproj
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
 
 from tests.formats.recorded import planned, read_files
 from tests.formats.test_nmea import column, line, tag
@@ -73,10 +75,10 @@ def filtered(detections, config):
     return step.estimates.sort_by("time").to_pandas()
 
 
-def run(*logs, **settings):
-    settings |= SIGMAS
-    reading = read_files(*logs, **settings)
-    return filtered(reading.detections, planned(*logs, **settings)[2]), reading
+def run(*logs, **flags):
+    flags |= SIGMAS
+    reading = read_files(*logs, **flags)
+    return filtered(reading.detections, planned(*logs, **flags)[2]), reading
 
 
 def misses(estimates, target):
@@ -87,6 +89,7 @@ def misses(estimates, target):
 
 
 SHIP, BUOY = sailing((50, -1), 40, 20 * KNOT), sailing((50.05, -1), 0, 0)
+ODD = ["", "0", "-1", "9" * 400, "nan", "V", "S", "R", "L", "9000.0", "235960", "000000", "311299"]
 SCANS = range(0, 300, 3)
 
 
@@ -235,3 +238,20 @@ def test_live_sentences_with_no_time_take_their_arrivals_and_age_by_them():
     )
     assert [(time - START).total_seconds() for time in column(reading, "time")] == [1, 3.5]
     assert "true heading" in reading.rejected["message"][0].as_py()
+
+
+@settings(max_examples=60, derandomize=True, deadline=None)
+@given(
+    st.lists(st.tuples(st.integers(0, 23), st.integers(1, 14), st.sampled_from(ODD)), max_size=12)
+)
+def test_every_target_gives_one_row_whatever_its_fields_hold(changes):
+    scans = (own("RMC GGA GLL VTG OSD VHW", SHIP, t) + seen(SHIP, BUOY, t) for t in (0, 3, 6))
+    log = "".join(scan + seen(SHIP, BUOY, 6, "TLL", 2) for scan in scans)
+    sentences = [each[1:-3].split(",") + [""] * 14 for each in log.split()]
+    for index, field, text in changes:
+        sentences[index][field] = text
+    reading = read_files("".join(line(",".join(each)) for each in sentences))
+    unread = sum(count for what, count in reading.passed_over.items() if "TLL" in what)
+    assert len(reading.detections) + len(reading.rejected) + unread == 6
+    for name in {"sensor_x_m", "sensor_y_m"} & {*reading.detections.column_names}:
+        assert np.isfinite(column(reading, name)).all()

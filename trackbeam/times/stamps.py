@@ -51,6 +51,7 @@ _PATTERNS = [
         rf"{_START}(?P<coarse>(?:{_DATE}){_BETWEEN}\d\d?:\d\d)",
     )
 ]
+_YEAR_LAST = re.compile(r"(?<![\d./-])\d\d?[-/.]\d\d?[-/.]\d\d")  # Only such dates have an order.
 _LONGEST_PREFIX = 300  # Characters that are searched.
 _NEEDS_DATE = "does not give its whole date; add --date"
 
@@ -66,7 +67,7 @@ class Stamps:
         """Learn whether the day or the month comes first, or raise AmbiguousDateError."""
         if self._order:
             return
-        found = (self._find(each) for each in dict.fromkeys(prefixes) if each)
+        found = (self._find(each) for each in dict.fromkeys(prefixes) if _YEAR_LAST.search(each))
         text = pa.array([each for each in found if isinstance(each, str)], pa.string())
         shown, unsure = spellings.date_orders(text)
         if len(shown) == 1:

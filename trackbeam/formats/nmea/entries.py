@@ -28,7 +28,9 @@ class Entry(NamedTuple):
     @property
     def stamp(self) -> str:
         """The text in which to look for the time of the line."""
-        return (self.tags.time or self.tags.rest) if self.sentence else ""
+        if self.sentence is None:
+            return ""
+        return self.tags.time or f"{self.tags.rest}    {self.sentence.after}".strip()
 
     @property
     def target(self) -> str:

@@ -2,6 +2,7 @@
 
 import copy
 import dataclasses
+import itertools
 import math
 import re
 from collections import Counter
@@ -26,6 +27,7 @@ from trackbeam.times.times_of_day import DayClock
 _STATE_VERSION = 1
 _NOT_READ = {"VDM": " (AIS)", "VDO": " (AIS)", "TTD": " (packed targets)"}
 _RAW_CHARACTERS = 1024
+_ENTRIES_AT_ONCE = 20_000  # Each takes about a kilobyte.
 _MOST_ADDRESSES = 1000  # A bound on memory, far above what any ship has.
 _SAME_PLACE_DEGREES = 0.01  # About a kilometre.
 _COLD_START = (
@@ -41,9 +43,11 @@ def read_nmea(
     log.begin_file(preview)
     stamps = stamps_for(config, log.ship.clock.moment)
     for first, block in text.blocks():
-        entries = list(entries_of(enumerate(block.decode().split("\n"), first), log.groups))
-        stamps.settle_order([entry.stamp for entry in entries])
-        yield log.read(entries, stamps, source, config, clock, is_live=False)
+        lines = enumerate(block.decode().split("\n"), first)
+        following = entries_of(lines, log.groups)
+        while entries := list(itertools.islice(following, _ENTRIES_AT_ONCE)):
+            stamps.settle_order([entry.stamp for entry in entries])
+            yield log.read(entries, stamps, source, config, clock, is_live=False)
 
 
 class Log:

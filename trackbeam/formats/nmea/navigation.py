@@ -21,7 +21,7 @@ _TIME_FIELDS = {"RMC": 1, "ZDA": 1, "GGA": 1, "GNS": 1, "GLL": 5}
 _LATITUDE_FIELDS = {"RMC": 3, "GGA": 2, "GNS": 2, "GLL": 1}
 _NOT_MEASURED = set("NSME")  # Mode indicators: no fix, simulated, manual and estimated.
 _GGA_NOT_MEASURED = ("", "0", "6", "7", "8")
-_GPS_EPOCH_YEAR = 1980  # The date of a receiver that has just been switched on.
+_YEARS = range(1981, 2200)  # A receiver that has just been switched on says 1980, GPS's epoch.
 _STILL_MPS = 0.5  # A receiver may leave the course out below about a knot.
 _SIGNS = {"E": 1.0, "W": -1.0}
 
@@ -62,11 +62,7 @@ def told_time(sentence: Sentence) -> float:
     seconds, date = told_time_of_day(sentence), told_date(sentence)
     if date is None:
         return seconds
-    return (
-        math.nan
-        if date.year <= _GPS_EPOCH_YEAR
-        else seconds + (date - EPOCH_DAY).days * DAY_SECONDS
-    )
+    return seconds + (date - EPOCH_DAY).days * DAY_SECONDS if date.year in _YEARS else math.nan
 
 
 def told_date(sentence: Sentence) -> dt.date | None:

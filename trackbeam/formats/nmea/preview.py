@@ -102,7 +102,7 @@ def _cold_start(entries: Sequence[Entry]) -> dict[int, float]:
     readings: list[tuple[int, float]] = []
     receiver, is_needed = None, False
     for entry, sentence in _sound(entries):
-        is_needed |= sentence.kind in ("TTM", "TLL") and not entry.stamp.strip()
+        is_needed |= sentence.kind in ("TTM", "TLL") and not any(map(str.isdigit, entry.stamp))
         if not navigation.is_from_receiver(sentence):
             continue
         seconds, is_void = navigation.told_time_of_day(sentence), navigation.is_void(sentence)

@@ -14,7 +14,7 @@ _SEPARATOR = re.compile(r'"?[,;\t] ?"?')
 # A logger may also write a bare RATTM before the sentence, as a column of its own.
 _REMNANT = re.compile(r"T(?:TM|LL), ?\d+(?:,[\d.]|,?$)|\*[0-9A-F]{2}\W*$|^[$!]")
 DATAGRAM_HEADER = b"UdPbC\0"  # Each datagram of IEC 61162-450 starts with this.
-_MESSAGE = re.compile(rb"UdPbC\0|(?![{]|\[\s*[{])[\t\n\r -~]{0,200}?[$!][A-Z][A-Z0-9]{3,8},")
+_MESSAGE = re.compile(rb"UdPbC\0|(?![\s\[]*[{])[\t\n\r -~]{0,200}?[$!][A-Z][A-Z0-9]{3,8},")
 _NUMBER = re.compile(r"[+-]?(?:\d+\.?\d*|\.\d+)", re.ASCII)
 _ANGLE = re.compile(r"(\d{1,3})([0-5]\d(?:\.\d*)?)", re.ASCII)  # Degrees, then minutes.
 _LONGEST = 16  # Fields that are read, in any sentence.
@@ -27,6 +27,7 @@ class Sentence(NamedTuple):
     kind: str
     fields: list[str]  # Numbered from 1, as in the standard, and empty where left out.
     is_sound: bool | None  # None if it has no checksum.
+    after: str  # The rest of the line, where some loggers put their stamp.
 
 
 def is_nmea_message(message: bytes) -> bool:
@@ -59,14 +60,16 @@ def sentences(line: str) -> Iterator[Sentence]:
     at = 0
     if respelt := _RESPELT.search(line):
         line = line[: respelt.start()] + _SEPARATOR.sub(",", line[respelt.start() :])
-    for found in _SENTENCE.finditer(line):
+    matches = list(_SENTENCE.finditer(line))
+    for found in matches:
         body, checksum = found.groups()
         fields = [field.strip(' \t"') for field in body.split(",")]
         fields += [""] * (_LONGEST - len(fields))
         talker = "P" if body[0] == "P" else body[:2]  # A maker's own sentences have no talker.
         kind = fields[0] if talker == "P" else fields[0][2:]
         is_sound = None if checksum is None else sums_to(body, checksum)
-        yield Sentence(line[at : found.start()], talker, kind, fields, is_sound)
+        after = line[found.end() :] if found is matches[-1] else ""
+        yield Sentence(line[at : found.start()], talker, kind, fields, is_sound, after)
         at = found.end()
 
 
