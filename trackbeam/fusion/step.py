@@ -6,6 +6,7 @@ one row (`kernel.py`). This module turns tables into the compiled code's records
 """
 
 import dataclasses
+import itertools
 from typing import NamedTuple
 
 import numpy as np
@@ -38,7 +39,8 @@ from trackbeam.tracking.plots import gap_microseconds
 
 # Sightings are applied this many at a time. Between slices, tracks that have ended are forgotten,
 # which keeps the search among those of one identity short.
-_SLICE_ROWS = 1 << 16
+_SLICE_ROWS = 1 << 15
+_NO_ROWS = FUSED_SCHEMA.empty_table()
 
 
 class Fused(NamedTuple):
@@ -59,21 +61,23 @@ def fuse(state: FusionState, estimates: pa.Table, watermark: int, config: Config
 
 def fuse_sighted(state: FusionState, sightings: pa.Table, watermark: int, config: Config) -> Fused:
     """`fuse`, for estimates that `sightings_of` has converted, as it can in parallel."""
-    sightings = join_rows([state.waiting, sightings])
+    sightings = in_time_order(join_rows([state.waiting, sightings]))
     times = microseconds(sightings)
-    is_due = times < watermark
-    if not is_due.any():
-        return Fused(dataclasses.replace(state, waiting=sightings), FUSED_SCHEMA.empty_table())
-    sightings = sightings.combine_chunks()
-    due = np.flatnonzero(is_due)
-    due = due[np.argsort(times[due], kind="stable")]
+    due = int(times.searchsorted(watermark))
     # A slice ends between two times, since the order within one time is settled in the slice.
-    cuts = np.unique(np.searchsorted(times[due], times[due[_SLICE_ROWS::_SLICE_ROWS]]))
-    parts = []
-    for rows in np.split(due, cuts[cuts > 0]):
-        state, part = _Slice(state, sightings.take(rows), gap_microseconds(config)).run()
+    cuts = sorted({0, *times.searchsorted(times[:due:_SLICE_ROWS]).tolist(), due})
+    parts = [_NO_ROWS]
+    for start, stop in itertools.pairwise(cuts):
+        state, part = _Slice(state, sightings[start:stop], gap_microseconds(config)).run()
         parts.append(part)
-    return Fused(dataclasses.replace(state, waiting=sightings.filter(~is_due)), join_rows(parts))
+    waiting = sightings.take(np.arange(due, len(times)))  # A slice would keep them all in memory.
+    return Fused(dataclasses.replace(state, waiting=waiting), join_rows(parts))
+
+
+def in_time_order(rows: pa.Table) -> pa.Table:
+    """Rows of one time keep their order."""
+    times = microseconds(rows)
+    return rows if (times[1:] >= times[:-1]).all() else rows.take(np.argsort(times, kind="stable"))
 
 
 class _Slice:
@@ -98,9 +102,11 @@ class _Slice:
     def run(self) -> Fused:
         records = self._records()
         picture, stored_ids = self._picture(records[: self._old], len(records) - self._old)
-        new = records[self._old :]
-        new = new[np.lexsort((new["member"], new["time"]))]
         forget_before = self._forget_before(records)
+        new = records[self._old :]
+        ties = np.flatnonzero(np.diff(new["time"]) == 0)
+        tied = np.union1d(ties, ties + 1)
+        new[tied] = new[tied[np.lexsort((new["member"][tied], new["time"][tied]))]]
         rows = fuse_sightings(picture, new, len(self._sensors), self._gap)
         target_ids = pa.concat_arrays([stored_ids, self._new_ids(picture, len(stored_ids))])
         is_live = picture.members["time"] >= forget_before[self._sensor_codes]

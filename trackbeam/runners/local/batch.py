@@ -25,6 +25,7 @@ from trackbeam.config import with_radars
 from trackbeam.formats.schema import DETECTIONS, NO_REJECTED, Reading, join_rows, microseconds
 from trackbeam.fusion.placing import sightings_of
 from trackbeam.fusion.schema import FUSED_SCHEMA
+from trackbeam.fusion.step import in_time_order
 from trackbeam.output import storage
 from trackbeam.output.batch_folder import Part, PartWriter
 from trackbeam.output.batch_job import BatchJob, calibrated, readings
@@ -212,7 +213,7 @@ class _LocalRun:
 
         def fused_tables() -> Iterator[pa.Table]:
             state = b""
-            for period in ahead(sightings.periods(self._pipeline_rows // 2)):
+            for period in ahead(map(in_time_order, sightings.periods(self._pipeline_rows // 2))):
                 tables: list[pa.Table] = []
                 state = run_fusion(period, state, self._config, tables.append)
                 yield from tables
