@@ -276,7 +276,7 @@ class _Weighing:
         )
 
 
-def _larger(covariance: Floats, other: Floats) -> Floats:
+def _larger(covariance: np.ndarray, other: Floats) -> Floats:
     """The first covariance, with each variance raised to the other's where that is larger."""
     factors = np.sqrt(np.maximum(other.diagonal() / covariance.diagonal(), 1.0))
     return np.asarray(covariance * np.outer(factors, factors))

@@ -87,7 +87,7 @@ class Readings(NamedTuple):
     elongation: np.ndarray  # and (cov_x_x - cov_y_y) / 2 + i cov_x_y.
 
     def take(self, rows: Indices) -> "Readings":
-        return Readings(*(column[rows] for column in self))
+        return self._make(column[rows] for column in self)
 
 
 class Placed(NamedTuple):
@@ -237,11 +237,11 @@ def find_comparisons(readings: Readings, placed: Placed) -> tuple[Indices, Indic
     a, b = a[likely], b[likely]
     # Each reading keeps only its nearest among those of each other radar.
     radars = int(readings.radar.max(initial=0)) + 1
-    nearest = (
+    of_first, of_second = (
         np.unique(own * radars + readings.radar[other], return_index=True)[1]
         for own, other in ((a, b), (b, a))
     )
-    mutual = np.intersect1d(*nearest)
+    mutual = np.intersect1d(of_first, of_second)
     a, b = a[mutual], b[mutual]
     return _thinned(a, b, readings.radar[a] * radars + readings.radar[b])
 

@@ -124,7 +124,7 @@ def _register(sample: pa.Table, config: Config, biases: Mapping[str, Bias]) -> C
     pairs = _of_overlapping_radars(readings, np.array(find_comparisons(readings, placed)))
     if not pairs.size:
         return found
-    fit = fit_network(readings, *pairs, sites, _prior(names, biases))
+    fit = fit_network(readings, pairs[0], pairs[1], sites, _prior(names, biases))
     radars = readings.radar[pairs]
     for radar in np.unique(radars).tolist():
         is_own = (radars == radar).any(axis=0)

@@ -51,7 +51,7 @@ def sightings_of(estimates: pa.Table, config: Config) -> pa.Table:
     """One sighting for each estimate. `config` holds the offsets that the estimates were given."""
     if not len(estimates):
         return SIGHTINGS.empty_table()
-    if config.fuse_by not in estimates.column_names:
+    if config.fuse_by is None or config.fuse_by not in estimates.column_names:
         raise TrackbeamError(f"The estimates have no column {config.fuse_by!r} for --fuse-by.")
     if TRUE_HEADING in config.keep:
         raise TrackbeamError(

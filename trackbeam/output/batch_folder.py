@@ -6,7 +6,7 @@ import os
 import re
 import shutil
 import uuid
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -34,7 +34,11 @@ from trackbeam.tracking.keys import identify
 STREAM_MARKER_PREFIX = ".stream-"
 _STAGING_PREFIX = ".trackbeam-staging-"
 _PART_NAME = re.compile(r"part-[^/\\]*\.(parquet|arrow)$")
-_TALLIES = {ESTIMATES: Tally.of_estimates, REJECTED: Tally.of_rejected, FUSED: Tally.of_fused}
+_TALLIES: dict[str, Callable[[pa.Table], Tally]] = {
+    ESTIMATES: Tally.of_estimates,
+    REJECTED: Tally.of_rejected,
+    FUSED: Tally.of_fused,
+}
 
 
 @dataclass

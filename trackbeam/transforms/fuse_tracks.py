@@ -25,7 +25,7 @@ from trackbeam.fusion.step import fuse_sighted
 from trackbeam.output.spill import Spill
 from trackbeam.output.table_files import FUSED
 from trackbeam.output.time_order import TimeOrder
-from trackbeam.tracking.learnt import attach, attached
+from trackbeam.tracking.learnt import Calibration, attach, attached
 from trackbeam.tracking.step import END_OF_TIME
 from trackbeam.transforms.coders import TableCoder
 from trackbeam.transforms.descriptions import describe, description_of
@@ -137,7 +137,7 @@ class BoundedFuseFn(beam.DoFn):
 def _periods(tables: Iterable[pa.Table]) -> Iterator[pa.Table]:
     """The worker's disk puts them in order, so that they need not fit in its memory."""
     with Spill(tempfile.gettempdir()) as spill:
-        order, calibration = TimeOrder(spill), {}
+        order, calibration = TimeOrder(spill), Calibration()
         for table in tables:
             calibration = calibration or attached(table)
             order.add(table.replace_schema_metadata())
