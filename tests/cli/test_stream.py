@@ -3,10 +3,15 @@
 import json
 import subprocess
 import sys
+from collections import Counter
 
 import pytest
 
 from tests.support import trackbeam
+from trackbeam import Config
+from trackbeam.cli import stream
+from trackbeam.output.stream_folder import stream_summary
+from trackbeam.output.summary import Tally
 
 URL = "nats://me:hunter2@127.0.0.1:1/plots"
 
@@ -55,3 +60,23 @@ def test_replay_refuses(flag, value):
     done = trackbeam("replay", "plots.csv", "--to", URL, flag, value)
     assert done.returncode == 1
     assert f"{flag} must be" in done.stderr
+
+
+def test_the_closing_table_counts_this_run_and_one_line_the_whole_job(capsys):
+    def tally(rows):
+        counts = {"statuses": Counter(updated=5 * rows), "reasons": Counter(no_detection=2 * rows)}
+        return Tally(read=7 * rows, fused=5 * rows, ends_of_track=rows, span=[0, 1], **counts)
+
+    summary = stream_summary(tally(11), Config(fuse_by="squawk"))
+    stream._print_the_end(summary, stream._of_this_run(summary, tally(10)), 1.0, "out")
+    lines = [" ".join(line.split()) for line in capsys.readouterr().out.splitlines()]
+    starts = [
+        "Read 7 ",
+        "Estimated 5 (5 updated)",
+        "Ends of track 1 ",
+        "Rejected 1 (1 ",
+        "Fused 5 ",
+    ]
+    assert [line[: len(start)] for line, start in zip(lines, starts, strict=False)] == starts
+    assert lines[-1].endswith("earlier runs: 77 read, 55 estimated, 22 rejected.")
+    assert not [line for line in lines if line.startswith("Time span")]

@@ -1,6 +1,7 @@
 """Shows a streaming job's status and news in the command's log."""
 
 import logging
+import re
 import shutil
 import time
 from collections import deque
@@ -56,10 +57,15 @@ class StatusLine:
         LOG.warning(text)
 
     def calibrated(self, changed: Calibration) -> None:
+        """The table that a batch run prints for each radar, as one line."""
         self.clear()
         for sensor, found in changed.items():
-            for line in calibration_lines({sensor: found}):
-                LOG.info(line, extra=with_fields(sensor=sensor, calibration=found))
+            if lines := calibration_lines({sensor: found}):
+                heading, *rows = (re.sub(r"\s\s+", ": ", line.strip()) for line in lines)
+                LOG.info(
+                    f"{heading} {'. '.join(rows)}.",
+                    extra=with_fields(sensor=sensor, calibration=found),
+                )
 
     def clear(self) -> None:
         if is_plain() and self._shown:

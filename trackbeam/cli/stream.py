@@ -141,7 +141,10 @@ def stream(
 
 def _of_this_run(summary: dict[str, Any], at_start: "Tally") -> dict[str, Any]:
     """The job's summary, less the rows that earlier runs of it had counted."""
-    own = {name: max(summary[name] - getattr(at_start, name), 0) for name in _COUNTS}
+    counts = summary.keys() & {*_COUNTS, "fused", "ends_of_track"}
+    own = {name: max(summary[name] - getattr(at_start, name), 0) for name in counts}
+    if at_start.estimated:
+        own["first_time"] = None  # Only the whole job's time span is known.
     for name in "statuses", "reasons", "passed_over":
         own[name] = Counter(summary[name]) - getattr(at_start, name)
     return summary | own
