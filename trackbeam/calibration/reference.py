@@ -10,7 +10,8 @@ from trackbeam.arrays import Floats
 from trackbeam.formats.geometry import EARTH_RADIUS_M, horizontal_range
 from trackbeam.formats.schema import microseconds, optional_numbers
 
-LONGEST_GAP_S = 60.0  # No position is interpolated across a longer one.
+# No position is interpolated across a longer gap. A ship under way reports by AIS more often.
+LONGEST_GAP_S = 60.0
 
 
 class Truth(NamedTuple):
@@ -21,7 +22,11 @@ class Truth(NamedTuple):
 
 
 class Reference:
-    """Built from the log as the table readers give it: as detections by a radar at the origin."""
+    """A log, sorted by track and time, in the plane of one radar.
+
+    The log comes from the ordinary table readers. They turn each position into a range and an
+    azimuth from the site, so the first thing done here is to turn those back.
+    """
 
     def __init__(self, log: pa.Table, site_height_m: float, is_geographic: bool) -> None:
         encoded = pc.utf8_upper(log["track_id"]).combine_chunks().dictionary_encode()
@@ -34,7 +39,8 @@ class Reference:
             log, "sensor_y_m", 0
         )
         positions = sensors + ranges * 1j * np.exp(-1j * np.radians(log["azimuth_deg"].to_numpy()))
-        # NumPy orders complex numbers by their real parts and then their imaginary ones.
+        # A key is track + i seconds. NumPy sorts complex numbers by their real parts first, so one
+        # binary search finds both the track and the time.
         self._keys, rows = np.unique(tracks + 1j * (times - self.span[0]) / 1e6, return_index=True)
         self._positions = positions[rows]
         self._lacks_height = np.isnan(above)[rows] & is_geographic

@@ -9,7 +9,8 @@ from trackbeam.evaluation.scenarios import Radar, observe
 
 RADAR = Radar(range_sigma_m=50.0, azimuth_sigma_rad=math.radians(0.1), period_s=4.0)
 WILD = "wild"  # The column that marks plots thrown far off, as a reflection would throw them.
-_AIRCRAFT, _SCANS, _TICKS = 16, 200, 8
+_AIRCRAFT, _SCANS = 16, 200
+_TICKS = 8  # Steps of the flight within one scan, so that turns are smooth.
 _WILD_SHARE, _WILD_RANGE_M = 0.003, 4_000.0
 
 

@@ -1,4 +1,8 @@
-"""A batch job's output folder. Files are staged out of sight and moved in when all are there."""
+"""A batch job's output folder, which holds either a whole result or the one before it.
+
+The job writes its files to a hidden staging folder. When all are there, the previous result is
+moved out and the new files are moved in, with summary.json last. A failure undoes those moves.
+"""
 
 import contextlib
 import json
@@ -146,7 +150,7 @@ class OutputFolder:
             return os.listdir(self.path) if os.path.isdir(self.path) else []
 
     def _own_files(self) -> list[str]:
-        """The previous result, summary first. Another's file under one of our names is refused."""
+        """The previous result's files, summary first. Fails if one is not trackbeam's after all."""
         summary = storage.join(self.path, SUMMARY_NAME)
         paths = [summary] if storage.exists(summary) else []
         for kind in _TALLIES:

@@ -18,7 +18,7 @@ from trackbeam.output.batch_folder import OutputFolder, Part
 from trackbeam.output.summary import Tally
 from trackbeam.tracking.learnt import Calibration
 
-_NAMED_INPUTS = 100
+_NAMED_INPUTS = 100  # The most file names that summary.json lists.
 
 
 @dataclass(frozen=True)

@@ -34,7 +34,7 @@ class Spill:
             self._file.close()
 
     def add(self, keyed_tables: Iterable[tuple[int, pa.Table]], turn: int) -> None:
-        """Tables come back in the order of their turns, whichever thread was first to add its."""
+        """Store some tables. A key's tables come back ordered by `turn`, not by when they came."""
         packed = [(key, len(table), pack_table(table)) for key, table in keyed_tables]
         with self._lock, explained(self._action):
             self._file.seek(self._end)

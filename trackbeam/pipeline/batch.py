@@ -17,7 +17,7 @@ from trackbeam.transforms.read import read_planned
 from trackbeam.transforms.write import gather, stage
 
 _MANIFEST = "manifest"
-_ROWS_PER_KEY = 250_000
+_ROWS_PER_KEY = 250_000  # A worker holds all of a key's rows in memory at once.
 _MIN_KEYS = 64  # So that a small job spreads over the workers too.
 
 
