@@ -259,6 +259,13 @@ def test_a_stamp_may_follow_its_sentence(after):
     assert seconds(read_files(ttm("").strip() + after), MIDNIGHT) == [3]
 
 
+@pytest.mark.parametrize(("hour", "told"), [("12", False), ("14", True)])
+def test_a_radar_whose_clock_is_not_the_receivers_is_told_of(hour, told):
+    log = rmc("110000") + "".join(ttm(f"{hour}000{n}") + rmc(f"12000{n}") for n in range(5))
+    notice = "The times of RA targets are 7,200 s ahead of those of GP RMC."
+    assert [each.startswith(notice) for each in read_files(log).notices] == [True] * told
+
+
 def test_what_opencpn_writes():
     target = line("RATTM, 1,1.5,36.8,,9.72,90.0,T, , ,N,ARPA 1,T, ").strip()
     log = (

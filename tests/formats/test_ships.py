@@ -231,10 +231,11 @@ def test_a_replay_carries_the_ships_position():
 
 def test_live_sentences_with_no_time_take_their_arrivals_and_age_by_them():
     target = line("RATTM,01,1.5,20.0,R,,,T,,,N,,T,").encode()
-    messages, arrivals = [line("HEHDT,350.0,T").encode(), *[target] * 3], [0, 1, 3.5, 30]
+    gyro = line("HEHDT,350.0,T").encode()
+    messages, arrivals = [gyro, target, gyro, target, target], [0, 1, 0.5, 3.5, 30]
     arrivals = [START.timestamp() + each for each in arrivals]
     reading = decode_messages(
-        messages, range(4), "", Config(), DayClock(START.date()), Readers(), arrivals
+        messages, range(5), "", Config(), DayClock(START.date()), Readers(), arrivals
     )
     assert [(time - START).total_seconds() for time in column(reading, "time")] == [1, 3.5]
     assert "true heading" in reading.rejected["message"][0].as_py()

@@ -29,16 +29,17 @@ from trackbeam.queues import open_writer
 from trackbeam.queues.address import Address
 from trackbeam.queues.interface import FIRST_CONTACT_SECONDS, Outgoing, UnavailableError, Writer
 from trackbeam.times.times_of_day import DATED, DayClock
+from trackbeam.times.units import SECOND
 from trackbeam.tracking.keys import split_by, stable_hashes
 
-LONGEST_SILENCE_SECONDS = 600.0  # A longer one is skipped.
-OUTAGE_SECONDS = 120.0
+LONGEST_SILENCE_SECONDS = 600.0  # A longer gap in the recording is skipped, not waited out.
+OUTAGE_SECONDS = 120.0  # How long to wait for a broker that has gone away.
 _STEP_SECONDS = 0.05  # Of wall time: what falls due within one step is sent together.
 _STEP_ROWS = 20_000
-_BUCKET_MICROSECONDS = 60_000_000
+_BUCKET_MICROSECONDS = 60 * SECOND
 
 Files = Sequence[tuple[str, int]]
-Routed = tuple[bytes, int, str, float | None]  # An Outgoing, but for its serial.
+Routed = tuple[bytes, int, str, float | None]  # Value, partition, key and recorded time.
 
 
 @dataclass

@@ -29,7 +29,8 @@ from trackbeam.times.times_of_day import DayClock, nearest, to_micros
 from trackbeam.times.units import DAY_MICROS, DAY_SECONDS, EPOCH_DAY, SECOND
 
 AGREEMENT_SECONDS = 600.0  # How close a time of day must be to the broker's to take its day.
-_SILENCE_SECONDS = 3600.0  # After a shorter one, the times of day alone tell the day.
+# Stamps that are closer together than this are of one feed, whose times of day tell its day.
+_SILENCE_SECONDS = 3600.0
 _LAST_STAMP = 2.0**33  # The year 2242. A later stamp is corrupt.
 _PERIOD_SECONDS = AGREEMENT_SECONDS / 2  # Messages are decoded together if stamped within one.
 _UNDATED = (
@@ -39,7 +40,7 @@ _UNDATED = (
 
 
 class _Days(DayClock):
-    """Starts afresh on the day of an `expected` time that the next times of day agree with."""
+    """A partition's running day. It moves to an `expected` time that the next ones agree with."""
 
     expected: tuple[float, ...] = ()  # In Unix seconds.
 
@@ -62,7 +63,7 @@ class _Days(DayClock):
         return super().timestamps(seconds, sensors, source, in_order=True)
 
     def take_notices(self) -> tuple[str, ...]:
-        """A checkpoint's --date cannot change, and a step back gets the stream's own notice."""
+        """Drops a file's advice to use --date, as a stream has its own notice of a step back."""
         notices = [_UNDATED if "1970-01-01" in each else each for each in super().take_notices()]
         return tuple(each for each in notices if each == _UNDATED or "--date" not in each)
 
@@ -168,7 +169,10 @@ class Decoder:
             )
 
     def _expected(self, partition: int, stamp: float) -> tuple[float, ...]:
-        """The time by the broker's clock, and by a sensor's that has run on through a silence."""
+        """What the time may be at a first message, or at one that ends a long silence.
+
+        It may be the stamp itself, or the sensor's last time plus the length of the silence.
+        """
         then, time = self._last.get(partition, (None, None))
         if not stamp or (then is not None and (not then or stamp - then < _SILENCE_SECONDS)):
             return ()

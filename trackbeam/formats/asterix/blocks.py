@@ -1,7 +1,13 @@
-"""Compiled search for data blocks among headers, trailers, padding and damage.
+"""Compiled search for ASTERIX data blocks among a recorder's headers, padding and damage.
 
-A block is taken where the last one ends, or `gap` bytes on. Where there is none, the search moves
-on a byte at a time and asks for stronger proof. What it skips is framing or damage.
+ASTERIX has no marker at the start of a block and no checksum. All that tells a block from other
+bytes is that its records exactly fill the length that it states.
+
+So the search first looks where the last block ended, or `gap` bytes further on if the recorder puts
+a header of that size before each block. If no block is there, it moves on a byte at a time. Random
+bytes do sometimes decode, so a block found that way needs more proof: it must be from a radar that
+was met before, or have a plausible time and be followed by another block. The bytes that were
+skipped are framing if they are no more than the recorder usually adds, and damage otherwise.
 """
 
 from trackbeam.arrays import Indices
@@ -25,12 +31,14 @@ from trackbeam.formats.asterix.uaps import (
 )
 from trackbeam.times.units import DAY_TICKS
 
-MAX_FRAMING = 64  # Bytes between one block and the next.
-_MAX_BLOCK = 65_535
-_CHAIN = 4  # Undecoded blocks in a row that prove the first.
+MAX_FRAMING = 64  # Bytes between one block and the next. Known recorders add far fewer.
+_MAX_BLOCK = 65_535  # A block's length has 16 bits.
+# A block of a category that we do not decode has only its length to show. This many in a row, each
+# starting where the last ends, are taken not to be chance.
+_CHAIN = 4
 LOOKAHEAD = (_CHAIN + 2) * (_MAX_BLOCK + MAX_FRAMING)  # No decision depends on bytes further on.
-_MAX_PADDING = 7
-_USUAL_BLOCK = 4096  # A longer block needs more proof.
+_MAX_PADDING = 7  # Zeros that align the next block to eight bytes.
+_USUAL_BLOCK = 4096  # Real blocks fit a datagram or two, so a longer one needs more proof.
 
 # A span is a run of bytes to search: one datagram, or a piece of a file.
 (
@@ -43,8 +51,11 @@ _USUAL_BLOCK = 4096  # A longer block needs more proof.
     SPAN_COLUMNS,
 ) = range(7)
 FLOWS = 4096
-FILE, FRAMES = 0, FLOWS - 1  # The flow of files, and that of frames which blocks exactly fill.
-# What is known of a flow. CREDIT rises with each datagram of ASTERIX and falls with any other.
+# A flow is one sender's datagrams. Two numbers are reserved: for the bytes of a file, and for
+# frames that blocks exactly fill.
+FILE, FRAMES = 0, FLOWS - 1
+# What is known of a flow: the bytes before each block, the bytes after the last in a datagram, and
+# how sure we are that it is ASTERIX. That rises with each datagram that is, and falls with others.
 GAP, TRAILER, CREDIT, FLOW_COLUMNS = range(4)
 MAX_CREDIT = 8
 
@@ -171,7 +182,11 @@ def decodes(data: Bytes, at: int, end: int, rows: Rows, count: int) -> bool:
 
 @compiled
 def _is_proved(data: Bytes, at: int, end: int, sensors: Bytes, rows: Rows, count: int) -> bool:
-    """Whether a block decodes, and is of a known sensor, or usual and last or followed."""
+    """Whether a block that was found by searching is real.
+
+    It must decode. It must also be from a known sensor, or else have a valid time (in CAT001, a
+    position) and be either the last block or followed closely by another that decodes.
+    """
     proofs, block, last = 0, at, at
     while block <= last:
         if decodes(data, block, end, rows, count):
@@ -192,7 +207,7 @@ def _is_proved(data: Bytes, at: int, end: int, sensors: Bytes, rows: Rows, count
 
 @compiled
 def _chain(data: Bytes, at: int, end: int, gap: int, slack: int) -> int:
-    """How many plausible blocks follow one another, up to _CHAIN, which also stands for all."""
+    """How many plausible blocks follow one another. Reaching the end counts as _CHAIN."""
     category = data[at]
     for length in range(1, _CHAIN):
         after = block_end(data, at, end)
@@ -221,7 +236,8 @@ def _foreign_block(
     count: int,
 ) -> int:
     """Where a block of a category that we do not decode follows `at`, or ABSENT."""
-    # Each of the two places with a block behind it as proof, and then the usual one without.
+    # Try after the gap and then without it, each time needing a second block as proof. Last, try
+    # after the gap again with no such proof.
     for attempt in range(0 if gap else 1, 3):
         block = at if attempt == 1 else at + gap
         after = block_end(data, block, end)
@@ -291,7 +307,7 @@ def _fills(data: Bytes, at: int, sent_end: int, end: int) -> bool:
 
 @compiled
 def _is_remnant(data: Bytes, start: int, stop: int, gap: int) -> bool:
-    """Whether skipped bytes keep two of a block's category, length and FSPEC."""
+    """Whether skipped bytes are a damaged block: two of its category, length and FSPEC fit."""
     for at in range(start, min(start + gap + 1, stop - 3), max(gap, 1)):
         sized = stop - gap <= block_end(data, at, stop) <= stop and stop - at > _MAX_PADDING
         if (PROFILE[data[at]] != ABSENT) + sized + (data[at + 3] >= 0xC0) >= 2:

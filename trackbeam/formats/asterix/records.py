@@ -1,5 +1,9 @@
 """Compiled decoding of one data block's records, driven by the tables in uaps.py.
 
+A record starts with its FSPEC, a bit for each item that is present. The items follow in order with
+no separators, so each must be measured to find the next, even if we do not use it. The values that
+we do use go into one row of integers, unscaled.
+
 Every byte is read only after its position has been compared with the block's end.
 """
 

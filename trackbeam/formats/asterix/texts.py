@@ -35,7 +35,7 @@ def spelt(values: Rows, spell: Callable[[int], str]) -> pa.Array:
     words = [None if value == ABSENT else spell(value) for value in distinct.dictionary.to_pylist()]
     if len(words) == 1 and words[0]:
         word = words[0].encode()
-        ends = np.arange(0, len(word) * (len(values) + 1), len(word), np.int32)
+        ends = np.arange(0, len(word) * (len(values) + 1), len(word), dtype=np.int32)
         return _column(ends, np.frombuffer(word * len(values), np.uint8))
     return pa.array(words, pa.string()).take(distinct.indices)
 
@@ -76,7 +76,8 @@ def _write_digits(
                 at += 1
             value, digits = np.uint64(values[row]), width
             if base == 10:  # Dividing by a constant is several times faster than by `base`.
-                digits = 1 + (value > 9) + (value > 99) + (value > 999) + (value > 9999)
+                number = values[row]
+                digits = 1 + (number > 9) + (number > 99) + (number > 999) + (number > 9999)
             for place in range(at + digits - 1, at - 1, -1):
                 rest = value // np.uint64(10) if base == 10 else value >> np.uint64(bits)
                 text[np.uint64(place)] = _DIGITS[value - rest * np.uint64(base)]

@@ -54,6 +54,10 @@ class LogClock:
         self.elapsed = max(self.elapsed, at)
         return at
 
+    def ahead(self, clock: str, other: str) -> float:
+        """Seconds by which one clock is ahead of another that has just been told."""
+        return float(nearest(self.offsets[clock] - self.offsets[other], 0.0))
+
     def continues(self, seconds: float) -> bool:
         """Whether a reading follows closely on the last one."""
         if self.time_of_day is None or math.isnan(seconds):
@@ -62,7 +66,10 @@ class LogClock:
 
     def run_on(self, arrival: float) -> None:
         """Live, time passes between sentences as it does between their messages' arrivals."""
-        passed = 0.0 if self.arrival is None else max(arrival - self.arrival, 0.0)
+        passed = 0.0 if self.arrival is None else arrival - self.arrival
+        if -AGREEMENT <= passed < 0:  # Two relays' messages are a little out of order.
+            return
+        passed = max(passed, 0.0)
         self.arrival, self.elapsed = arrival, self.elapsed + passed
         told = arrival if self.time_of_day is None else self.time_of_day + passed
         self.time_of_day = told % DAY_SECONDS

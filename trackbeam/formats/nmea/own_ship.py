@@ -26,6 +26,7 @@ from trackbeam.times.units import DAY_SECONDS
 HEADING_LIFE = 10.0  # Seconds. Gyros send at least once a second, and a ship can turn 10° in this.
 MOTION_LIFE = 60.0  # The same for a fix or a velocity. Some loggers keep only one fix a minute.
 UNDER_WAY_MPS = 1.0  # A receiver at rest reports less.
+RADAR_CLOCK = " targets"  # The end of the name of a radar's own clock.
 _LIVES = {"heading": HEADING_LIFE, "velocity": MOTION_LIFE, "position": MOTION_LIFE}
 # Sources disagree if they differ by more than this within _AT_ONCE seconds. Two antennas can be a
 # ship's length apart, and a compass is often a few degrees out.
@@ -82,7 +83,8 @@ class OwnShip:
             quantity: {source: Heard(*each) for source, each in sources.items()}
             for quantity, sources in state["heard"].items()
         }
-        return cls(**state | fixes | {"clock": LogClock(**state["clock"]), "heard": heard})
+        fields: dict[str, Any] = {"clock": LogClock(**state["clock"]), "heard": heard, **fixes}
+        return cls(**state | fields)
 
     def expect(self, velocity: list[float], is_near: bool) -> None:
         """Begin under way, with a velocity that a later sentence gives if that is soon enough."""
@@ -113,6 +115,8 @@ class OwnShip:
             return
         at = self.clock.elapsed if math.isnan(seconds) else self.tell_time(seconds, source)
         is_timed = is_stamped or not math.isnan(seconds)
+        if not math.isnan(seconds) and "clocks" not in self.notices:
+            self._compare_clocks(source)
         found = navigation.position(sentence)
         if found and self._hear("position", source, found, at, True):
             self._take_fix(Fix(source, at, found.value[0], found.value[1]))
@@ -220,6 +224,15 @@ class OwnShip:
                 f"{followed} and {name} disagree about the ship's {quantity}, by "
                 f"{difference:,.0f}{unit}; that of {followed} was used."
             )
+
+    def _compare_clocks(self, receiver: str) -> None:
+        for clock in (name for name in self.clock.offsets if name.endswith(RADAR_CLOCK)):
+            if abs(ahead := self.clock.ahead(clock, receiver)) > MOTION_LIFE:
+                self.notices["clocks"] = (
+                    f"The times of {clock} are {abs(ahead):,.0f} s "
+                    f"{'ahead of' if ahead > 0 else 'behind'} those of {receiver}. The estimates "
+                    "keep the radar's."
+                )
 
     def _take_fix(self, new: Fix) -> None:
         last = self.fix

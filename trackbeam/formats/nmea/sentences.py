@@ -40,7 +40,7 @@ def looks_like_nmea(start: str) -> bool:
     lines = [line for line in start.splitlines() if is_content(line)][:_SAMPLE_LINES]
     found = [sentence for line in lines for sentence in sentences(line)]
     # A header such as "$Time,..." has no checksum.
-    vouched = any(each.is_sound is not None or each.kind == "TTM" for each in found)
+    vouched = any(each.is_sound is not None or each.kind in ("TTM", "TLL") for each in found)
     return vouched and (
         2 * len(found) >= len(lines) or sum(each.is_sound is True for each in found) > 9
     )
@@ -81,7 +81,8 @@ def number(field: str) -> float:
 def degrees(fields: list[str]) -> list[float] | None:
     """A latitude and a longitude from four fields such as 5001.08,N,00100.84,W."""
     angles = []
-    for text, side, sides, limit in ((*fields[:2], "NS", 90), (*fields[2:], "EW", 180)):
+    for at, sides, limit in ((0, "NS", 90), (2, "EW", 180)):
+        text, side = fields[at : at + 2]
         found = _ANGLE.fullmatch(text)
         angle = int(found[1]) + float(found[2]) / 60 if found else math.inf
         if angle > limit or side not in tuple(sides):

@@ -10,7 +10,7 @@ import pyarrow as pa
 
 from trackbeam.config import Config
 from trackbeam.formats.nmea.navigation import METRES
-from trackbeam.formats.nmea.own_ship import HEADING_LIFE, MOTION_LIFE, OwnShip
+from trackbeam.formats.nmea.own_ship import HEADING_LIFE, MOTION_LIFE, RADAR_CLOCK, OwnShip
 from trackbeam.formats.nmea.sentences import Sentence, degrees, number
 from trackbeam.formats.positions import east_north, slant_polar
 from trackbeam.formats.reports import check_reports
@@ -73,7 +73,7 @@ def read_target(
         if math.isnan(seconds := read_hhmmss(time)):
             faults.append(f"The time is {time!r}, which is not hhmmss.")
         elif status != "L":  # A lost target may have the time at which it was last seen.
-            at = ship.tell_time(seconds, f"{sensor_id} targets")
+            at = ship.tell_time(seconds, sensor_id + RADAR_CLOCK)
     elif bad_stamp or ship.clock.time_of_day is None:
         faults.append(bad_stamp or _NO_TIME)
     else:

@@ -1,4 +1,10 @@
-"""CSV, TSV and the like. Arrow parses the regular lines; the others are taken one by one."""
+"""Reads CSV, TSV and the like.
+
+Arrow's parser is fast, but one malformed line would stop it or swallow the lines after it. So a
+pattern first picks the lines that are plainly one whole row each, and only those go to Arrow. The
+rest are split in Python, and each is kept, rejected, or passed over as a comment or a repeated
+header.
+"""
 
 import itertools
 import re

@@ -1,4 +1,9 @@
-"""The delimiter and the header of a text table, found from its first lines."""
+"""The delimiter and the header of a text table, found from its first lines.
+
+The header is the line that names the most roles, by any delimiter, so titles above it do no harm.
+If no line names two, the delimiter is the one that splits most lines into the same number of
+fields, and the first such line is the header, unless it is mostly numbers. Then the table has none.
+"""
 
 import dataclasses
 import re
@@ -13,7 +18,8 @@ from trackbeam.formats.tables.problems import InputError
 
 DELIMITERS = {",": "commas", ";": "semicolons", "\t": "tabs", "|": "bars", " ": "spaces"}
 HEAD_LINES = 1000  # The header is among these.
-_VALUE = re.compile(r"[+-]?[.,]?\d[^a-df-su-y]*$", re.IGNORECASE)  # A number, a date or a time.
+# A number, a date or a time. Its only letters are an exponent's E, and ISO 8601's T and Z.
+_VALUE = re.compile(r"[+-]?[.,]?\d[^a-df-su-y]*$", re.IGNORECASE)
 
 
 @dataclass(frozen=True)

@@ -1,4 +1,9 @@
-"""An empty column never hides a full one: which columns to pass over for having no values."""
+"""Finds the columns to pass over for having no values, so that they hide no better ones.
+
+An export may have an empty `track_number` beside a full `icao24`, or empty ranges beside x and y.
+The headers alone would choose the empty ones. Looking at values costs a pass over the file, so only
+the columns whose being empty would change the choice, the "rivals", are looked at.
+"""
 
 import functools
 import itertools

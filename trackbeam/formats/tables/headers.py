@@ -1,4 +1,10 @@
-"""Which column plays which role, and in what unit."""
+"""Which column plays which role, and in what unit.
+
+Columns that --column names are placed first. The other roles go to the headers that `vocabulary`
+knows for them. It is an error if two headers have an equal claim to a role, or if a required role
+or a unit is missing. Columns that a row can do without, such as a callsign, are "extra": they are
+used if they are there, and a bad value in one rejects no row.
+"""
 
 import functools
 from collections import Counter

@@ -1,4 +1,8 @@
-"""Hands a table's time and date columns, whatever their types, to the readers in `times`."""
+"""Hands a table's time and date columns, whatever their types, to the readers in `times`.
+
+Whether a cell holds a number, and with which decimal mark, is a table's business. What the number
+or the text means as a time is not.
+"""
 
 import numpy as np
 import pyarrow as pa
