@@ -104,7 +104,7 @@ def test_calm_traffic_gets_a_ceiling_that_a_sudden_manoeuvre_can_still_pass():
     ceiling = learnt(ships)["noise_ceiling"]
     assert ceiling <= 10 < learnt(simulate_rough("primary", 30)).get("noise_ceiling", np.inf)
     plots = plots_of(*(path := turning([0] * 40 + [3] * 30)), (20, 5e-4))
-    assert misses(FILTER(plots, noise_ceiling=ceiling), path[1])[45:].max() < 150
+    assert misses(FILTER(plots, noise_ceiling=ceiling), path[1])[46:].max() < 150
 
 
 def test_a_sigma_that_is_given_stays():

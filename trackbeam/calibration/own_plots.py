@@ -79,7 +79,12 @@ def fit_sample(
     if config.filter != "ssvbakf":  # The others take all errors as Gaussian, and times as exact.
         given |= {"tail_share": 0.0, "time_sigma": 0.0}
     fixed = {name: value for name, value in given.items() if value is not None}
-    settings = FilterSettings(noise_level=config.noise_level, noise_ceiling=radar.noise_ceiling)
+    settings = FilterSettings(
+        noise_level=config.noise_level,
+        noise_ceiling=radar.noise_ceiling,
+        usual_speed=radar.usual_speed,
+        top_speed=radar.top_speed,
+    )
     return fit_radar(evidence, settings, fixed), count
 
 
@@ -88,8 +93,8 @@ def _calibrated(sample: pa.Table, config: Config, radar: Radar) -> dict[str, flo
     found = dict(zip(RadarFit.NAMES, WIDE_SIGMAS, strict=False))
     if fit:
         found = fit.values | {"azimuth_sigma": fit.values["azimuth_sigma"] * _DEGREES}
-        if fit.noise_ceiling and config.filter == "ssvbakf":
-            found["noise_ceiling"] = fit.noise_ceiling
+        if config.filter == "ssvbakf":
+            found |= fit.traffic
     # Three figures are all that the data gives, and they hide the last bits of a maths library.
     found = {name: float(f"{value:.3g}") for name, value in found.items()}
     given = {name: getattr(radar, name) for name in found if getattr(radar, name) is not None}

@@ -11,6 +11,7 @@ from typing import ClassVar, NamedTuple
 import numpy as np
 
 from trackbeam.arrays import Floats, Mask
+from trackbeam.calibration.traffic import traffic_of
 from trackbeam.filters.blocks import (
     FilterSettings,
     Plots,
@@ -30,7 +31,9 @@ _ROUGH_PLOTS = 3_000  # The search comes close on these, and then takes a few st
 _ROUGH_STEPS, _FINE_STEPS = 14, 5
 _SETTLED = 0.3  # A step that promises less log-likelihood than this ends the search.
 _WORTHWHILE = 3.0  # What a part that could be left out must add to the log-likelihood.
-_CEILINGS = (1e3, 100.0, 10.0, 1.0, 0.1)
+# Tracks filtered with wide odds take bad plots for manoeuvres, and overstate the traffic. Each
+# round filters them again with what the last one found.
+_TRAFFIC_ROUNDS = 2
 _NUDGE = 0.02
 _LARGEST_SCORE = 20.0  # More comes only from a plot that the nudge moved across the gate.
 _WILD_SHARE = 1e-3
@@ -64,7 +67,7 @@ class RadarFit:
     )
     values: dict[str, float]
     doubts: dict[str, float]
-    noise_ceiling: float | None  # None if the targets need every level.
+    traffic: dict[str, float]  # Some of `Radar`'s fields.
 
 
 def fit_radar(evidence: Evidence, settings: FilterSettings, fixed: Mapping[str, float]) -> RadarFit:
@@ -77,6 +80,7 @@ def fit_radar(evidence: Evidence, settings: FilterSettings, fixed: Mapping[str, 
         rough = _Search(evidence.first(_ROUGH_PLOTS), settings, guess, lowest)
         values, _ = rough.climb(values, free, _ROUGH_STEPS)
     search = _Search(evidence, settings, guess, lowest)
+    search.learn_traffic(values)
     steps = _FINE_STEPS if len(evidence.scored) > _ROUGH_PLOTS else _ROUGH_STEPS + _FINE_STEPS
     values, doubts = search.climb(values, free, steps)
 
@@ -85,17 +89,12 @@ def fit_radar(evidence: Evidence, settings: FilterSettings, fixed: Mapping[str, 
         without = np.where(np.arange(len(values)) == index, 0.0, values)
         if free[index] and (found := search.densities(without).sum()) > best - _WORTHWHILE:
             values, best = without, found
-    ceiling = settings.noise_ceiling
-    for lower in _CEILINGS if ceiling is None else ():
-        found = search.densities(values, lower).sum()
-        if found < best - _WORTHWHILE:
-            break
-        if found > best + _WORTHWHILE:
-            ceiling, best = lower, found
+    for _ in range(_TRAFFIC_ROUNDS):
+        traffic = search.learn_traffic(values)
     fitted, doubted = (
         dict(zip(RadarFit.NAMES, each.tolist(), strict=True)) for each in (values, doubts)
     )
-    return RadarFit(fitted, doubted, ceiling)
+    return RadarFit(fitted, doubted, traffic)
 
 
 class _Search:
@@ -108,12 +107,13 @@ class _Search:
             guess,
             lowest,
         )
+        self._given = settings
         self._scratch = blank_estimates(evidence.plots, factors=True)
         # A wild plot may fall anywhere in a square that grows with its range.
         side = 1e3 + 0.2 * evidence.plots.range_m[evidence.scored]
         self._wild = np.log(_WILD_SHARE / side**2)
 
-    def densities(self, values: Floats, ceiling: float | None = None) -> Floats:
+    def densities(self, values: Floats) -> Floats:
         """The log density of each scored plot."""
         plots, scored, _, has_range, has_azimuth = self._evidence
         azimuth_sigma = plots.azimuth_sigma_rad * np.where(has_azimuth, 1.0, values[_AZIMUTH])
@@ -125,9 +125,16 @@ class _Search:
             time_sigma=values[_TIME],
             tail_share=values[_SHARE],
             tail_scale=values[_SCALE],
-            noise_ceiling=ceiling or self._settings.noise_ceiling,
         )
         return np.fmax(log_likelihoods(settings, plots, self._scratch)[scored], self._wild)
+
+    def learn_traffic(self, values: Floats) -> dict[str, float]:
+        """The traffic, from tracks filtered with these values. It is used from now on."""
+        self.densities(values)
+        found = traffic_of(self._evidence.plots, self._scratch)
+        found = {name: getattr(self._given, name) or value for name, value in found.items()}
+        self._settings = self._settings._replace(**found)
+        return found
 
     def climb(self, values: Floats, free: Mask, steps: int) -> tuple[Floats, Floats]:
         """Better values, and the standard errors of their logarithms."""

@@ -25,6 +25,8 @@ class FilterSettings(NamedTuple):
     tail_scale: float | None = None
     time_sigma: float | None = None
     noise_ceiling: float | None = None
+    usual_speed: float | None = None
+    top_speed: float | None = None
 
 
 class Plots(NamedTuple):
@@ -40,8 +42,8 @@ class Plots(NamedTuple):
     azimuth_sigma_rad: Floats
     sensor_x_m: Floats
     sensor_y_m: Floats
-    # Where a track's height first becomes known its ranges shorten though the target has not
-    # moved. The filter moves its position this far along the plot's line of sight first.
+    # When a track's height is revised, or its radar's range offset, its ranges change though the
+    # target has not moved. The filter first moves its position this far along the line of sight.
     range_shift_m: Floats
     seed: NDArray[np.uint64]  # For filters that draw at random.
 

@@ -5,7 +5,7 @@ from types import ModuleType
 
 import numpy as np
 
-from trackbeam.arrays import Floats, Indices
+from trackbeam.arrays import Floats, Indices, Mask
 from trackbeam.filters.blocks import Estimates, FilterSettings, Plots
 from trackbeam.filters.windows import Windows
 
@@ -52,12 +52,17 @@ def smooth_tracks(
     return smoother.smooth_tracks(settings, plots, starts, states, windows)
 
 
-def from_version_1(states: Floats) -> Floats:
-    """Rows stored by the first release, in today's layout. Their length tells their filter."""
-    record, paper = _module("default.kernel.record"), _module("paper.radar")
-    if states.shape[1] in record.VERSION_1_STATE_SIZES:
-        return record.from_version_1(states)
-    return paper.from_version_1(states) if states.shape[1] == paper.VERSION_1_STATE_SIZE else states
+def recalibrated(
+    settings: FilterSettings, states: Floats, turn_rad: Floats, about: Floats, forgets: Mask
+) -> Floats:
+    """These rows, turned clockwise about the points `about` (n, 2) for a new azimuth offset.
+
+    `forgets` (n, 2) says whose learnt sigmas of range and azimuth go back to the given ones. The
+    other filters' rows are returned as they are, and their gates deal with the change.
+    """
+    if settings.name != "ssvbakf":
+        return states
+    return _module("default.kernel.record").recalibrated(states, turn_rad, about, forgets)
 
 
 def _module(name: str) -> ModuleType:

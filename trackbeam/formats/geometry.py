@@ -17,17 +17,6 @@ def horizontal_range(slant_m: Floats, above_sensor_m: Floats) -> Floats:
     return np.sqrt(np.maximum((slant_m - above_sensor_m) * (slant_m + above_sensor_m), 0.0))
 
 
-def horizontal_sigma(slant_m: Floats, above_sensor_m: Floats, sigma_m: Floats) -> Floats:
-    """The range sigma on the horizontal, which grows as a target passes overhead.
-
-    It is the effect of one sigma of slant range, not the derivative, which is infinite there.
-    """
-    near = np.maximum(slant_m, np.abs(above_sensor_m))
-    far = near + sigma_m
-    span = horizontal_range(near, above_sensor_m) + horizontal_range(far, above_sensor_m)
-    return sigma_m * np.divide(near + far, span, out=np.ones_like(span), where=span > 0)
-
-
 def compass_degrees(degrees: Floats) -> Floats:
     """Any angles, brought into the range from 0 up to 360."""
     turned = degrees - 360.0 * np.floor(degrees / 360.0)

@@ -99,6 +99,5 @@ def _misfits(count: Counter[str], rows: int) -> Iterator[str]:
                 yield (
                     f"The {coordinate} sigma looks over {times:g} times too {size} for the plots, "
                     "so each track has to learn its own. Give no sigmas (by "
-                    f"--{coordinate}-sigma, --sensor or a column) and the radar's are learnt; for "
-                    "a stream, run trackbeam calibrate on a recording."
+                    f"--{coordinate}-sigma, --sensor or a column) and the radar's are learnt."
                 )

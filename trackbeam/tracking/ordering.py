@@ -28,6 +28,7 @@ class Ordered(NamedTuple):
     starts: Indices
     keys: pa.StringArray
     rejected: list[pa.Table]
+    stored_rows: Indices  # Each key's row in the stored tracks, or -1.
 
 
 def put_in_order(detections: pa.Table, tracks: Tracks) -> Ordered:
@@ -36,8 +37,9 @@ def put_in_order(detections: pa.Table, tracks: Tracks) -> Ordered:
     rows, codes, times = _by_track_and_time(codes, microseconds(detections), len(keys))
     duplicate = _break_ties(detections, rows, (codes[1:] == codes[:-1]) & (times[1:] == times[:-1]))
     late = np.zeros(len(rows), bool)
+    stored_rows = tracks.rows_of(keys)
     if len(tracks):
-        track_rows = tracks.rows_of(keys)[codes]
+        track_rows = stored_rows[codes]
         last_times = tracks.history["time"][track_rows]
         late = (track_rows >= 0) & (times < last_times)
         level = np.flatnonzero((track_rows >= 0) & (times == last_times))
@@ -60,7 +62,9 @@ def put_in_order(detections: pa.Table, tracks: Tracks) -> Ordered:
         rows, codes = rows[usable], codes[usable]
     counts = np.bincount(codes, minlength=len(keys))
     starts = np.concatenate([[0], np.cumsum(counts[counts > 0])])
-    return Ordered(rows, starts, keys.filter(counts > 0), rejected)
+    if not counts.all():
+        keys, stored_rows = keys.filter(counts > 0), stored_rows[counts > 0]
+    return Ordered(rows, starts, keys, rejected, stored_rows)
 
 
 def detection_values(detections: pa.Table) -> Floats:

@@ -2,15 +2,16 @@
 
 import numpy as np
 import pyarrow as pa
-from numpy.typing import NDArray
 
-from trackbeam.arrays import Floats, Indices, Mask
+from trackbeam.arrays import Floats, Indices
 from trackbeam.config import Config, Radar
 from trackbeam.filters.blocks import FilterSettings, Plots, with_cross_sigma
-from trackbeam.formats.geometry import horizontal_range, horizontal_sigma
 from trackbeam.formats.schema import MARKS, Mark, marked, microseconds, optional_numbers
 from trackbeam.formats.sigmas import sigmas
+from trackbeam.times.units import SECOND
+from trackbeam.tracking.heights import Vertical, filter_vertical, level_ranges
 from trackbeam.tracking.keys import scrambled, stable_hashes
+from trackbeam.tracking.runs import previous
 from trackbeam.tracking.tracks import DETECTION_VALUES, NEVER, Tracks
 
 
@@ -30,71 +31,78 @@ def filter_settings(config: Config, radar: Radar) -> FilterSettings:
         radar.tail_scale,
         radar.time_sigma,
         radar.noise_ceiling,
+        radar.usual_speed,
+        radar.top_speed,
     )
 
 
 def to_plots(
     detections: pa.Table, starts: Indices, tracks: Tracks, config: Config, radar: Radar
 ) -> tuple[Plots, Floats]:
-    """The plots of one radar's `tracks`, and the height held at each (NaN if none)."""
+    """The plots of one radar's `tracks`, and the height at each (NaN if none). No track changes."""
+    interval_s, none_done = (
+        intervals(detections, starts, tracks, config),
+        np.zeros(len(tracks), np.int64),
+    )
+    plots, vertical = corrected_plots(
+        detections, interval_s, starts, tracks, none_done, config, radar
+    )
+    return plots, np.full(len(detections), np.nan) if vertical is None else vertical.latest_m
+
+
+def intervals(detections: pa.Table, starts: Indices, tracks: Tracks, config: Config) -> Floats:
+    """`Plots.interval_s`, which is infinite wherever a segment starts."""
     times = microseconds(detections)
     silence = times - previous(times, starts, tracks.history["time"])
     fresh = silence > gap_microseconds(config)
-    range_m, azimuth = (np.asarray(detections[name].to_numpy()) for name in DETECTION_VALUES[:2])
     fresh[starts[:-1]] |= tracks.history["segment_start"] == NEVER
     if MARKS in detections.column_names:
         # A bare end of track passes through as a segment of its own, and is rejected afterwards.
+        fresh |= marked(detections, Mark.NO_DETECTION | Mark.STARTS_TRACK)
+        fresh |= previous(marked(detections, Mark.ENDS_TRACK), starts, np.False_)
+    return np.where(fresh, np.inf, silence / SECOND)
+
+
+def corrected_plots(
+    detections: pa.Table,
+    interval_s: Floats,
+    starts: Indices,
+    tracks: Tracks,
+    done: Indices,
+    config: Config,
+    radar: Radar,
+) -> tuple[Plots, Vertical | None]:
+    """The plots, corrected for the radar's offsets and for slant, and their filtered heights.
+
+    The tracks' height filters are left after their first `done` plots.
+    """
+    range_m, azimuth = (np.asarray(detections[name].to_numpy()) for name in DETECTION_VALUES[:2])
+    if MARKS in detections.column_names:
         is_bare = marked(detections, Mark.NO_DETECTION)
-        fresh |= is_bare | previous(marked(detections, Mark.ENDS_TRACK), starts, np.False_)
         range_m, azimuth = np.where(is_bare, 0.0, range_m), np.where(is_bare, 0.0, azimuth)
     if radar.range_offset or radar.range_gain:
         range_m = np.maximum(range_m - (radar.range_offset or 0.0), 0.0) / (radar.range_gain or 1.0)
     if radar.azimuth_offset:
         azimuth = azimuth - radar.azimuth_offset
+    # Copied: numba would compile a second time for Arrow's read-only arrays.
+    range_m = np.require(range_m, requirements="W")
     range_sigma, azimuth_sigma = sigmas(detections, radar)
-    range_shift = np.zeros(len(times))
-
-    height = optional_numbers(detections, "height_m", np.nan)
-    carried_height = tracks.history["height_m"]
-    if "height_m" in detections.column_names or not np.isnan(carried_height).all():
-        # A plot without a height borrows its segment's last, or its range would jump.
-        anew = fresh | marked(detections, Mark.PLACED)
-        height = held(height, anew | ~np.isnan(height), starts, carried_height)
-        known = ~np.isnan(height)
-        above = height - radar.height_m
-        range_sigma = np.where(known, horizontal_sigma(range_m, above, range_sigma), range_sigma)
-        slant, range_m = range_m, np.where(known, horizontal_range(range_m, above), range_m)
-        first_known = known & ~anew & np.isnan(previous(height, starts, carried_height))
-        range_shift[first_known] = (range_m - slant)[first_known]
+    vertical = filter_vertical(detections, interval_s, range_m, starts, tracks, done)
+    if vertical is None:
+        range_shift = np.zeros(len(range_m))
+    else:
+        range_m, range_sigma, range_shift = level_ranges(vertical, range_sigma, radar)
 
     track_seeds = scrambled(stable_hashes(tracks.keys) + np.uint64(config.seed))
     plots = Plots(
-        interval_s=np.where(fresh, np.inf, silence / 1e6),
-        # Copied: numba would compile a second time for Arrow's read-only arrays.
-        range_m=np.require(range_m, requirements="W"),
+        interval_s=interval_s,
+        range_m=range_m,
         azimuth_rad=np.radians(np.fmod(azimuth, 360.0)),
         range_sigma_m=range_sigma,
         azimuth_sigma_rad=with_cross_sigma(np.radians(azimuth_sigma), radar.cross_sigma, range_m),
         sensor_x_m=np.require(optional_numbers(detections, "sensor_x_m", 0.0), requirements="W"),
         sensor_y_m=np.require(optional_numbers(detections, "sensor_y_m", 0.0), requirements="W"),
         range_shift_m=range_shift,
-        seed=np.repeat(track_seeds, np.diff(starts)) + times.view(np.uint64),
+        seed=np.repeat(track_seeds, np.diff(starts)) + microseconds(detections).view(np.uint64),
     )
-    return plots, height
-
-
-def previous(values: NDArray, starts: Indices, carried: NDArray | np.generic) -> NDArray:
-    """Each row's predecessor in its track; a track's first row gets that track's `carried`."""
-    shifted = np.roll(values, 1)
-    shifted[starts[:-1]] = carried
-    return shifted
-
-
-def held(values: NDArray, is_set: Mask, starts: Indices, carried: NDArray) -> NDArray:
-    """Each row's latest value that is set in its track, or else that track's `carried`."""
-    firsts = starts[:-1]
-    values, is_set = values.copy(), is_set.copy()
-    values[firsts] = np.where(is_set[firsts], values[firsts], carried)
-    is_set[firsts] = True
-    at = np.flatnonzero(is_set)
-    return np.repeat(values[at], np.diff(at, append=len(values)))
+    return plots, vertical

@@ -4,8 +4,8 @@ import numpy as np
 
 from trackbeam.arrays import Floats
 from trackbeam.config import Radar
+from trackbeam.filters.algebra.plane import on_map
 from trackbeam.filters.blocks import ESTIMATE_FIELDS, Plots
-from trackbeam.filters.default.lifecycle import on_map
 
 
 def allow_for_slow_errors(values: Floats, plots: Plots, radar: Radar) -> None:

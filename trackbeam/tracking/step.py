@@ -11,16 +11,16 @@ import pyarrow.compute as pc
 from trackbeam.arrays import Indices
 from trackbeam.config import Config, Radar, with_radars
 from trackbeam.errors import TrackbeamError
+from trackbeam.estimate_fields import ESTIMATE_FIELDS, HEIGHT_FIELDS, POSTERIOR_FIELDS
 from trackbeam.filters import registry
 from trackbeam.filters.algebra.sight_lines import plot_positions
 from trackbeam.filters.blocks import (
-    ESTIMATE_FIELDS,
     INIT,
-    POSTERIOR_FIELDS,
     STATUSES,
 )
-from trackbeam.formats.estimates import LEARNT_SIGMA_COLUMNS, estimates_schema, estimates_table
+from trackbeam.formats.estimates import LEARNT_SIGMA_COLUMNS, estimates_table, no_estimates
 from trackbeam.formats.schema import (
+    BARE_END,
     NO_REJECTED,
     TIMESTAMP,
     Mark,
@@ -33,17 +33,19 @@ from trackbeam.formats.schema import (
     sensor_ids,
 )
 from trackbeam.formats.sigmas import SIGMA_COLUMNS, sigmas
+from trackbeam.tracking.heights import finish_heights
 from trackbeam.tracking.keys import identify
 from trackbeam.tracking.learnt import attach, attached
 from trackbeam.tracking.lookahead import looks_ahead, windows_of
 from trackbeam.tracking.ordering import Ordered, detection_values, put_in_order
-from trackbeam.tracking.plots import filter_settings, gap_microseconds, held, to_plots
+from trackbeam.tracking.plots import corrected_plots, filter_settings, gap_microseconds, intervals
+from trackbeam.tracking.recalibration import follow_calibration
+from trackbeam.tracking.runs import held
 from trackbeam.tracking.slow_errors import allow_for_slow_errors
 from trackbeam.tracking.tracks import NEVER, Tracks
 
 END_OF_TIME = 2**62
 _SLICE_ROWS, _SLICE_TRACKS = 1 << 17, 1 << 14
-_BARE_END = "It ends its track, and has no measured position."
 _STATUS_NAMES = pa.array(STATUSES)
 
 
@@ -90,7 +92,7 @@ def advance_in_parts(
         due = due.combine_chunks()  # Or every `take` below would do so.
         ordered = put_in_order(due, tracks)
         rejected = join_tables([rejected, *ordered.rejected])
-        stored_rows = tracks.rows_of(ordered.keys)
+        stored_rows = ordered.stored_rows
         left_alone[stored_rows[stored_rows >= 0]] = False
         for first, stop, radar in _slices(ordered, due, config):
             starts = ordered.starts[first : stop + 1]
@@ -102,14 +104,14 @@ def advance_in_parts(
                 estimates=attach(step.estimates, calibration),
             )
 
-    no_estimates = estimates_schema(config, kept_schema(detections)).empty_table()
-    yield Step(tracks.where(left_alone), not_due, no_estimates, rejected)
+    nothing = no_estimates(config, kept_schema(detections))
+    yield Step(tracks.where(left_alone), not_due, nothing, rejected)
 
 
 def _still_needed(tracks: Tracks, keep_from: int, held_back: pa.Table) -> Tracks:
     last_times = tracks.history["time"]
     needed = last_times >= keep_from
-    if len(held_back):
+    if len(held_back) and not needed.all():
         rows = tracks.rows_of(identify(held_back)[1])
         needed[rows] = True
     return tracks.where(needed)
@@ -150,16 +152,19 @@ def _apply(
 ) -> Step:
     """Update `tracks` in place. Only the smoother leaves detections waiting."""
     times = microseconds(detections)
-    plots, height = to_plots(detections, starts, tracks, config, radar)
-    settings = filter_settings(config, radar)
-    counts = np.diff(starts)
+    counts, interval_s = np.diff(starts), intervals(detections, starts, tracks, config)
+    windows, done = None, counts
     if looks_ahead(config):
-        windows = windows_of(detections, plots.interval_s, starts, watermark, config)
-        filtered = registry.smooth_tracks(settings, plots, starts, tracks.states, windows)
+        windows = windows_of(detections, interval_s, starts, watermark, config)
         done = windows.done
-    else:
+    plots, vertical = corrected_plots(detections, interval_s, starts, tracks, done, config, radar)
+    follow_calibration(tracks, plots, starts, done, config, radar)
+    settings = filter_settings(config, radar)
+    if windows is None:
         filtered = registry.filter_tracks(settings, plots, starts, tracks.states)
-        done = counts
+    else:
+        filtered = registry.smooth_tracks(settings, plots, starts, tracks.states, windows)
+    height = np.full(len(times), np.nan) if vertical is None else vertical.latest_m
 
     history = tracks.history
     segment_starts = held(times, filtered.status == INIT, starts, history["segment_start"])
@@ -172,11 +177,14 @@ def _apply(
     history["height_m"][moved] = height[last]
     history["detection"][moved] = detection_values(detections.take(last))
 
-    given = sigmas(detections, radar)
+    given, columns = sigmas(detections, radar), {}
+    if vertical is not None:
+        final = finish_heights(filtered.values, plots, vertical, windows, radar)
+        columns = dict(zip(HEIGHT_FIELDS, final, strict=True))
     with np.errstate(all="ignore"):  # The rows that the smoother holds back hold anything.
         allow_for_slow_errors(filtered.values, plots, radar)
         learnt = np.sqrt(filtered.factors) * given if filtered.factors.size else given
-    columns = dict(zip(ESTIMATE_FIELDS, filtered.values, strict=True))
+    columns |= zip(ESTIMATE_FIELDS, filtered.values, strict=True)
     columns |= zip((*SIGMA_COLUMNS, *LEARNT_SIGMA_COLUMNS), (*given, *learnt), strict=True)
     columns["segment_start"] = pa.array(segment_starts, TIMESTAMP)
     columns["plot_x_m"], columns["plot_y_m"] = plot_positions(plots)
@@ -191,5 +199,5 @@ def _apply(
     rows = np.flatnonzero(is_done & ~is_bare)
     columns = {name: column.take(rows) for name, column in columns.items()}
     estimates = estimates_table(detections.take(rows), columns, height[rows], config, radar.site)
-    rejected = reject(detections.filter(is_done & is_bare), "no_detection", _BARE_END)
+    rejected = reject(detections.filter(is_done & is_bare), "no_detection", BARE_END)
     return Step(tracks, detections.filter(~is_done), estimates, rejected)

@@ -13,10 +13,10 @@ from numpy.typing import NDArray
 
 from trackbeam.arrays import Floats, Indices, Mask
 from trackbeam.errors import TrackbeamError
-from trackbeam.filters import registry
+from trackbeam.filters.height import climb
 from trackbeam.formats.schema import OPTIONAL_NUMBERS
 
-STATE_VERSION = 2
+STATE_VERSION = 3
 NEVER = -(2**62)  # The last time of a track that has had no detection.
 # The values that order detections of one time, and that make two of them duplicates.
 DETECTION_VALUES = ("range_m", "azimuth_deg", *OPTIONAL_NUMBERS)
@@ -26,8 +26,12 @@ HISTORY = np.dtype(
         ("segment_start", "<i8"),  # NEVER once the radar has ended the track.
         ("height_m", "<f8"),  # The last one known in this segment, or NaN.
         ("detection", "<f8", len(DETECTION_VALUES)),  # The last one applied; inf for null.
+        # That detection's radar: its two sigmas, range offset and gain, and azimuth offset.
+        ("calibration", "<f8", 5),
+        ("climb", "<f8", climb.STATE_SIZE),  # The height filter's row.
     ]
 )
+_HISTORY_BEFORE_VERSION_3 = np.dtype(HISTORY.descr[:4])
 _RECORD_HEADER = struct.Struct("<II")  # The version, and the length of the filter's state.
 
 
@@ -46,7 +50,7 @@ class Tracks:
     def blank(cls, keys: pa.StringArray, state_size: int) -> "Tracks":
         """Tracks that have had no detection."""
         history = np.zeros(len(keys), HISTORY)
-        history["time"], history["height_m"] = NEVER, np.nan
+        history["time"], history["height_m"], history["calibration"] = NEVER, np.nan, np.nan
         return cls(keys, history, np.zeros((len(keys), state_size)))
 
     @classmethod
@@ -69,7 +73,8 @@ class Tracks:
         """Each key's row, or -1 for a track that is not here."""
         if not len(self):
             return np.full(len(keys), -1)
-        return pc.index_in(keys, self.keys).fill_null(-1).to_numpy().astype(np.int64)
+        rows = pc.index_in(keys, self.keys)
+        return (rows.fill_null(-1) if rows.null_count else rows).to_numpy().astype(np.int64)
 
     def to_records(self) -> list[tuple[str, int, bytes]]:
         """For a store, each track's key, last time and versioned bytes."""
@@ -114,7 +119,7 @@ class Tracks:
         return cls._unpacked(table["key"].combine_chunks(), content)
 
     def _packed(self) -> NDArray[np.void]:
-        rows = np.empty(len(self), _record_type(self.states.shape[1]))
+        rows = np.empty(len(self), _record_type(HISTORY, self.states.shape[1]))
         rows["version"], rows["state_size"] = STATE_VERSION, self.states.shape[1]
         rows["history"], rows["state"] = self.history, self.states
         return rows
@@ -129,19 +134,32 @@ class Tracks:
                 f"The stored tracks have version {version}, and this trackbeam reads up to version "
                 f"{STATE_VERSION}; upgrade it."
             )
-        if len(content) != len(keys) * (_RECORD_HEADER.size + HISTORY.itemsize + 8 * state_size):
+        history = HISTORY if version >= 3 else _HISTORY_BEFORE_VERSION_3
+        if len(content) != len(keys) * (_RECORD_HEADER.size + history.itemsize + 8 * state_size):
             raise TrackbeamError("The stored tracks are damaged: their length is wrong.")
-        rows = np.frombuffer(content, _record_type(state_size))
-        states = registry.from_version_1(rows["state"]) if version == 1 else rows["state"]
-        return cls(keys, rows["history"], states)
+        rows = np.frombuffer(content, _record_type(history, state_size))
+        if version < STATE_VERSION:
+            return cls._upgraded(keys, rows, version)
+        return cls(keys, rows["history"], rows["state"])
+
+    @classmethod
+    def _upgraded(cls, keys: pa.StringArray, rows: NDArray[np.void], version: int) -> "Tracks":
+        """The height filter starts from the last height, which is what corrected the range."""
+        from trackbeam.filters import upgrades  # It imports every filter whose rows have changed.
+
+        history = cls.blank(keys, 0).history
+        history[[name for name, *_ in _HISTORY_BEFORE_VERSION_3.descr]] = rows["history"]
+        history["climb"] = climb.resting_at(history["height_m"])
+        states = upgrades.from_version_1(rows["state"]) if version == 1 else rows["state"]
+        return cls(keys, history, upgrades.from_version_2(states))
 
 
-def _record_type(state_size: int) -> np.dtype[np.void]:
+def _record_type(history: np.dtype[np.void], state_size: int) -> np.dtype[np.void]:
     return np.dtype(
         [
             ("version", "<u4"),
             ("state_size", "<u4"),
-            ("history", HISTORY),
+            ("history", history),
             ("state", "<f8", (state_size,)),
         ]
     )

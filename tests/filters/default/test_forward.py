@@ -27,8 +27,9 @@ from tests.filters.default.running import (
     with_and_without_turns,
 )
 from trackbeam.filters import RADAR_MODEL, SSVBAKF, Gaussian, registry
+from trackbeam.filters.algebra import lanes
 from trackbeam.filters.blocks import FilterSettings
-from trackbeam.filters.default.kernel import lanes, record
+from trackbeam.filters.default.kernel import record
 from trackbeam.filters.default.kernel.gaussian import (
     TURNING_SIZE,
     Mixture,

@@ -89,6 +89,6 @@ def test_a_poor_plot_is_weighed_down_and_not_thrown_out(run):
     times, positions = straight(60)
     plots = plots_of(times, positions, (3, 0.003))
     plots.azimuth_rad[40] += 8 * plots.azimuth_sigma_rad[40]
-    weighed, trusted = run(plots, tail_share=0.02), run(plots, tail_share=0.0)
+    weighed, trusted = run(plots, tail_share=0.02), FILTER(plots, tail_share=0.0)
     assert rows(weighed, "outlier") == []
-    assert misses(weighed, positions)[40] < 0.5 * misses(trusted, positions)[40]
+    assert misses(weighed, positions)[40] < 0.25 * misses(trusted, positions)[40]

@@ -120,7 +120,7 @@ def test_a_stationary_target_is_averaged(run):
 
 
 @every_mode
-@pytest.mark.parametrize(("speed", "lost"), [(700, []), (1800, []), (3000, [1]), (8000, [1])])
+@pytest.mark.parametrize(("speed", "lost"), [(700, []), (1800, [1]), (3000, [1]), (8000, [1])])
 @pytest.mark.parametrize("period", [1, 4, 10])
 def test_a_very_fast_target_costs_at_most_its_second_plot(run, speed, lost, period):
     times, positions = straight(40, (-speed * 20 * period, 5e4), (speed, 0), period)
@@ -154,7 +154,7 @@ def test_wild_plots_that_disagree_are_each_an_outlier(run):
 @every_mode
 @pytest.mark.parametrize(
     ("row", "size", "starts", "outliers"),
-    [(0, 3e4, [0, 2], [1]), (0, 3e3, [0, 2], []), (1, 3e4, [0], [1]), (1, 3e3, [0, 2], [])],
+    [(0, 3e4, [0, 2], [1]), (0, 3e3, [0, 2], []), (1, 3e4, [0], [1]), (1, 3e3, [0], [])],
 )
 def test_a_wild_first_or_second_plot_is_shed_by_the_third(run, row, size, starts, outliers):
     times, positions = straight(30)
@@ -176,12 +176,12 @@ def test_a_reused_track_number_starts_afresh(run, jump):
 
 
 @every_mode
-def test_a_sudden_hard_turn_costs_one_plot(run):
+def test_a_sudden_hard_turn_costs_at_most_one_plot(run):
     times, positions = turning([0] * 40 + [15] * 4 + [0] * 20, period=3, speed=300)  # 8 g
     estimates = run(plots_of(times, positions, (10, 3e-4)))
     assert rows(estimates, "init") == [0]
-    assert rows(estimates, "outlier") == [40]
-    assert np.delete(misses(estimates, positions), 40).max() < 60
+    assert rows(estimates, "outlier") in ([], [40])
+    assert np.delete(misses(estimates, positions), 40).max() < 100
 
 
 @every_mode

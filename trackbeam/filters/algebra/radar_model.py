@@ -6,7 +6,10 @@ import numpy as np
 
 from trackbeam.arrays import Floats
 from trackbeam.filters.algebra.model import Model
-from trackbeam.filters.default.plot_noise import RADAR_TAILS
+
+# A radar's tails: each one's share as a multiple of the tail share, and the powers of the tail
+# scale by which it widens the sigmas of range and azimuth.
+RADAR_TAILS = ((1.0, (0, 1)), (0.2, (1, 3)), (0.2, (1, 0)))
 
 
 def _move(x: Floats, dt: float) -> Floats:

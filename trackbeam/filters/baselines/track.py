@@ -12,8 +12,8 @@ import math
 from trackbeam.arrays import Floats
 from trackbeam.compiled import compiled
 from trackbeam.filters.algebra.kalman import Plot, innovation, predict, update
+from trackbeam.filters.algebra.plane import Position, locate
 from trackbeam.filters.blocks import INIT, OUTLIER, UPDATED, Estimates, Plots
-from trackbeam.filters.default.lifecycle import Position, locate
 
 START_SPEED_SIGMA = 1e4  # m/s. So vague that the second plot gives the two-point start.
 GATE_SIGMAS = 6.0

@@ -16,9 +16,17 @@ SHAPE_PULL = 0.01  # Each step's return towards the first shape, which keeps it 
 _LEAST_PACE_S = 1e-3
 _HALF_PACE_S = 1.5
 
-_LEVELS = np.logspace(-3, 4, 8)
-_LEAST_ALLOWED = 1e-3
-_UP, _DOWN, _ANYWHERE = 0.03, 0.05, 0.03
+# Half as wide again as the Gaussian that has nine speeds in ten under the usual one.
+_SIGMA_TO_USUAL_SPEED = 0.7
+
+_NEWCOMER_TO_CEILING = 0.03
+_NO_LEVEL_IS_RARE = 1e30
+
+# These were chosen on simulations: the paper's scenarios, and benchmarks/rough_radars.py.
+_LEVELS = np.logspace(-3, 4, 8)  # From a moored ship to a fighter's turn.
+_UP, _DOWN, _ANYWHERE = 0.03, 0.05, 0.03  # The weight that moves in a step.
+_LEAST_ALLOWED = 1e-5  # What is left of a move to a level far above the ceiling.
+_BACK_DOWN = 0.3  # The weight that leaves such a level in a step.
 
 # With turns, six components go straight. One holds a steady turn and one changes its turn.
 _LEVELS_WITH_TURNS = np.array([5e-4, 0.03, 1.0, 7.0, 60.0, 3000.0, 0.07, 15.0])
@@ -28,6 +36,16 @@ _OUT_OF_TURN = (0.1, 0.04)
 _OUT_OF_TURN_TO = (0.2, 0.4, 0.3, 0.1, 0.0, 0.0)
 _BETWEEN_TURNS = 0.07
 _ANYWHERE_WITH_TURNS = 0.004
+
+
+class Traffic(NamedTuple):
+    """How fast a radar's targets go, in m/s. The defaults are wide enough for any aircraft."""
+
+    speed_sigma: float = 300.0  # On each axis, before a second plot says more.
+    top_speed: float = 1000.0
+    # m²/s³: about 1 g for a scan, which few aircraft begin at once. It stands in for a ceiling.
+    rare_level: float = 300.0
+    newcomer_level: float = 10.0  # Enough to follow an ordinary turn.
 
 
 class Bank(NamedTuple):
@@ -44,6 +62,7 @@ class Bank(NamedTuple):
     tail_scale: float = TAIL_SCALE
     time_sigma: float = 0.0  # s, where a segment's estimate of it starts.
     learns_plot_errors: bool = True  # Off, the sigmas stay as given.
+    traffic: Traffic = Traffic()
 
 
 def pace(dt: float) -> float:
@@ -53,12 +72,19 @@ def pace(dt: float) -> float:
 
 def bank_for(settings: FilterSettings) -> Bank:
     share = TAIL_SHARE if settings.tail_share is None else settings.tail_share
+    wide, usual, ceiling = Traffic(), settings.usual_speed, settings.noise_ceiling
     return make_bank(
         settings.noise_level, settings.forgetting, settings.turns, settings.noise_ceiling
     )._replace(
         tail_share=float(share),
         tail_scale=float(settings.tail_scale or TAIL_SCALE) if share else 1.0,
         time_sigma=float(settings.time_sigma or 0.0),
+        traffic=Traffic(
+            _SIGMA_TO_USUAL_SPEED * usual if usual else wide.speed_sigma,
+            float(settings.top_speed or wide.top_speed),
+            _NO_LEVEL_IS_RARE if ceiling else wide.rare_level,
+            _NEWCOMER_TO_CEILING * ceiling if ceiling else wide.newcomer_level,
+        ),
     )
 
 
@@ -71,7 +97,7 @@ def make_bank(
 ) -> Bank:
     """Weight starts on the levels either side of `noise_level`, or evenly if that is None.
 
-    Weight is slow to climb to levels above `ceiling`, but can still get there.
+    Weight is slow to climb to levels above `ceiling` and quick to leave them, but can get there.
     """
     level: Floats = _LEVELS_WITH_TURNS if turns else _LEVELS
     size = len(level)
@@ -94,8 +120,12 @@ def make_bank(
         rung = np.interp(np.log(noise_level), np.log(level[:straight]), np.arange(straight))
         start = np.maximum(1.0 - np.abs(np.arange(size) - rung), 0.0)
     if ceiling is not None:
-        allowed = np.maximum(ceiling / (ceiling + level), _LEAST_ALLOWED)
+        allowed = np.maximum(1 / (1 + (level / ceiling) ** 2), _LEAST_ALLOWED)
         moves *= np.where(level > level[:, None], allowed, 1.0)
+        # A manoeuvre that is rare in the traffic is also brief.
+        lower = np.where(level < level[:, None], allowed * level, 0.0)
+        lower /= np.maximum(lower.sum(axis=1, keepdims=True), 1e-300)
+        moves += _BACK_DOWN * (1.0 - allowed[:, None]) * lower
         if noise_level is None:
             start = allowed / allowed.sum()
     moves += np.diag(1.0 - moves.sum(axis=1))

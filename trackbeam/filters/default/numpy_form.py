@@ -269,7 +269,11 @@ class SSVBAKF:
     ) -> NoiseBelief:
         """The scores and information of the log variances and of the timing, over all cases."""
         excesses = _excesses(pulls, precisions)
-        misses = np.tensordot(joint, pulls) / np.sqrt(np.tensordot(joint, precisions).diagonal())
+        roots = np.sqrt(np.tensordot(joint, precisions).diagonal())
+        misses, rates = np.tensordot(joint, pulls) / roots, rate * roots
+        speed = float(np.linalg.norm(rates)) + plot_noise.LEAST_RATE
+        along = float(rates @ misses) / speed
+        misses -= plot_noise.timing_share(speed**2, dt) * along / speed * rates
         scores = np.einsum("jk,jkab,kba->a", joint, excesses, noises) / 2
         shares = np.einsum("jkab,kba->jka", precisions, noises)
         information = np.einsum("jk,jka->a", joint, shares**2) / 2
@@ -279,7 +283,7 @@ class SSVBAKF:
         )
         return r._replace(
             scales=tuple(map(plot_noise.learn_scale, r.scales, scores, information, misses)),
-            timing=plot_noise.learn_timing(r.timing, excess, precision, dt, self.forgetting),
+            timing=plot_noise.learn_timing(r.timing, excess, precision, along, dt, self.forgetting),
         )
 
     def _when_measured(

@@ -4,16 +4,15 @@ A plot's variances are the given ones, times a learnt factor for each coordinate
 that the plot falls in. Its time stamp is out by a white error, whose variance is learnt too.
 """
 
+import math
 from typing import NamedTuple
 
 TAIL_SHARE, TAIL_SCALE = 0.003, 3.0  # Where a radar's own are not known.
 TAIL_PERSISTENCE = 0.5  # Poor plots come in spells.
 NEW_TRACK_SURPLUS = 0.25  # Added to the tail share, as if the plot before a first had been poor.
-# A radar's tails: each one's share as a multiple of the tail share, and the powers of the tail
-# scale by which it widens the sigmas of range and azimuth.
-RADAR_TAILS = ((1.0, (0, 1)), (0.2, (1, 3)), (0.2, (1, 0)))
 # A tail can explain any number of poor plots, so its use is itself a reason to widen the sigma.
 TAIL_PUSH = 0.2
+LEAST_RATE = 1e-30  # Sigmas a second. It gives a target that stands still a direction of zero.
 
 _MEMORY = 0.99
 _START_INFORMATION = 0.5
@@ -26,6 +25,8 @@ _LOG_FACTOR_LIMITS = (-9.0, 12.0)
 
 _TIMING_DOUBT = 0.01  # The first variance is uncertain by this times dt².
 _TIMING_CAUTION = 6.0  # Plots' worth of evidence added to damp each step.
+_TIMING_RECALL = 20.0  # The plots' worth of evidence that a zigzag along the path leaves.
+_LIKELY_STAMP_ERROR = 0.25  # Of the interval.
 _TIMING_CREDIT = 0.3  # How far below zero the estimate may go, in innovation variances.
 _LARGEST_TIMING_VARIANCE = 9.0  # s²
 
@@ -47,9 +48,30 @@ class Scale(NamedTuple):
 class Timing(NamedTuple):
     variance: float  # Of the time stamps, in s². It counts as zero while negative.
     information: float
+    last_miss: float = 0.0
+    zigzag: float = 0.0
 
 
 AS_GIVEN = Scale(1.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0)
+
+
+def next_zigzag(zigzag: float, last_miss: float, miss: float) -> tuple[float, float]:
+    """The miss, cut so that no one plot decides, and the running zigzag after it."""
+    miss = min(max(miss, -_LARGEST_MISS), _LARGEST_MISS)
+    return miss, zigzag - _RECENT * (miss * last_miss + zigzag)
+
+
+def timing_share(squared_rate: float, dt: float) -> float:
+    """How much of a miss along the path a time stamp's error could explain.
+
+    `squared_rate` is the target's squared speed, in sigmas of the innovation a second. A slow
+    target's stamp would have to be out by more than a scan, so there the share is small.
+
+    That share is kept out of the sigmas' zigzag. Otherwise rough stamps would widen the range
+    sigma of a target that flies towards the radar, and its next turn would pass for noise.
+    """
+    reach = squared_rate * (_LIKELY_STAMP_ERROR * dt) ** 2
+    return reach / (1.0 + reach)
 
 
 def learn_scale(scale: Scale, score: float, information: float, miss: float) -> Scale:
@@ -58,8 +80,7 @@ def learn_scale(scale: Scale, score: float, information: float, miss: float) -> 
     Noise far above the given sigma hides from the score, by passing for manoeuvres. But the
     innovations then swing from side to side, as no manoeuvre makes them. `miss` is one, in sigmas.
     """
-    miss = min(max(miss, -_LARGEST_MISS), _LARGEST_MISS)
-    zigzag = scale.zigzag - _RECENT * (miss * scale.last_miss + scale.zigzag)
+    miss, zigzag = next_zigzag(scale.zigzag, scale.last_miss, miss)
     score += max(zigzag - _CHANCE_ZIGZAG, 0.0)
 
     recent_score = scale.recent_score + _RECENT * (max(score, -information) - scale.recent_score)
@@ -88,6 +109,13 @@ def learn_scale(scale: Scale, score: float, information: float, miss: float) -> 
     return Scale(factor, log_factor, estimate, total, evidence, recent_score, recent, miss, zigzag)
 
 
+def raised(scale: Scale, times: float) -> Scale:
+    """A variance that has just grown by about `times`. Older plots say nothing of it."""
+    log_factor = min(scale.log_factor + math.log(times), _LOG_FACTOR_LIMITS[1])
+    evidence = max(scale.evidence, _CONVINCING)
+    return Scale(math.exp(log_factor), log_factor, log_factor, 0.0, evidence, 0.0, 0.0, 0.0, 0.0)
+
+
 def widening(before: Scale, after: Scale) -> float:
     """If plots prove worse than was thought, so is the state built from them, by this share."""
     if after.factor <= (1.0 + _JITTER) * before.factor:
@@ -96,17 +124,23 @@ def widening(before: Scale, after: Scale) -> float:
 
 
 def learn_timing(
-    timing: Timing, excess: float, precision: float, dt: float, forgetting: float
+    timing: Timing, excess: float, precision: float, miss: float, dt: float, forgetting: float
 ) -> Timing:
     """One natural-gradient step on the variance of the time stamps.
 
     With v the rate at which the measurement changes, e the innovation and V its covariance,
-    `precision` is v' V⁻¹ v, and `excess` is (v' V⁻¹ e)² less that.
+    `precision` is v' V⁻¹ v, and `excess` is (v' V⁻¹ e)² less that. `miss` is the part of e that
+    lies along the path, in sigmas.
     """
+    miss, zigzag = next_zigzag(timing.zigzag, timing.last_miss, miss)
     information = forgetting * timing.information + precision**2
+    if (
+        zigzag > _CHANCE_ZIGZAG
+    ):  # The stamps have got worse, so older plots no longer speak for them.
+        information = min(information, _TIMING_RECALL * precision**2)
     doubt = (_TIMING_DOUBT * dt * dt) ** 2
     step = doubt / (1.0 + doubt * (information + _TIMING_CAUTION * precision**2))
     variance = min(timing.variance + step * excess, _LARGEST_TIMING_VARIANCE)
     if variance * abs(precision) < -_TIMING_CREDIT:
         variance = -_TIMING_CREDIT / abs(precision)
-    return Timing(variance, information)
+    return Timing(variance, information, miss, zigzag)

@@ -4,12 +4,12 @@ from typing import NamedTuple
 
 from trackbeam.arrays import Floats
 from trackbeam.filters.algebra.inlined import inlined
+from trackbeam.filters.algebra.lanes import Lanes, every, exp, least, load, total
+from trackbeam.filters.algebra.plane import VARIANCE_FLOOR
 from trackbeam.filters.blocks import ESTIMATE_FIELDS
 from trackbeam.filters.default.bank import Bank
 from trackbeam.filters.default.kernel.gaussian import Mixture, Vector, plus, plus_outer
-from trackbeam.filters.default.kernel.lanes import Lanes, every, exp, least, load, total
 from trackbeam.filters.default.kernel.motion import Shape
-from trackbeam.filters.default.lifecycle import VARIANCE_FLOOR
 
 LEVEL, NIS = ESTIMATE_FIELDS.index("noise_level"), ESTIMATE_FIELDS.index("nis")
 

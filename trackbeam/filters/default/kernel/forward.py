@@ -1,4 +1,9 @@
-"""The default filter over a block of tracks."""
+"""The default filter over a block of tracks, compiled. `run` is its loop.
+
+For each plot it predicts the mixture, asks `hypotheses` whether the plot is to be believed, and
+updates. The eight components of the mixture lie side by side in one vector (see `lanes`), so the
+code reads like that of a single Kalman filter. docs/filter.md has the equations.
+"""
 
 import functools
 import math
@@ -9,6 +14,17 @@ import numpy as np
 from trackbeam.arrays import Floats, Indices
 from trackbeam.compiled import compiled
 from trackbeam.filters.algebra.inlined import inlined
+from trackbeam.filters.algebra.lanes import (
+    Lanes,
+    every,
+    exp,
+    least,
+    load,
+    load_matrix,
+    store_all,
+    total,
+)
+from trackbeam.filters.algebra.plane import Position, locate, squared_distance
 from trackbeam.filters.blocks import (
     INIT,
     UPDATED,
@@ -18,37 +34,39 @@ from trackbeam.filters.blocks import (
     blank_estimates,
 )
 from trackbeam.filters.default.bank import SHAPE_EVIDENCE, Bank, bank_for
-from trackbeam.filters.default.kernel import gaussian, plot_errors, record
+from trackbeam.filters.default.kernel import gaussian, hypotheses, plot_errors, record
+from trackbeam.filters.default.kernel.bad_plots import Evidence
 from trackbeam.filters.default.kernel.estimate import (
     LEVEL,
     NIS,
+    Estimate,
     collapse,
     noise_level,
     write,
     write_noise,
 )
 from trackbeam.filters.default.kernel.gaussian import Mixture, Symmetric, Vector
-from trackbeam.filters.default.kernel.lanes import Lanes, every, load, load_matrix, store_all
-from trackbeam.filters.default.kernel.measurement import Tails, corrected, learn_shape, weigh
-from trackbeam.filters.default.kernel.motion import START_TURN_RATE, Shape, through_f, with_noise
-from trackbeam.filters.default.kernel.sighting import Sighting, linearise
-from trackbeam.filters.default.lifecycle import (
-    START_SPEED_SIGMA,
-    Position,
-    judge,
-    load_life,
-    locate,
-    new_life,
-    squared_distance,
+from trackbeam.filters.default.kernel.measurement import (
+    Correction,
+    Fit,
+    Tails,
+    corrected,
+    learn_shape,
+    weigh,
 )
+from trackbeam.filters.default.kernel.motion import START_TURN_RATE, Shape, through_f, with_noise
+from trackbeam.filters.default.kernel.rivals import Rival, first_seen
+from trackbeam.filters.default.kernel.sighting import Sighting, linearise
 from trackbeam.filters.default.plot_noise import AS_GIVEN
 from trackbeam.filters.windows import LONGEST_WINDOW
 
 STATE_SIZE, TURNING_STATE_SIZE = record.STATE_SIZE, record.TURNING_STATE_SIZE
 
-# For the smoother, a plot leaves a trace: its Sighting and Tails, and the Shape and the mixed
-# Mixture from which it was predicted.
-TRACE_TAILS = len(Sighting._fields)
+# For the smoother, a plot leaves a trace: its Sighting, whether the track rests on it or jumped
+# to it, its Tails, and the Shape and the mixed Mixture from which it was predicted.
+TRACE_IS_USED = len(Sighting._fields)
+TRACE_HAS_JUMPED = TRACE_IS_USED + 1
+TRACE_TAILS = TRACE_HAS_JUMPED + 1
 TRACE_SHAPE = TRACE_TAILS + len(Tails._fields)
 TRACE_MIXTURE = TRACE_SHAPE + len(Shape._fields)
 TRACE_SIZE = TRACE_MIXTURE + gaussian.TURNING_SIZE
@@ -102,7 +120,7 @@ def run(
     turning: bool,
 ) -> None:
     """Filter plots first:end of one track, from the state in `row` and back into it."""
-    life, shape = load_life(row), record.load_shape(row, record.SHAPE)
+    shape = record.load_shape(row, record.SHAPE)
     errors = record.load_errors(row)
     last_plot = row[record.LAST_PLOT], row[record.LAST_PLOT + 1]
     mixture = gaussian.load_mixture(row, record.MIXTURE, turning)
@@ -111,43 +129,76 @@ def run(
     for i in range(first, end):
         dt, u, v = plots.interval_s[i], middle.u, middle.v
         tails = Tails(0.0, 0.0, 0.0)
-        if dt == math.inf:  # A restart at the gate keeps q(R), or too small a sigma would stay.
+        if dt == math.inf:  # Other restarts keep q(R), or too small a sigma would stay.
             errors = plot_errors.at_start(bank, AS_GIVEN, AS_GIVEN)
         factors = errors.range.factor, errors.azimuth.factor
         plot, east, north = locate(plots, i, factors)
         this_plot = plots.range_m[i], plots.azimuth_rad[i]
         needs_m = wants_posterior or i == end - 1
-        status, nis, m = INIT, 0.0, mixture
+        choice, nis, m, known_plots = hypotheses.RESTART, 0.0, mixture, 1.0
         seen = Sighting(plot.x, plot.y, east, north, 1.0, 1.0, 0.0, 0.0, 0.0)
         if dt < math.inf:
+            # Predict, and weigh the plot as an ordinary one.
             mixture = gaussian.mix(mixture, middle, transitions, dt)
             if traces is not None:
                 store_all(traces[i % LONGEST_WINDOW], TRACE_SHAPE, shape)
                 gaussian.store_mixture(traces[i % LONGEST_WINDOW], TRACE_MIXTURE, mixture, turning)
-            shift = plots.range_shift_m[i]
-            m = gaussian.moved(through_f(bank, mixture, dt, turning), shift * east, shift * north)
+            shift = plots.range_shift_m[i] * east, plots.range_shift_m[i] * north
+            m = gaussian.moved(through_f(bank, mixture, dt, turning), shift[0], shift[1])
             mixture = with_noise(bank, m, shape, dt)
             predicted = plot_errors.stretched(gaussian.position(mixture), errors.timing, u, v)
-            gated = plot_errors.for_gate(plot, east, north, bank.tail_scale)
-            status, life = judge(life, plots, i, gated, predicted, u, v)
-            if status == UPDATED:
-                seen = linearise(plots, i, plot, east, north, predicted, factors)
-                seen = plot_errors.with_lag(seen, errors.timing, u, v)
-                expected = plot_errors.expected_tails(bank, errors.surplus)
-                by, fit = weigh(mixture, seen, expected, bank.tail_scale, u, v)
+            seen = linearise(plots, i, plot, east, north, predicted, factors)
+            seen = plot_errors.with_lag(seen, errors.timing, u, v)
+            expected = plot_errors.expected_tails(bank, errors.surplus)
+            by, fit = weigh(mixture, seen, expected, bank.tail_scale, u, v)
+
+            # Decide what it is.
+            density = fit.likelihood * least(exp(every(-0.5 * fit.least_nis))) * (1.0 / math.tau)
+            is_repeat = this_plot == last_plot
+            if hypotheses.is_plain(row, plot, predicted, density) and not is_repeat:
+                hypotheses.note_use(row)
+                choice = hypotheses.USE
+            else:
+                loose = plot_errors.stretched(plot, errors.timing, u, v)
+                loose = plot_errors.with_tails(loose, seen, expected, bank.tail_scale)
+                evidence = _evidence(bank, loose, dt, shift, mixture, seen, by, fit)
+                choice, nis, before, after = hypotheses.judge(row, bank.traffic, evidence)
+                if choice == hypotheses.FOLLOW_NEWCOMER:
+                    m = mixture = all_at(load(bank.start, 0), after.state)
+                    known_plots = after.plots
+                elif choice == hypotheses.FOLLOW_ALTERNATIVE:
+                    m = mixture = _following(bank, after)
+                    if traces is not None:
+                        _overturn(traces, i, _following(bank, before), before.plots > 0.0, turning)
+                elif choice == hypotheses.JUMP:
+                    mixture, nis = gaussian.placed(mixture, plot), fit.nis
+                elif choice != hypotheses.USE:
+                    nis = squared_distance(plot, predicted, 0.0)
+                if choice == hypotheses.DISTRUST_AZIMUTH and bank.learns_plot_errors:
+                    learnt = plot_errors.with_poor_azimuth(errors, seen, predicted)
+                    if hypotheses.is_unconfirmed(row):
+                        mixture = plot_errors.less_sure(mixture, seen, errors, learnt)
+                    errors = learnt
+
+            # Update q(x), q(m), q(Q) and q(R).
+            if choice == hypotheses.USE:
                 if needs_m:
                     m = corrected(m, seen, by)
                 shape = learn_shape(bank, shape, seen, by, dt)
-                learnt = plot_errors.learn(bank, errors, fit, dt, this_plot == last_plot)
+                learnt = plot_errors.learn(bank, errors, fit, dt, is_repeat)
                 mixture = plot_errors.less_sure(corrected(mixture, seen, by), seen, errors, learnt)
                 errors, nis, tails = learnt, fit.nis, fit.tails
                 if len(densities):
-                    densities[i] = math.log(fit.likelihood / math.tau) - 0.5 * fit.least_nis
+                    densities[i] = _log_density(fit)
             else:
-                nis = squared_distance(plot, predicted, 0.0)
+                seen = plot_errors.without_lag(seen)
+        status = hypotheses.status_of(choice)
         if status == INIT:
-            m = mixture = start(load(bank.start, 0), plot, 0.0, 0.0, START_SPEED_SIGMA**2)
-            life, shape = new_life(), Shape(1.0, 0.0, 1.0, SHAPE_EVIDENCE)
+            if choice == hypotheses.RESTART:
+                unknown = first_seen(plot, bank.traffic.speed_sigma**2)
+                m = mixture = all_at(load(bank.start, 0), unknown)
+            hypotheses.begin_segment(row, known_plots)
+            shape = Shape(1.0, 0.0, 1.0, SHAPE_EVIDENCE)
             errors = plot_errors.at_start(bank, errors.range, errors.azimuth)
             dt, nis = 0.0, 0.0
 
@@ -165,9 +216,10 @@ def run(
                 write_noise(out.posterior, i, bank, mixture.weight, shape, dt)
         if traces is not None:
             store_all(traces[i % LONGEST_WINDOW], 0, seen)
+            traces[i % LONGEST_WINDOW, TRACE_IS_USED] = status == UPDATED
+            traces[i % LONGEST_WINDOW, TRACE_HAS_JUMPED] = choice == hypotheses.JUMP
             store_all(traces[i % LONGEST_WINDOW], TRACE_TAILS, tails)
 
-    store_all(row, 0, life)
     store_all(row, record.SHAPE, shape)
     record.store_errors(row, errors)
     store_all(row, record.LAST_PLOT, last_plot)
@@ -175,14 +227,60 @@ def run(
 
 
 @inlined
-def start(weight: Lanes, plot: Position, u: float, v: float, speed_variance: float) -> Mixture:
-    """A mixture whose components all stand at one plot."""
-    zero, speed = every(0.0), every(speed_variance)
+def _log_density(fit: Fit) -> float:
+    return math.log(fit.likelihood / math.tau) - 0.5 * fit.least_nis
+
+
+@inlined
+def _evidence(
+    bank: Bank,
+    plot: Position,
+    dt: float,
+    shift: tuple[float, float],
+    prior: Mixture,
+    seen: Sighting,
+    by: Correction,
+    fit: Fit,
+) -> Evidence:
+    after, levels = gaussian.centre(corrected(prior, seen, by)), load(bank.log_level, 0)
+    return Evidence(
+        plot,
+        dt,
+        shift,
+        (seen.east, seen.north),
+        collapse(prior, gaussian.centre(prior)),
+        math.exp(total(prior.weight * levels)),
+        _log_density(fit),
+        math.sqrt(after.u**2 + after.v**2),
+        math.exp(total(by.weight * levels)),
+    )
+
+
+@inlined
+def _overturn(traces: Floats, i: int, before: Mixture, was_used: bool, turning: bool) -> None:
+    """Tell the smoother that plot i has overturned the verdict on the one before."""
+    gaussian.store_mixture(traces[i % LONGEST_WINDOW], TRACE_MIXTURE, before, turning)
+    traces[(i - 1) % LONGEST_WINDOW, TRACE_IS_USED] = was_used
+
+
+@inlined
+def _following(bank: Bank, rival: Rival) -> Mixture:
+    """The mixture that takes over from a rival, with most weight on the levels near its own."""
+    apart = load(bank.log_level, 0) - math.log(rival.level)
+    nearness = 1.0 / (4.0 + apart * apart)
+    weight = nearness * nearness * nearness
+    return all_at(weight * (1.0 / total(weight)), rival.state)
+
+
+@inlined
+def all_at(weight: Lanes, e: Estimate) -> Mixture:
+    """A mixture whose components are all one Gaussian, and are not turning."""
+    zero = every(0.0)
     cov = Symmetric(
-        every(plot.xx), every(plot.xy), zero, zero, zero,
-        every(plot.yy), zero, zero, zero,
-        speed, zero, zero,
-        speed, zero,
+        every(e.xx), every(e.xy), every(e.xu), every(e.xv), zero,
+        every(e.yy), every(e.yu), every(e.yv), zero,
+        every(e.uu), every(e.uv), zero,
+        every(e.vv), zero,
         every(START_TURN_RATE**2),
     )  # fmt: skip
-    return Mixture(weight, Vector(every(plot.x), every(plot.y), every(u), every(v), zero), cov)
+    return Mixture(weight, Vector(every(e.x), every(e.y), every(e.u), every(e.v), zero), cov)

@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 from trackbeam.filters.algebra.inlined import inlined
+from trackbeam.filters.algebra.lanes import Lanes
 from trackbeam.filters.default.kernel.gaussian import (
     Mixture,
     Symmetric,
@@ -12,7 +13,6 @@ from trackbeam.filters.default.kernel.gaussian import (
     plus_outer,
     reweighed,
 )
-from trackbeam.filters.default.kernel.lanes import Lanes
 
 
 class _Row(NamedTuple):

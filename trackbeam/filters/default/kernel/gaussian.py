@@ -9,8 +9,7 @@ from typing import NamedTuple
 
 from trackbeam.arrays import Floats
 from trackbeam.filters.algebra.inlined import inlined
-from trackbeam.filters.default.bank import pace
-from trackbeam.filters.default.kernel.lanes import (
+from trackbeam.filters.algebra.lanes import (
     WIDTH,
     Lanes,
     Matrix,
@@ -25,7 +24,8 @@ from trackbeam.filters.default.kernel.lanes import (
     total,
     transform,
 )
-from trackbeam.filters.default.lifecycle import VARIANCE_FLOOR, Position
+from trackbeam.filters.algebra.plane import VARIANCE_FLOOR, Position
+from trackbeam.filters.default.bank import pace
 
 inlined(pace)  # Here, since `bank` also serves the NumPy form and does not import numba.
 
@@ -64,6 +64,15 @@ class Mixture(NamedTuple):
 
 STRAIGHT_SIZE = 15 * WIDTH
 TURNING_SIZE = 21 * WIDTH
+# Where `store_mixture` puts each entry of the mean and the covariance, in units of WIDTH.
+MEAN_ROWS = [1, 2, 3, 4, 15]
+COV_ROWS = [
+    [5, 6, 7, 8, 16],
+    [6, 9, 10, 11, 17],
+    [7, 10, 12, 13, 18],
+    [8, 11, 13, 14, 19],
+    [16, 17, 18, 19, 20],
+]
 
 
 @inlined
@@ -179,6 +188,21 @@ def position(mixture: Mixture) -> Position:
 def moved(mixture: Mixture, dx: float, dy: float) -> Mixture:
     weight, m, p = mixture
     return Mixture(weight, Vector(m.x + dx, m.y + dy, m.u, m.v, m.w), p)
+
+
+@inlined
+def placed(mixture: Mixture, at: Position) -> Mixture:
+    """The mixture with its position replaced, and its motion kept."""
+    weight, m, p = mixture
+    zero = every(0.0)
+    cov = Symmetric(
+        every(at.xx), every(at.xy), zero, zero, zero,
+        every(at.yy), zero, zero, zero,
+        p.uu, p.uv, p.uw,
+        p.vv, p.vw,
+        p.ww,
+    )  # fmt: skip
+    return Mixture(weight, Vector(every(at.x), every(at.y), m.u, m.v, m.w), cov)
 
 
 @inlined

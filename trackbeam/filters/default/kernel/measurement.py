@@ -8,6 +8,8 @@ import math
 from typing import NamedTuple
 
 from trackbeam.filters.algebra.inlined import inlined
+from trackbeam.filters.algebra.lanes import Lanes, exp, fused, least, load, sqrt, total
+from trackbeam.filters.algebra.plane import VARIANCE_FLOOR
 from trackbeam.filters.default.bank import SHAPE_PULL, Bank
 from trackbeam.filters.default.kernel.gaussian import (
     Mixture,
@@ -17,14 +19,12 @@ from trackbeam.filters.default.kernel.gaussian import (
     project,
     scaled,
 )
-from trackbeam.filters.default.kernel.lanes import Lanes, exp, fused, least, load, sqrt, total
 from trackbeam.filters.default.kernel.motion import Shape
 from trackbeam.filters.default.kernel.sighting import Sighting
-from trackbeam.filters.default.lifecycle import VARIANCE_FLOOR
 
 
 class Tails(NamedTuple):
-    """A probability for each of `plot_noise.RADAR_TAILS`."""
+    """A probability for each of `radar_model.RADAR_TAILS`."""
 
     azimuth: float
     both: float
@@ -58,6 +58,8 @@ class Fit(NamedTuple):
     azimuth_miss: float
     timing_excess: float
     timing_precision: float
+    range_rate: float  # How fast the target moves, in sigmas of the innovation a second.
+    azimuth_rate: float
 
 
 _ByCase = tuple[Lanes, Lanes, Lanes, Lanes]
@@ -163,8 +165,10 @@ def weigh(
     azimuth_seen = _mean(p, (a.azimuth_seen, b.azimuth_seen, c.azimuth_seen, d.azimuth_seen))
     on_range = max(w11 + coupling * (coupling * w22 - 2.0 * w12), VARIANCE_FLOOR * w11)
     v1 = u * east + v * north
-    v2 = (u * north - v * east) - coupling * v1
+    v_across = u * north - v * east
+    v2 = v_across - coupling * v1
     on_time = pull_1 * v1 + pull_2 * v2
+    range_root, azimuth_root = math.sqrt(total(weight * on_range)), math.sqrt(total(weight * w22))
     fit = Fit(
         total(weight * a.nis),
         likelihood,
@@ -172,14 +176,16 @@ def weigh(
         Tails(total(weight * pb), total(weight * pc), total(weight * pd)),
         0.5 * total(weight * (range_seen - _mean(p, ranges))),
         0.5 * total(weight * _mean_product(p, ranges, ranges)),
-        total(weight * (pull_1 - coupling * pull_2)) / math.sqrt(total(weight * on_range)),
+        total(weight * (pull_1 - coupling * pull_2)) / range_root,
         0.5 * total(weight * (azimuth_seen - _mean(p, azimuths))),
         0.5 * total(weight * _mean_product(p, azimuths, azimuths)),
-        total(weight * pull_2) / math.sqrt(total(weight * w22)),
+        total(weight * pull_2) / azimuth_root,
         total(
             weight * (on_time * on_time - (b11 * (v1 * v1) + (b12 * (2.0 * v1) + b22 * v2) * v2))
         ),
         total(weight * (w11 * (v1 * v1) + (w12 * (2.0 * v1) + w22 * v2) * v2)),
+        v1 * range_root,
+        v_across * azimuth_root,
     )
     return Correction(weight, coupling, pull_1, pull_2, b11, b12, b22), fit
 

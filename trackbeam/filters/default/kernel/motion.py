@@ -6,9 +6,9 @@ A negative `dt` predicts backwards, for the smoother.
 from typing import NamedTuple
 
 from trackbeam.filters.algebra.inlined import inlined
+from trackbeam.filters.algebra.lanes import Lanes, load
 from trackbeam.filters.default.bank import Bank
 from trackbeam.filters.default.kernel.gaussian import Mixture, Symmetric, Vector, floored
-from trackbeam.filters.default.kernel.lanes import Lanes, load
 
 # One sigma of a new turn is the gentler of these two.
 TURN_ACCELERATION = 3.0  # m/s²

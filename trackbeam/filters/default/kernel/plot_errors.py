@@ -8,29 +8,37 @@ import math
 from typing import NamedTuple
 
 from trackbeam.filters.algebra.inlined import inlined
+from trackbeam.filters.algebra.plane import VARIANCE_FLOOR, Position, on_map
+from trackbeam.filters.algebra.radar_model import RADAR_TAILS
 from trackbeam.filters.default.bank import Bank
 from trackbeam.filters.default.kernel.estimate import Estimate
 from trackbeam.filters.default.kernel.gaussian import Mixture, floored, widened
 from trackbeam.filters.default.kernel.measurement import Fit, Tails
 from trackbeam.filters.default.kernel.sighting import Sighting
-from trackbeam.filters.default.lifecycle import VARIANCE_FLOOR, Position
 from trackbeam.filters.default.plot_noise import (
+    LEAST_RATE,
     NEW_TRACK_SURPLUS,
-    RADAR_TAILS,
     TAIL_PERSISTENCE,
     TAIL_PUSH,
     Scale,
     Timing,
     learn_scale,
     learn_timing,
+    next_zigzag,
+    raised,
+    timing_share,
     widening,
 )
 
 # Here, since `plot_noise` also serves the NumPy form and does not import numba.
 inlined(learn_scale)
 inlined(learn_timing)
+inlined(next_zigzag)
+inlined(timing_share)
+inlined(raised)
 inlined(widening)
 
+_ORDINARY_SIGMAS = 1.5
 _SHARES = tuple(share for share, _ in RADAR_TAILS)
 
 
@@ -52,12 +60,13 @@ def stretched(predicted: Position, timing: Timing, u: float, v: float) -> Positi
 
 
 @inlined
-def for_gate(plot: Position, east: float, north: float, tail_scale: float) -> Position:
-    """The plot with a wider azimuth, so that a poor one is weighed down and not thrown out."""
-    across = plot.xx * north * north - 2.0 * plot.xy * east * north + plot.yy * east * east
-    more = across * (tail_scale - 1.0)
-    xx, yy = plot.xx + more * north * north, plot.yy + more * east * east
-    return Position(plot.x, plot.y, xx, plot.xy - more * east * north, yy)
+def with_tails(plot: Position, seen: Sighting, tails: Tails, tail_scale: float) -> Position:
+    """The plot with the variances that it has on average, over the tails that it may fall in."""
+    wide = tail_scale * tail_scale
+    along = seen.along * (wide - 1.0) * (tails.both + tails.range)
+    across = seen.across * ((wide - 1.0) * tails.azimuth + (wide**3 - 1.0) * tails.both)
+    xx, xy, yy = on_map(along, across, seen.east, seen.north)
+    return Position(plot.x, plot.y, plot.xx + xx, plot.xy + xy, plot.yy + yy)
 
 
 @inlined
@@ -67,6 +76,13 @@ def with_lag(seen: Sighting, timing: Timing, u: float, v: float) -> Sighting:
     sigma = math.sqrt(max(timing.variance, 0.0))
     lag_along, lag_across = sigma * (u * east + v * north), sigma * (u * north - v * east)
     return Sighting(x, y, east, north, along, across, bend, lag_along, lag_across)
+
+
+@inlined
+def without_lag(seen: Sighting) -> Sighting:
+    """For a plot that the mixture did not weigh: it must not pull the estimate along the path."""
+    x, y, east, north, along, across, bend = seen[:7]
+    return Sighting(x, y, east, north, along, across, bend, 0.0, 0.0)
 
 
 @inlined
@@ -92,7 +108,7 @@ def expected_tails(bank: Bank, surplus: Tails) -> Tails:
 @inlined
 def at_start(bank: Bank, in_range: Scale, in_azimuth: Scale) -> PlotErrors:
     surplus = _shifted(Tails(0.0, 0.0, 0.0), 0.0, NEW_TRACK_SURPLUS)
-    return PlotErrors(Timing(bank.time_sigma**2, 0.0), surplus, in_range, in_azimuth)
+    return PlotErrors(Timing(bank.time_sigma**2, 0.0, 0.0, 0.0), surplus, in_range, in_azimuth)
 
 
 @inlined
@@ -101,13 +117,28 @@ def learn(bank: Bank, errors: PlotErrors, fit: Fit, dt: float, is_repeat: bool) 
     timing, _, in_range, in_azimuth = errors
     surplus = surplus_of(bank, fit.tails)
     if bank.learns_plot_errors and not is_repeat:
-        timing = learn_timing(timing, fit.timing_excess, fit.timing_precision, dt, bank.forgetting)
+        rate = math.sqrt(fit.range_rate**2 + fit.azimuth_rate**2) + LEAST_RATE
+        along = (fit.range_rate * fit.range_miss + fit.azimuth_rate * fit.azimuth_miss) / rate
+        timing = learn_timing(
+            timing, fit.timing_excess, fit.timing_precision, along, dt, bank.forgetting
+        )
+        late_s = timing_share(rate * rate, dt) * along / rate
         push = TAIL_PUSH * 2.0 * math.log(bank.tail_scale)
         score = fit.range_score + push * (surplus.both + surplus.range)
-        in_range = learn_scale(in_range, score, fit.range_information, fit.range_miss)
+        miss = fit.range_miss - late_s * fit.range_rate
+        in_range = learn_scale(in_range, score, fit.range_information, miss)
         score = fit.azimuth_score + push * (surplus.azimuth + 3.0 * surplus.both)
-        in_azimuth = learn_scale(in_azimuth, score, fit.azimuth_information, fit.azimuth_miss)
+        miss = fit.azimuth_miss - late_s * fit.azimuth_rate
+        in_azimuth = learn_scale(in_azimuth, score, fit.azimuth_information, miss)
     return PlotErrors(timing, surplus, in_range, in_azimuth)
+
+
+@inlined
+def with_poor_azimuth(errors: PlotErrors, seen: Sighting, predicted: Position) -> PlotErrors:
+    """q(R) with an azimuth sigma at which this plot's miss would have been ordinary."""
+    miss = (seen.x - predicted.x) * seen.north - (seen.y - predicted.y) * seen.east
+    times = max(miss * miss / (_ORDINARY_SIGMAS**2 * seen.across), 1.0)
+    return PlotErrors(errors.timing, errors.surplus, errors.range, raised(errors.azimuth, times))
 
 
 @inlined

@@ -2,19 +2,24 @@
 
 import numpy as np
 
-from trackbeam.arrays import Floats
+from trackbeam.arrays import Floats, Mask
 from trackbeam.filters.algebra.inlined import inlined
+from trackbeam.filters.algebra.lanes import WIDTH, store_all
+from trackbeam.filters.default.kernel import hypotheses
 from trackbeam.filters.default.kernel.estimate import Estimate
-from trackbeam.filters.default.kernel.gaussian import STRAIGHT_SIZE, TURNING_SIZE
-from trackbeam.filters.default.kernel.lanes import store_all
+from trackbeam.filters.default.kernel.gaussian import (
+    COV_ROWS,
+    MEAN_ROWS,
+    STRAIGHT_SIZE,
+    TURNING_SIZE,
+)
 from trackbeam.filters.default.kernel.measurement import Tails
 from trackbeam.filters.default.kernel.motion import Shape
 from trackbeam.filters.default.kernel.plot_errors import PlotErrors
-from trackbeam.filters.default.lifecycle import LIFE_SIZE
 from trackbeam.filters.default.plot_noise import AS_GIVEN, Scale, Timing
 
-# After the Life: the shape of q(Q), q(R), the last plot, q(m), then the weights and q(x).
-SHAPE = LIFE_SIZE
+# After the hypotheses: the shape of q(Q), q(R), the last plot, q(m), then the weights and q(x).
+SHAPE = hypotheses.HYPOTHESES_SIZE
 TIMING = SHAPE + len(Shape._fields)
 _SURPLUS = TIMING + len(Timing._fields)
 _RANGE = _SURPLUS + len(Tails._fields)
@@ -25,15 +30,25 @@ MIXTURE = M + len(Estimate._fields)
 STATE_SIZE = MIXTURE + STRAIGHT_SIZE
 TURNING_STATE_SIZE = MIXTURE + TURNING_SIZE
 
-_VERSION_1_MIXTURE = _SURPLUS + 1  # After the timing came the running mean of the NIS.
-VERSION_1_STATE_SIZES = (_VERSION_1_MIXTURE + STRAIGHT_SIZE, _VERSION_1_MIXTURE + TURNING_SIZE)
 
-
-def from_version_1(states: Floats) -> Floats:
-    """q(R) starts at the given sigmas, and q(m) is zero until the next plot."""
-    added = np.zeros((len(states), MIXTURE - _SURPLUS))
-    added[:, _RANGE - _SURPLUS : LAST_PLOT - _SURPLUS] = AS_GIVEN * 2
-    return np.hstack([states[:, :_SURPLUS], added, states[:, _VERSION_1_MIXTURE:]])
+def recalibrated(states: Floats, turn_rad: Floats, about: Floats, forgets: Mask) -> Floats:
+    """See `registry.recalibrated`. q(m) is left, since no step reads it."""
+    for at, rows in zip((_RANGE, _AZIMUTH), forgets.T, strict=True):
+        states[rows, at : at + len(AS_GIVEN)] = AS_GIVEN
+    if turn_rad.any():
+        for rival in (hypotheses.ALTERNATIVE, hypotheses.NEWCOMER):
+            states[turn_rad != 0, rival] = hypotheses.NO_RIVAL
+        lanes = np.zeros((len(states), TURNING_SIZE // WIDTH, WIDTH))
+        stored = lanes.reshape(len(states), -1)[:, : states.shape[1] - MIXTURE]
+        stored[:] = states[:, MIXTURE:]
+        cos, sin = np.cos(turn_rad), np.sin(turn_rad)
+        turn = np.tile(np.eye(5), (len(states), 1, 1))
+        turn[:, :2, :2] = turn[:, 2:4, 2:4] = np.moveaxis([[cos, sin], [-sin, cos]], 2, 0)
+        centre = np.pad(about, ((0, 0), (0, 3)))[..., None]
+        lanes[:, MEAN_ROWS] = np.einsum("nab,nbl->nal", turn, lanes[:, MEAN_ROWS] - centre) + centre
+        lanes[:, COV_ROWS] = np.einsum("nab,nbcl,ndc->nadl", turn, lanes[:, COV_ROWS], turn)
+        states[turn_rad != 0, MIXTURE:] = stored[turn_rad != 0]
+    return states
 
 
 @inlined
@@ -63,7 +78,10 @@ def _load_scale(r: Floats, at: int) -> Scale:
 
 @inlined
 def load_errors(row: Floats) -> PlotErrors:
-    timing, surplus = Timing(row[TIMING], row[TIMING + 1]), load_tails(row, _SURPLUS)
+    timing, surplus = (
+        Timing(row[TIMING], row[TIMING + 1], row[TIMING + 2], row[TIMING + 3]),
+        load_tails(row, _SURPLUS),
+    )
     return PlotErrors(timing, surplus, _load_scale(row, _RANGE), _load_scale(row, _AZIMUTH))
 
 

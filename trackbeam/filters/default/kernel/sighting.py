@@ -4,8 +4,8 @@ import math
 from typing import NamedTuple
 
 from trackbeam.filters.algebra.inlined import inlined
+from trackbeam.filters.algebra.plane import Position, plot_variances
 from trackbeam.filters.blocks import Plots
-from trackbeam.filters.default.lifecycle import Position, plot_variances
 
 
 class Sighting(NamedTuple):

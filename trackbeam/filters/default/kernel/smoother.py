@@ -12,10 +12,11 @@ import numpy as np
 from trackbeam.arrays import Floats, Indices
 from trackbeam.compiled import compiled
 from trackbeam.filters.algebra.inlined import inlined
+from trackbeam.filters.algebra.lanes import WIDTH, every, load_matrix, total
+from trackbeam.filters.algebra.plane import Position
 from trackbeam.filters.algebra.sight_lines import line_of_sight
 from trackbeam.filters.blocks import (
     INIT,
-    UPDATED,
     Estimates,
     FilterSettings,
     Plots,
@@ -26,13 +27,16 @@ from trackbeam.filters.default.kernel import forward, gaussian
 from trackbeam.filters.default.kernel.estimate import LEVEL, Estimate, collapse, noise_level, write
 from trackbeam.filters.default.kernel.fusion import fuse
 from trackbeam.filters.default.kernel.gaussian import Mixture
-from trackbeam.filters.default.kernel.lanes import WIDTH, every, load_matrix, total
 from trackbeam.filters.default.kernel.measurement import corrected, weigh
 from trackbeam.filters.default.kernel.motion import predict
-from trackbeam.filters.default.kernel.plot_errors import at_plot, expected_tails, surplus_of
+from trackbeam.filters.default.kernel.plot_errors import (
+    at_plot,
+    expected_tails,
+    surplus_of,
+    without_lag,
+)
 from trackbeam.filters.default.kernel.record import load_shape, load_tails
 from trackbeam.filters.default.kernel.sighting import Sighting
-from trackbeam.filters.default.lifecycle import Position
 from trackbeam.filters.windows import LONGEST_WINDOW, Windows
 
 _VAGUE = 1e5  # The backward mixture starts with this many times the forward one's variance.
@@ -115,7 +119,7 @@ def _run_back(
         trace, dt = traces[i % LONGEST_WINDOW], plots.interval_s[i]
         if out.status[i] == INIT:
             is_running = False
-        elif out.status[i] == UPDATED:
+        elif trace[forward.TRACE_IS_USED]:
             if not is_running:
                 later, is_running = _vague(out.values, i), True
             seen, tails = _load_sighting(trace), load_tails(trace, forward.TRACE_TAILS)
@@ -125,6 +129,12 @@ def _run_back(
         if not is_running:
             continue
 
+        if trace[
+            forward.TRACE_HAS_JUMPED
+        ]:  # Later plots tell the earlier motion, but not the place.
+            vague = _VAGUE * (out.values[_XX, i] + out.values[_YY, i])
+            at = gaussian.centre(later)
+            later = gaussian.placed(later, Position(at.x, at.y, vague, 0.0, vague))
         later = gaussian.mix(later, gaussian.centre(later), transitions, dt)
         weight = later.weight
         later = Mixture(weight * (1.0 / total(weight)), later.mean, later.cov)
@@ -140,6 +150,8 @@ def _run_back(
         middle = gaussian.centre(both)
         earlier = traces[(i - 1) % LONGEST_WINDOW]
         seen, tails = _load_sighting(earlier), load_tails(earlier, forward.TRACE_TAILS)
+        if not earlier[forward.TRACE_IS_USED]:
+            seen = without_lag(seen)
         write(out.values, i - 1, at_plot(collapse(both, middle), seen, tails, bank.tail_scale))
         out.values[LEVEL, i - 1] = noise_level(bank, both, middle, dt, turning)
 
@@ -148,9 +160,12 @@ def _run_back(
 def _vague(values: Floats, i: int) -> Mixture:
     """Next to no knowledge, centred on estimate i so that the little there is does no harm."""
     variance = _VAGUE * (values[_XX, i] + values[_YY, i])
-    where = Position(values[0, i], values[1, i], variance, 0.0, variance)
     speed_variance = _VAGUE * (values[_UU, i] + values[_VV, i])
-    return forward.start(every(1.0 / WIDTH), where, values[2, i], values[3, i], speed_variance)
+    centred = Estimate(
+        values[0, i], values[1, i], values[2, i], values[3, i],
+        variance, 0.0, variance, 0.0, 0.0, 0.0, 0.0, speed_variance, 0.0, speed_variance,
+    )  # fmt: skip
+    return forward.all_at(every(1.0 / WIDTH), centred)
 
 
 @inlined

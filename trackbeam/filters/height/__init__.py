@@ -1,0 +1,1 @@
+"""Height and rate of climb. They are filtered first, whichever filter then does the position."""

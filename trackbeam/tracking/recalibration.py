@@ -1,0 +1,60 @@
+"""Carrying running tracks through a change of their radar's calibration.
+
+A stream refits its radars as it goes, and may be restarted with a new calibration file. Each track
+remembers the calibration of its last plot, and is brought up to date when its next plot comes.
+"""
+
+import math
+
+import numpy as np
+
+from trackbeam.arrays import Floats, Indices
+from trackbeam.config import Config, Radar
+from trackbeam.filters import registry
+from trackbeam.filters.blocks import Plots
+from trackbeam.formats.sigmas import WIDE_SIGMAS
+from trackbeam.tracking.plots import filter_settings
+from trackbeam.tracking.tracks import Tracks
+
+# A track's learnt sigmas are multiples of its radar's. After a change larger than this ratio they
+# say nothing, and start again; after a small one they still tell a good target from a poor one.
+_SAME_SIGMA = 1.5
+
+
+def follow_calibration(
+    tracks: Tracks, plots: Plots, starts: Indices, done: Indices, config: Config, radar: Radar
+) -> None:
+    """Change the tracks in place, as if their plots so far had been corrected as `radar` now says.
+
+    A new range offset or gain is added to the first plots' `range_shift_m`. A track with
+    no plot `done` is left alone, since the same plots will be offered again.
+    """
+    now = np.array(
+        [
+            *_sigmas(radar),
+            radar.range_offset or 0.0,
+            radar.range_gain or 1.0,
+            radar.azimuth_offset or 0.0,
+        ]
+    )
+    then = tracks.history["calibration"]
+    # NaN, in a new track or one from before this was remembered, counts as no change.
+    rows = np.flatnonzero((np.abs(then - now) > 0).any(axis=1) & (done > 0))
+    if len(rows):
+        sigmas, (offset, gain, azimuth), first = then[rows, :2], then[rows, 2:].T, starts[rows]
+        range_m = plots.range_m[first]
+        plots.range_shift_m[first] += range_m - (range_m * now[3] + now[2] - offset) / gain
+        sensors = np.column_stack([plots.sensor_x_m[first], plots.sensor_y_m[first]])
+        forgets = np.abs(np.log(sigmas / now[:2])) > math.log(_SAME_SIGMA)
+        tracks.states[rows] = registry.recalibrated(
+            filter_settings(config, radar),
+            tracks.states[rows],
+            np.radians(azimuth - now[4]),
+            sensors,
+            forgets,
+        )
+    then[done > 0] = now
+
+
+def _sigmas(radar: Radar) -> Floats:
+    return np.array([radar.range_sigma or WIDE_SIGMAS[0], radar.azimuth_sigma or WIDE_SIGMAS[1]])
