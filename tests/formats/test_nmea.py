@@ -259,9 +259,9 @@ def test_a_stamp_may_follow_its_sentence(after):
     assert seconds(read_files(ttm("").strip() + after), MIDNIGHT) == [3]
 
 
-@pytest.mark.parametrize(("hour", "told"), [("12", False), ("14", True)])
-def test_a_radar_whose_clock_is_not_the_receivers_is_told_of(hour, told):
-    log = rmc("110000") + "".join(ttm(f"{hour}000{n}") + rmc(f"12000{n}") for n in range(5))
+@pytest.mark.parametrize(("first", "hour", "told"), [("110000", 12, False), ("120000", 14, True)])
+def test_a_radar_whose_clock_is_not_the_receivers_is_told_of(first, hour, told):
+    log = rmc(first) + "".join(ttm(f"{hour}000{n}") + rmc(f"12000{n}") for n in range(5))
     notice = "The times of RA targets are 7,200 s ahead of those of GP RMC."
     assert [each.startswith(notice) for each in read_files(log).notices] == [True] * told
 
