@@ -136,3 +136,14 @@ def test_a_hand_over_neither_jumps_nor_zigzags(config):
     assert (aside[0], aside[-1]) == pytest.approx((0, 300), abs=3)
     assert np.abs(np.diff(aside)).max() < 45
     assert np.abs(np.diff(aside)).sum() < 1.25 * 300  # It hardly ever steps back.
+
+
+def test_two_aircraft_that_leave_a_formation_part():
+    def peeling_off(seconds):
+        return line()(seconds) + 0.4j * np.maximum(seconds - 150, 0) ** 2
+
+    rows = fused(seen("a", "1", line()), seen("b", "2", peeling_off))
+    assert groups(rows[rows.seconds < 150]) == ["a1 b2"]
+    assert groups(rows[rows.seconds > 230]) == ["a1", "b2"]
+    for track, path in ("1", line()), ("2", peeling_off):
+        assert misses(rows[(rows.track_id == track) & (rows.seconds > 230)], path).max() < 150

@@ -15,6 +15,7 @@ from trackbeam.config import Config, with_radars
 from trackbeam.errors import TrackbeamError, Warned
 from trackbeam.formats.lateness import late_advice, lateness_in
 from trackbeam.formats.schema import BARE_END, OUTPUT_VERSION, Reading, microseconds, value_counts
+from trackbeam.fusion.sightings import is_registered
 from trackbeam.times.units import EPOCH, SECOND
 from trackbeam.tracking.judgement import signs_of, verdicts
 from trackbeam.tracking.learnt import Calibration, attached, calibration_notices
@@ -44,7 +45,8 @@ class Tally:
     ends_of_track: int = 0  # Rejected rows that only say that their track has ended.
     tracks: int = 0  # Counted in batch runs only, by whatever writes a track's estimates.
     fused: int = 0
-    combined: int = 0  # Fused rows that rest on two radars or more.
+    identified: int = 0  # Fused rows that have an identity,
+    combined: int = 0  # and those that rest on two radars or more.
     placed: dict[str, bool] = field(default_factory=dict)  # Which fused radars have a site.
 
     @classmethod
@@ -84,15 +86,13 @@ class Tally:
 
     @classmethod
     def of_fused(cls, fused: pa.Table) -> "Tally":
-        sensors, is_combined = (
-            fused["sensor_id"],
-            pc.list_value_length(fused["sensors"]).to_numpy() > 1,
+        unplaced = fused["sensor_id"].filter(fused["latitude_deg"].is_null()).unique().to_pylist()
+        return cls(
+            fused=len(fused),
+            identified=len(fused) - fused["identity"].null_count,
+            combined=int((pc.list_value_length(fused["sensors"]).to_numpy() > 1).sum()),
+            placed={name: name not in unplaced for name in fused["sensor_id"].unique().to_pylist()},
         )
-        placed = dict.fromkeys(sensors.unique().to_pylist(), fused["x_m"].null_count > 0)
-        if 0 < fused["x_m"].null_count < len(fused):
-            unplaced = sensors.filter(fused["x_m"].is_valid())
-            placed |= dict.fromkeys(unplaced.unique().to_pylist(), False)
-        return cls(fused=len(fused), combined=int(is_combined.sum()), placed=placed)
 
     @classmethod
     def from_dict(cls, fields: Mapping[str, Any]) -> "Tally":
@@ -124,6 +124,7 @@ class Tally:
         self.ends_of_track += other.ends_of_track
         self.tracks += other.tracks
         self.fused += other.fused
+        self.identified += other.identified
         self.combined += other.combined
         self.placed = dict(sorted((self.placed | other.placed).items())[:_MOST_NAMED_RADARS])
 
@@ -177,11 +178,21 @@ class Tally:
                 f"There is no site for {radars_in_words(unplaced)}, whose tracks therefore join no "
                 'others and have no latitude; give each a site under [radars."ID"] in --config.'
             )
+        elif is_under_way and self.fused and not self.identified:
+            yield f"No detection has a value for {config.fuse_by}, so --fuse-by joins no tracks."
         elif is_under_way and len(self.placed) > 1 and not self.combined:
             yield (
                 "No fused row combines two radars. If they do see the same targets, check that "
                 f"they give them the same {config.fuse_by}, that their clocks agree, and that each "
                 "is placed, by a site in --config or by sensor_x_m and sensor_y_m."
+            )
+
+    def _unregistered(self, config: Config) -> Iterator[str]:
+        names = [name for name in self.placed if not is_registered(config.radar(name))]
+        if names and self.combined:
+            yield (
+                f"The settings have no offsets for {radars_in_words(names)}, which makes the fused "
+                "tracks less accurate; trackbeam calibrate --fuse-by measures them."
             )
 
     def summary(self, config: Config) -> dict[str, Any]:
@@ -205,7 +216,11 @@ class Tally:
             "notices": [
                 *self.notices,
                 *calibration_notices(own),
-                *registration_notices(registration),
+                *(
+                    registration_notices(registration)
+                    if registration
+                    else self._unregistered(config)
+                ),
             ],
             "warnings": self.all_warnings(config, is_complete=bool(self.inputs)),
             "inputs": self.inputs,

@@ -91,3 +91,14 @@ def test_without_the_flag_nothing_of_fusion_is_stored(simulation):
     assert "fused" not in stream.state.summary()
     assert not (stream.job.local_folders()[0] / "fused").exists()
     assert ("fusion",) not in stream.checkpoint.database.execute("SELECT name FROM sqlite_master")
+
+
+def test_it_says_when_there_is_no_identity_or_no_registration(simulation):
+    stream = simulation(config=dataclasses.replace(REGISTERED, radars={}))
+    stream.send(*crowd().drop_columns("squawk").slice(0, 150).to_pylist())
+    finish(stream)
+    assert "No detection has a value for squawk" in stream.state.summary()["warnings"][-1]
+    stream.send(*crowd().slice(150, 150).to_pylist())
+    finish(stream)
+    assert "No detection" not in str(stream.state.summary()["warnings"])
+    assert "no offsets for radars 'a', 'b', 'c'" in stream.state.summary()["notices"][-1]
