@@ -6,14 +6,13 @@ TRACKBEAM_DATA names the folder that holds truth/. Nothing is told of any radar.
 
 import warnings
 
-import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
 import trackbeam
 from benchmarks.accuracy import truth_folder
+from benchmarks.real_radars import rmse_and_mean
 from trackbeam.evaluation.layout import figure, text_table
-from trackbeam.evaluation.metrics import SETTLING_PLOTS, errors
 from trackbeam.formats.sigmas import WIDE_SIGMAS
 
 SETS = ("bcn_velocity", "solent_marine")
@@ -22,9 +21,7 @@ KEEP = ["true_vx_mps", "true_vy_mps"]
 
 def velocity_error(estimates: pa.Table) -> tuple[float, float]:
     """The RMSE and the mean, less each track's first rows."""
-    found = errors(estimates)
-    squares = found.velocity_squared[found.step >= SETTLING_PLOTS]
-    return float(np.sqrt(np.nanmean(squares))), float(np.nanmean(np.sqrt(squares)))
+    return rmse_and_mean(estimates, "velocity")
 
 
 def streamed(table: pa.Table, config: trackbeam.Config, rows_a_call: int = 1_000) -> pa.Table:

@@ -1,4 +1,8 @@
-"""Calibration from a radar's own plots."""
+"""Calibration from a radar's own plots: its random errors, and its traffic.
+
+This module turns a sample of detections into the evidence that `radar_fit` works on, holds fixed
+whatever the settings give, and turns the fit into `Radar` fields. `driver.py` does the sampling.
+"""
 
 import dataclasses
 
@@ -17,8 +21,10 @@ from trackbeam.tracking.ordering import put_in_order
 from trackbeam.tracking.plots import to_plots
 from trackbeam.tracking.tracks import Tracks
 
-_FITTED_PLOTS = 12_000
-_PARKED_REPEATS, _PARKED_WINDOW = 3, 9  # A target is parked where so many of its plots repeat.
+_FITTED_PLOTS = 12_000  # They give a sigma to about 1%. More would only take longer.
+# A parked target repeats one quantised position, which would make the radar look perfect. A target
+# counts as parked where three of nine plots in a row repeat the one before.
+_PARKED_REPEATS, _PARKED_WINDOW = 3, 9
 _DEGREES = np.degrees(1.0)
 
 
@@ -89,6 +95,7 @@ def fit_sample(
 
 
 def _calibrated(sample: pa.Table, config: Config, radar: Radar) -> dict[str, float]:
+    """One radar's entry in a Calibration. With too few plots, it has the wide sigmas."""
     fit, count = fit_sample(sample, config, radar)
     found = dict(zip(RadarFit.NAMES, WIDE_SIGMAS, strict=False))
     if fit:
@@ -108,6 +115,7 @@ def _evidence(sample: pa.Table, config: Config, radar: Radar) -> Evidence:
     ordered = put_in_order(stretches, Tracks())
     rows = stretches.take(ordered.rows)
     tracks = Tracks.blank(ordered.keys, 0)
+    # Sigmas of one metre and one radian, which the fit multiplies by the values that it tries.
     unit = dataclasses.replace(radar, range_sigma=1.0, azimuth_sigma=_DEGREES, cross_sigma=None)
     plots, _ = to_plots(rows, ordered.starts, tracks, config, unit)
 
