@@ -41,7 +41,7 @@ def test_counts_radars_tracks_span_and_period(folder):
     for expected in (
         "Format       Parquet, compressed with gzip",
         "Tracks       3",
-        "1970-01-01 00:00:00 to 1970-01-01 00:01:00 UTC (60.0 s)",
+        "1970-01-01 00:00:00 to 00:01:00 UTC (1 min 0 s)",
         "east: 4 detections, 2 tracks, scan period 4 s",
         "west: 2 detections, 1 tracks, scan period 60 s",
         "Rejected     1 no_track_id",

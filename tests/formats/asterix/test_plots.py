@@ -130,3 +130,10 @@ def test_copies_from_two_networks_differ_only_in_place():
     copies = read(pcap(frames([payload], 1) + frames([payload], 2))).detections
     first, second = copies.drop_columns("place").to_pylist()
     assert first == second
+
+
+def test_an_address_that_is_nobodys_is_no_identity():
+    data = block(48, *(plot(1, i220=each) for each in (0x0A08EB, 0, 0xFFFFFF, None)))
+    detections = read(data, keep=["address"]).detections
+    for name in ("aircraft_address", "kept:address"):
+        assert detections[name].to_pylist() == ["0A08EB", None, None, None]

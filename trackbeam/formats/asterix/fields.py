@@ -25,6 +25,7 @@ KEPT_FIELDS = pa.schema(
         ("track_number", pa.int32()),
         ("flight_level", pa.float64()),
         ("aircraft_address", pa.string()),
+        ("address", pa.string()),
         ("squawk", pa.string()),
         ("callsign", pa.string()),
         ("target_kind", pa.string()),
@@ -52,9 +53,6 @@ class Fields:
 
     def sensor_ids(self) -> pa.Array:
         return spelt(self.column(uaps.SENSOR), sensor_id)
-
-    def usable_addresses(self) -> pa.Array:
-        return in_digits(self._addresses, 16, 6)
 
     def ranges(self) -> np.ndarray:
         """Metres, or NaN."""
@@ -160,6 +158,11 @@ class Fields:
     @property
     def aircraft_address(self) -> pa.Array:
         return in_digits(self.column(uaps.ADDRESS), 16, 6)
+
+    @property
+    def address(self) -> pa.Array:
+        """As an identity, for --track-by and --fuse-by: 000000 and FFFFFF are nobody's."""
+        return in_digits(self._addresses, 16, 6)
 
     @property
     def squawk(self) -> pa.Array:

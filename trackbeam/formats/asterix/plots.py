@@ -115,7 +115,7 @@ def _checked(
         "sensor_id": sensors,
         "height_m": with_nulls(heights, np.isnan(heights)),
         CALLSIGN: plots.callsign,
-        ADDRESS: plots.usable_addresses(),
+        ADDRESS: plots.address,
     }
     marks = (
         flags.ends_track * np.uint8(Mark.ENDS_TRACK)
