@@ -103,6 +103,16 @@ def simulate_rough(
     return pa.table({name: values.ravel() for name, values in columns.items()})
 
 
+def seen_by(truth: pa.Table, range_sigma_m: float, azimuth_sigma_deg: float) -> pa.Table:
+    """The true paths of a table, as a radar with these Gaussian errors would see them."""
+    random = np.random.default_rng(0)
+    east, north = truth["true_x_m"].to_numpy(), truth["true_y_m"].to_numpy()
+    ranges = random.normal(np.hypot(east, north), range_sigma_m)
+    azimuths = random.normal(np.degrees(np.arctan2(east, north)), azimuth_sigma_deg) % 360
+    others = truth.drop_columns(["range_m", "azimuth_deg"])
+    return others.append_column("range_m", [ranges]).append_column("azimuth_deg", [azimuths])
+
+
 def _rough_stamps(random: np.random.Generator, tracks: int, plots: int) -> np.ndarray:
     """Errors of time with a sigma of about 1: mostly small, but large for stretches of a track."""
     is_rough = np.repeat(random.random((tracks, plots // 10 + 1)) < 0.2, 10, axis=1)[:, :plots]

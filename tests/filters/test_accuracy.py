@@ -6,7 +6,7 @@ import numpy as np
 import pyarrow.parquet as pq
 import pytest
 
-from benchmarks.rough_radars import RADARS, simulate_rough
+from benchmarks.rough_radars import RADARS, seen_by, simulate_rough
 from tests.plots import untold
 from trackbeam import Config, filter_table
 from trackbeam.evaluation.metrics import errors, score, unfiltered
@@ -82,6 +82,14 @@ def test_it_beats_the_imm_on_real_trajectories(data, name, sigmas, imm_level, fi
     assert_needs_no_sigmas(table, config)
 
 
+@pytest.mark.parametrize("sigmas", [(30, 0.06), (10, 0.02)])
+def test_a_fine_radar_does_not_take_real_manoeuvres_for_noise(data, sigmas):
+    table = seen_by(pq.read_table(data / "truth/aircraft_turning.parquet"), *sigmas)
+    config = Config(range_sigma=sigmas[0], azimuth_sigma=sigmas[1], keep=TRUE_POSITION)
+    imm = scored(table, config, filter="imm", noise_level=10)
+    assert scored(table, config).position_rmse_m <= imm.position_rmse_m
+
+
 @pytest.mark.parametrize("name", RADARS)
 def test_on_rough_radars_it_beats_an_imm_that_is_calibrated_too(name):
     table, config = simulate_rough(name, 40, seed=1), Config(keep=TRUE_POSITION + TRUE_VELOCITY)
@@ -90,7 +98,7 @@ def test_on_rough_radars_it_beats_an_imm_that_is_calibrated_too(name):
 
 
 @pytest.mark.parametrize(
-    ("name", "rmse", "mean"), [("bcn_velocity", 5.5, 2.1), ("solent_marine", 6, 2.7)]
+    ("name", "rmse", "mean"), [("bcn_velocity", 3.9, 2.1), ("solent_marine", 2.25, 1.6)]
 )
 def test_velocity_on_real_radars_with_no_settings(data, name, rmse, mean):
     table = pq.read_table(data / "truth" / f"{name}.parquet")

@@ -1,6 +1,6 @@
 """How fast a radar's targets go, and how hard they manoeuvre.
 
-The figures are quantiles, so one jet among ships does not change them. They are widened where the
+The figures are quantiles, so one jet among ships changes little. They are widened where the
 sample is small, as it is in a stream's first minutes. The multiples were chosen on
 benchmarks/rough_radars.py.
 """
@@ -14,6 +14,9 @@ _BASELINE_PLOTS = 10  # Speed is taken over up to so many plots, so that noise a
 _LEAST_SPEEDS = 20
 _USUAL_SHARE, _TOP_SHARE, _MANOEUVRE_SHARE = 0.9, 0.99, 0.95
 _HEADROOM = 1.25  # A sample does not hold the fastest target that the radar will ever see.
+_MOST_TO_USUAL = (
+    4.0  # Faster targets than this are strangers, though they give one plot in a hundred.
+)
 _CEILING_TO_LEVEL = 10.0
 _AMPLE_PLOTS = 200  # The ceiling from so many is doubled, and from more it is raised less.
 _SPEED_LIMITS = (1.0, 1e5)  # m/s. A radar that has seen only buoys should still expect motion.
@@ -49,6 +52,6 @@ def traffic_of(plots: Plots, filtered: Estimates) -> dict[str, float]:
     )
     return {
         "usual_speed": usual,
-        "top_speed": top * (_HEADROOM + 1 / targets),
+        "top_speed": min(top, _MOST_TO_USUAL * usual) * (_HEADROOM + 1 / targets),
         "noise_ceiling": float(min(ceiling, _HIGHEST_CEILING)),
     }

@@ -13,6 +13,7 @@ import pyarrow.compute as pc
 
 from trackbeam.config import Config
 from trackbeam.formats.schema import join_rows, microseconds, value_counts
+from trackbeam.tracking.fast_tracks import added_signs
 from trackbeam.tracking.judgement import signs_of, verdicts
 from trackbeam.tracking.keys import identify
 from trackbeam.tracking.plots import gap_microseconds
@@ -70,7 +71,7 @@ class RecentEstimates:
         gathered = join_rows(self._gathered)
         self._latest, self._gathered = of_tracks(self.latest(), live_keys), []
         self._statuses += value_counts(gathered["status"])
-        self._signs += signs_of(gathered, calibrated)
+        self._signs = added_signs(self._signs, signs_of(gathered, calibrated))
         time = int(np.median(microseconds(gathered)))
         self._first_time = time if self._first_time is None else self._first_time
         is_under_way = time - self._first_time > gap_microseconds(config)

@@ -17,6 +17,7 @@ from trackbeam.formats.lateness import late_advice, lateness_in
 from trackbeam.formats.schema import BARE_END, OUTPUT_VERSION, Reading, microseconds, value_counts
 from trackbeam.fusion.sightings import is_registered
 from trackbeam.times.units import EPOCH, SECOND
+from trackbeam.tracking.fast_tracks import added_signs
 from trackbeam.tracking.judgement import signs_of, verdicts
 from trackbeam.tracking.learnt import Calibration, attached, calibration_notices
 
@@ -114,7 +115,7 @@ class Tally:
         self.passed_over += other.passed_over
         self.notices = list(dict.fromkeys([*self.notices, *other.notices]))[:MAX_NOTICES]
         self.warnings = list(dict.fromkeys([*self.warnings, *other.warnings]))[:MAX_NOTICES]
-        self.signs += other.signs
+        self.signs = added_signs(self.signs, other.signs)
         if times := self.span + other.span:
             self.span = [min(times), max(times)]
         self.calibration = self.calibration or other.calibration

@@ -13,6 +13,7 @@ import pyarrow.compute as pc
 from trackbeam.config import Config
 from trackbeam.formats.estimates import LEARNT_SIGMA_COLUMNS
 from trackbeam.formats.sigmas import SIGMA_COLUMNS, WIDE_SIGMAS
+from trackbeam.tracking.fast_tracks import speed_signs, too_fast
 
 _LEAST_ROWS = 30
 _MOSTLY_NEW, _MANY_OUTLIERS, _MANY = 0.9, 0.1, 0.3
@@ -25,7 +26,10 @@ _UNITS = "--range-unit, --azimuth-unit and --time-unit"
 
 
 def signs_of(estimates: pa.Table, calibrated: Collection[str] = ()) -> Counter[str]:
-    """How many rows show each sign of trouble. The sigmas of `calibrated` radars were not given."""
+    """How many rows show each sign of trouble. The sigmas of `calibrated` radars were not given.
+
+    Merge the signs of several tables with `fast_tracks.added_signs`.
+    """
     if not len(estimates):
         return Counter()
     fast = estimates["status"].filter(estimates["speed_mps"].to_numpy() > _ABSURD_MPS)
@@ -48,7 +52,8 @@ def signs_of(estimates: pa.Table, calibrated: Collection[str] = ()) -> Counter[s
                 sensors = estimates["sensor_id"].filter(rows & (given != wide))
                 signs[f"{coordinate}_too_{size}"] = ~np.asarray(pc.is_in(sensors, untold))
         signs["scattered"] = learnt > _ABSURD_DEGREES
-    return +Counter({name: int(np.count_nonzero(rows)) for name, rows in signs.items()})
+    counts = Counter({name: int(np.count_nonzero(rows)) for name, rows in signs.items()})
+    return counts + speed_signs(estimates)
 
 
 def verdicts(
@@ -90,6 +95,7 @@ def verdicts(
         )
     else:
         yield from _misfits(count, rows)
+        yield from too_fast(signs)
 
 
 def _misfits(count: Counter[str], rows: int) -> Iterator[str]:

@@ -23,8 +23,10 @@ _STEPS_M = (30.48, 10.0, 7.62, 1.0)  # 100 ft (Mode C), 25 ft (Mode S), and roun
 _SLACK_M = (0.51, 1e-6, 0.51, 1e-6)  # Feet that were turned into metres are often rounded again.
 _MEMORY = 40.0  # Plots.
 _LEAST_VARIANCE = 1e-4
-# One miss counts as at most this many times the variance: early on, and later.
-_MOST_AT_FIRST, _MOST_LATER, _FIRST_SAMPLES = 1e6, 9.0, 3.0
+# One miss counts as at most this many times the variance. Heights in feet are usually barometric,
+# so even at first a large miss is more likely a garble than their noise. Others may be anything.
+_MOST, _MOST_AT_FIRST_IN_FEET, _MOST_AT_FIRST, _FIRST_SAMPLES = 9.0, 100.0, 1e6, 3.0
+_IN_FEET = 1 << _STEPS_M.index(7.62)
 _STEADY = 0.25  # Two rates of climb agree if they differ by less than this share.
 _MOST_ABOVE_RECENT = 50.0  # A variance this far above the last few misses was raised by a garble.
 
@@ -50,7 +52,8 @@ def variance(row: Floats, unit: float) -> float:
     for index in range(len(_STEPS_M)):
         if steps >> index & 1:
             least = max(least, _STEPS_M[index] ** 2 / 12.0)
-    return max(row[_VARIANCE] * unit * unit, least)
+    caution = 1.0 + 2.0 / (row[_SAMPLES] + 2.0)  # A variance from few misses is often too small.
+    return max(row[_VARIANCE] * unit * unit * caution, least)
 
 
 @inlined
@@ -89,7 +92,9 @@ def learn(row: Floats, height: float, unit: float) -> None:
 @inlined
 def _average(row: Floats, squared_miss: float) -> None:
     known = row[_VARIANCE]
-    most = _MOST_AT_FIRST if row[_SAMPLES] < _FIRST_SAMPLES else _MOST_LATER
+    most = _MOST
+    if row[_SAMPLES] < _FIRST_SAMPLES:
+        most = _MOST_AT_FIRST_IN_FEET if int(row[_STEPS]) & _IN_FEET else _MOST_AT_FIRST
     # The step's own variance is always in reach, or a level flight would learn nothing later.
     seen = min(squared_miss, most * max(known, 0.1))
     row[_SAMPLES] = min(row[_SAMPLES] + 1.0, _MEMORY)
