@@ -36,7 +36,7 @@ def test_three_radars_give_one_target_with_a_row_for_each_estimate():
     [
         (line(20e3 + 41.5e3j), (None, None)),
         (line(38e3 + 20e3j, 0 + 103j), (None, None)),  # They meet after 150 s.
-        (line(), (3000, 3300)),
+        (line(), (3000, 3900)),
     ],
     ids=["side by side", "crossing", "one above the other"],
 )
@@ -147,3 +147,9 @@ def test_two_aircraft_that_leave_a_formation_part():
     assert groups(rows[rows.seconds > 230]) == ["a1", "b2"]
     for track, path in ("1", line()), ("2", peeling_off):
         assert misses(rows[(rows.track_id == track) & (rows.seconds > 230)], path).max() < 150
+
+
+def test_radars_that_disagree_a_little_on_the_height_see_one_target():
+    rows = fused(seen("a", "1", line(), height_m=3000), seen("b", "1", line(), height_m=3250))
+    assert groups(rows) == ["a1 b1"]
+    assert 3050 < rows.z_m.iloc[-1] < 3200

@@ -46,7 +46,8 @@ _LONGEST_SILENCE = 30 * SECOND  # No track is interpolated across more.
 _MOST_COMPARISONS_A_PAIR = 2_000  # Of two radars. More would cost time and tell little.
 _NEIGHBOURS = 24  # Among many targets of one identity, each is compared with this many.
 # How far apart two radars that are not yet registered may put a target: 0.2 is the arc of 11°.
-_APART_SHARE, _APART_M, _HEIGHTS_APART_M = 0.2, 500.0, 250.0
+_APART_SHARE, _APART_M = 0.2, 500.0
+_HEIGHTS_APART_SHARE, _HEIGHTS_APART_M = 0.005, 150.0  # 0.3° of elevation, and half of 1,000 ft.
 _VELOCITIES_APART_SHARE, _VELOCITIES_APART_MPS = 0.35, 3.0
 _SENSOR_COLUMNS = ("sensor_x_m", "sensor_y_m")
 
@@ -225,13 +226,12 @@ def find_comparisons(readings: Readings, placed: Placed) -> tuple[Indices, Indic
     distance = np.linalg.norm(placed.position[:, a] - placed.position[:, b], axis=0)
     velocity, heights = readings.velocity * placed.turn, readings.height_m
     allowed = _VELOCITIES_APART_MPS + _VELOCITIES_APART_SHARE * np.abs(velocity[a])
+    reach = np.maximum(placed.distance[a], placed.distance[b])
+    is_level = np.abs(heights[a] - heights[b]) < _HEIGHTS_APART_M + _HEIGHTS_APART_SHARE * reach
     likely = np.flatnonzero(
-        (distance < _APART_M + _APART_SHARE * np.maximum(placed.distance[a], placed.distance[b]))
+        (distance < _APART_M + _APART_SHARE * reach)
         & (np.abs(velocity[a] - velocity[b]) < allowed)
-        & (
-            (np.abs(heights[a] - heights[b]) < _HEIGHTS_APART_M)
-            | np.isnan(heights[a]) & np.isnan(heights[b])
-        )
+        & (is_level | np.isnan(heights[a]) | np.isnan(heights[b]))
     )
     likely = likely[np.argsort(distance[likely], kind="stable")]
     a, b = a[likely], b[likely]

@@ -38,7 +38,7 @@ _SAME_SCAN = SECOND  # Two tracks of one radar that come this close in time are 
 # many radians a second (a third of a standard turn), up to this many radians in all.
 _TURN_RATE, _MOST_TURN = 0.017, 0.15
 _VELOCITY_SLACK_SHARE, _LEAST_VELOCITY_SLACK_MPS = 0.05, 1.0  # A filter lags behind a turn.
-_HEIGHT_SLACK_M, _CLIMB_SLACK_MPS = 30.0, 5.0
+_HEIGHT_SLACK_M, _CLIMB_SLACK_MPS = 30.0, 5.0  # A step of Mode C, and a gentle climb.
 
 
 class Disagreement(NamedTuple):
@@ -116,7 +116,8 @@ def disagreement_with(
     climb = values[older, HEIGHT + 1]
     rise = values[row, HEIGHT] - values[older, HEIGHT] - (0.0 if math.isnan(climb) else climb * dt)
     variance = values[row, HEIGHT + 2] + values[older, HEIGHT + 2]
-    variance += _HEIGHT_SLACK_M**2 + (_CLIMB_SLACK_MPS * dt) ** 2
+    # The slack covers a 3D radar's error in elevation, as it does the one in azimuth.
+    variance += slack + _HEIGHT_SLACK_M**2 + (_CLIMB_SLACK_MPS * dt) ** 2
     height = 0.0 if math.isnan(rise) else rise**2 / variance
     return Disagreement(position, velocity, height, area * spread)
 

@@ -112,7 +112,7 @@ def _known_to(reference: Reference, detections: pa.Table, fuse_by: str | None) -
 
 
 def _without_random_errors(config: Config) -> Config:
-    unset = dict.fromkeys([*RadarFit.NAMES, "noise_ceiling"])
+    unset = dict.fromkeys([*RadarFit.NAMES, "noise_ceiling", "usual_speed", "top_speed"])
     radars = {name: dataclasses.replace(each, **unset) for name, each in config.radars.items()}
     return dataclasses.replace(
         config, range_sigma=None, azimuth_sigma=None, sensor=None, radars=radars, keep=()
