@@ -198,7 +198,7 @@ def main(real: Path | None) -> None:
         show("Argentina: against a radar that is left out", against_radar_left_out(plots, config))
     with tempfile.TemporaryDirectory() as name:
         folder, times = Path(name), {}
-        plots = network.simulate_network(5_000).drop_columns(list(network.TRUTH))
+        plots = network.simulate_network(3_000).drop_columns(list(network.TRUTH))
         pq.write_table(plots, folder / "plots.parquet")
         (folder / "sites.toml").write_text(config_text(network.sites_config(), {}))
         inputs = {

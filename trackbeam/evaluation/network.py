@@ -15,7 +15,7 @@ from trackbeam.formats.schema import TIMESTAMP
 from trackbeam.times.units import SECOND
 
 NAME = "NETWORK"
-FLIGHTS, MOST_FLIGHTS = 40, 20_000
+FLIGHTS, MOST_FLIGHTS = 40, 5_000  # The most give three million plots, and take about 2 GB.
 TRUTH = ("true_latitude_deg", "true_longitude_deg", "true_vx_mps", "true_vy_mps")
 _START_US = 1_717_228_800 * SECOND  # 2024-06-01T08:00Z
 _SPACING_S, _SECONDS = 30, 1_200
