@@ -22,7 +22,7 @@ from benchmarks.peers import (
 )
 from trackbeam import Config, Tracker
 
-PLOTS_A_SCAN, SCANS_A_TURN, TURNS = 100, 150, 9
+PLOTS_A_SCAN, SCANS_A_TURN, TURNS = 100, 100, 7
 SIGMAS = {"range_sigma": RANGE_SIGMA_M, "azimuth_sigma": np.degrees(AZIMUTH_SIGMA_RAD)}
 CASES = {
     "Arrow table, sigmas given": (Config(**SIGMAS), False),

@@ -17,6 +17,7 @@ from apache_beam.transforms.window import FixedWindows
 from tests.plots import CONFIG, START, assert_same_estimates, straight, untidy
 from trackbeam import (
     FilterTracks,
+    FuseTracks,
     ReadDetections,
     ToRows,
     TrackbeamError,
@@ -164,6 +165,15 @@ def test_lean_rows_have_the_lean_columns():
     with new_pipeline() as pipeline:
         estimates, _ = pipeline | beam.Create([straight(times=[0])]) | FilterTracks(config)
         assert_that(estimates | ToRows() | beam.Map(lambda r: list(r._fields)), equal_to([lean]))
+
+
+def test_fused_rows_list_their_radars(tmp_path):
+    config = dataclasses.replace(CONFIG, fuse_by="track_id")
+    with new_pipeline() as pipeline:
+        results = pipeline | beam.Create([straight(sensor_id="north")]) | FilterTracks(config)
+        rows = results.estimates | FuseTracks() | ToRows() | beam.Reshuffle()
+        _ = rows | beam.io.WriteToParquet(f"{tmp_path}/fused")
+    assert pq.read_table(tmp_path)["sensors"].to_pylist() == [["north"]] * len(straight())
 
 
 def test_mistakes_are_named():

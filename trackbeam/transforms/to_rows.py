@@ -9,7 +9,7 @@ import functools
 import keyword
 import re
 import typing
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import apache_beam as beam
@@ -101,12 +101,16 @@ def _column(field: pa.Field) -> _Column:
         kind = int
     elif pa.types.is_boolean(field.type):
         kind = bool
+    elif pa.types.is_list(field.type) and field.type.value_type == pa.string():
+        kind = list  # The radars of a fused row.
     return field.name, kind, field.nullable, is_time
 
 
 def _values(values: pa.ChunkedArray, column: _Column) -> list[Any]:
     """Kept numbers of single rows travel through the filter as text, and are read back here."""
     name, kind, _, is_time = column
+    if kind is list:
+        return list(values.to_pylist())
     if kind is str:
         is_text = values.type == pa.string()
         return list((values if is_text else to_text(python_values(values))).to_pylist())
@@ -133,8 +137,9 @@ def _row_class(columns: tuple[_Column, ...]) -> Any:
     for name, kind, is_nullable, _ in columns:
         if (field := _identifier(name)) in fields or (field != name and field in places):
             raise TrackbeamError(f"Two columns would both be the field {field}; rename {name!r}.")
-        # Beam does not understand the newer spelling, `kind | None`.
-        fields[field] = typing.Optional[kind] if is_nullable else kind  # noqa: UP045
+        hint = Sequence[str] if kind is list else kind
+        # Beam does not understand the newer spelling, `hint | None`.
+        fields[field] = typing.Optional[hint] if is_nullable else hint  # noqa: UP045
 
     def item(row: Any, key: Any) -> Any:
         if not isinstance(key, str):
