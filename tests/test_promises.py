@@ -3,6 +3,7 @@
 Add to the fixtures and lists here; never change or remove one.
 """
 
+import gzip
 import json
 import shutil
 import struct
@@ -16,11 +17,13 @@ import typer.main
 
 import trackbeam
 import trackbeam.filters
+from tests.fixtures import make_tracker
 from tests.fixtures.make_batch import FILTERS, PLOTS
 from tests.plots import CONFIG, START, read_output
 from trackbeam.cli.app import build_app
 from trackbeam.filters.default.kernel.record import MIXTURE
 from trackbeam.formats.packing import unpack_table
+from trackbeam.fusion.schema import FUSED_SCHEMA
 from trackbeam.output.batch_folder import OutputFolder
 from trackbeam.output.report import write_report
 from trackbeam.tracking.keys import stable_hashes
@@ -52,6 +55,16 @@ FLAGS = {
     "simulate": "output runs seed overwrite",
     "evaluate": f"runs truth json paper paper-runs overwrite {RADAR} {FILTER} {INPUT}",
 }
+# The columns that no stored output among the fixtures has.
+LATER_ESTIMATES = (
+    "latitude_deg longitude_deg true_heading_deg z_m vz_mps cov_z_z cov_z_vz cov_vz_vz "
+    "aircraft_address is_placed is_height_from_radar"
+)
+FUSED = (
+    "target_id segment_start time latitude_deg longitude_deg x_m y_m z_m vx_mps vy_mps vz_mps "
+    "speed_mps heading_deg cov_x_x cov_x_y cov_y_y cov_x_vx cov_x_vy cov_y_vx cov_y_vy cov_vx_vx "
+    "cov_vx_vy cov_vy_vy cov_z_z cov_z_vz cov_vz_vz sensors identity callsign sensor_id track_id"
+)
 NAMES = {
     trackbeam: "Config FilterTracks Radar ReadDetections TrackbeamError WriteResults filter_table "
     "load_config estimates_schema ToRows Tracker FuseTracks",
@@ -60,10 +73,16 @@ NAMES = {
 }
 
 
-@pytest.fixture(params=["batch-v1.zip", "batch-v2.zip"])
+@pytest.fixture(params=["batch-v1.zip", "batch-v2.zip", "batch-v3.zip"])
 def stored(request, tmp_path):
     shutil.unpack_archive(FIXTURES / request.param, tmp_path)
     return tmp_path
+
+
+def test_columns_remain():
+    estimates = trackbeam.estimates_schema(trackbeam.Config(site=(0, 0, 0)))
+    assert set(LATER_ESTIMATES.split()) <= set(estimates.names)
+    assert set(FUSED.split()) <= set(FUSED_SCHEMA.names)
 
 
 def test_flags_and_names_remain():
@@ -93,7 +112,7 @@ def test_stored_output_opens_and_its_columns_remain(stored, output_format):
 @pytest.mark.parametrize(
     ("stored", "name"),
     [("batch-v1.zip", name) for name in FILTERS if name != "ssvbakf-joint"]
-    + [("batch-v2.zip", name) for name in FILTERS],
+    + [(archive, name) for archive in ("batch-v2.zip", "batch-v3.zip") for name in FILTERS],
     indirect=["stored"],
 )
 def test_stored_state_carries_its_tracks_on(stored, name):
@@ -107,6 +126,28 @@ def test_stored_state_carries_its_tracks_on(stored, name):
     for row in rows:
         assert row["segment_start"].timestamp() == START
         assert (row["vx_mps"], row["vy_mps"]) == pytest.approx((100, -50), abs=1)
+
+
+def test_a_stored_tracker_goes_on_where_it_was():
+    tracker = trackbeam.Tracker.from_bytes(
+        gzip.decompress((FIXTURES / "tracker-v1.gz").read_bytes())
+    )
+    assert tracker.predict(START + 241)["x_m"].to_pylist() == pytest.approx([44_100] * 2, abs=50)
+    results = [tracker.update(make_tracker.PLOTS[200:]), tracker.finish()]
+    estimates, rejected, fused = (
+        pa.concat_tables(getattr(each, kind) for each in results)
+        for kind in ("estimates", "rejected", "fused")
+    )
+    # Of the 240 plots before it was saved, those of the last 15 s were still waiting or held.
+    serials = sorted(estimates["serial"].to_pylist())
+    assert serials == list(range(serials[0], 300))
+    assert 220 <= serials[0] <= 224
+    assert rejected["reason"].to_pylist() == ["duplicate"] * 40
+    assert {time.timestamp() - START for time in estimates["segment_start"].to_pylist()} == {0, 1}
+    assert max(estimates["range_sigma_m"].to_pylist()) < 20  # As learnt, and not the wide 30.
+    assert estimates["vx_mps"].to_pylist() == pytest.approx([100] * len(estimates), abs=3)
+    assert set(fused["target_id"].to_pylist()) == {"7001-1"}
+    assert len(fused) >= len(estimates)
 
 
 def test_state_of_a_later_version_is_refused(stored):

@@ -68,7 +68,8 @@ def check_table(
         require_kept(layout, arrow.schema.names, config)
     places = np.arange(first_place, first_place + len(arrow))
     reading = check_rows(arrow, layout, config, _SOURCE, places, clock)
-    reading.notices = (*reading.notices, *_doubts_of_time(arrow, layout, config))
+    if first_place <= _SAMPLE_ROWS:
+        reading.notices = (*reading.notices, *_doubts_of_time(arrow, layout, config))
     return reading_in_python_terms(reading)
 
 
