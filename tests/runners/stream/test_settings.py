@@ -112,6 +112,21 @@ def test_tracks_go_on_after_a_kill_and_the_change_is_recorded(simulation, change
     assert dt.datetime.fromisoformat(record["at"]) <= dt.datetime.now(dt.UTC)
 
 
+@pytest.mark.parametrize("lag", [None, 3])
+def test_running_tracks_move_with_new_offsets(simulation, lag):
+    """Two degrees is 1.3 km here, so a track that stayed where it was would lose its plots."""
+    stream = simulation(config=dataclasses.replace(CONFIG, lag=lag))
+    steady(stream, 16)
+    stream.run(16)
+    restart_with(stream, radars={"": Radar(azimuth_offset=2, range_offset=400, range_gain=1.01)})
+    steady(stream, 8, start=16)
+    stream.finish()
+    stream.state.step([], drain=True)
+    estimates = stream.results().sort_by("time")
+    assert estimates["status"].to_pylist() == ["init"] * 2 + ["updated"] * 46
+    assert estimates["speed_mps"].to_pylist()[24:] == pytest.approx([112] * 24, abs=15)
+
+
 def test_a_kill_before_a_change_gives_what_a_clean_stop_does(simulation):
     results = []
     for is_clean in False, True:
