@@ -66,7 +66,9 @@ class PlotSequence:
                 end = int(ends[ends.searchsorted(at, "right")])
                 follows_jump = is_stray or self._newest is None
                 self._note(times[at:end], prints[at:end])
-                yield Run(detections.take(order[at:end]), times[at:end], follows_jump)
+                is_whole = np.array_equal(order[at:end], np.arange(len(detections)))
+                rows = detections if is_whole else detections.take(order[at:end])
+                yield Run(rows, times[at:end], follows_jump)
                 at = end
 
     def _note(self, times: Indices, prints: Indices) -> None:
