@@ -44,7 +44,7 @@ def put_in_order(detections: pa.Table, tracks: Tracks) -> Ordered:
         late = (track_rows >= 0) & (times < last_times)
         level = np.flatnonzero((track_rows >= 0) & (times == last_times))
         if len(level):
-            values = detection_values(detections.take(rows[level]))
+            values = detection_values(detections, rows[level])
             last_values = tracks.history["detection"][track_rows[level]]
             duplicate[level] |= (values == last_values).all(axis=1)
             late[level] = _sorts_before(values, last_values)
@@ -67,9 +67,14 @@ def put_in_order(detections: pa.Table, tracks: Tracks) -> Ordered:
     return Ordered(rows, starts, keys, rejected, stored_rows)
 
 
-def detection_values(detections: pa.Table) -> Floats:
-    """DETECTION_VALUES as a matrix, in which null is inf because Arrow sorts it last."""
-    return np.column_stack([optional_numbers(detections, n, np.inf) for n in DETECTION_VALUES])
+def detection_values(detections: pa.Table, rows: Indices) -> Floats:
+    """DETECTION_VALUES of these rows as a matrix. Null is inf, because Arrow sorts it last."""
+    present = set(detections.column_names)
+    values = np.full((len(rows), len(DETECTION_VALUES)), np.inf)
+    for at, name in enumerate(DETECTION_VALUES):
+        if name in present:
+            values[:, at] = optional_numbers(detections, name, np.inf)[rows]
+    return values
 
 
 def _by_track_and_time(codes: Indices, times: Indices, tracks: int) -> tuple[Indices, ...]:
@@ -108,7 +113,7 @@ def _break_ties(detections: pa.Table, rows: Indices, ties_previous: Mask) -> Mas
     keys = pa.table(list(by.values()), names=[str(index) for index in range(len(by))])
     order = pc.sort_indices(keys, [(name, "ascending") for name in keys.column_names]).to_numpy()
     rows[tied] = rows[tied][order]
-    values = detection_values(table)[order]
+    values = detection_values(table, order)
     duplicate[tied[1:]] = follows[tied[1:]] & (values[1:] == values[:-1]).all(axis=1)
     return duplicate
 

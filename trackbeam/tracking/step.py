@@ -122,12 +122,13 @@ def _slices(ordered: Ordered, due: pa.Table, config: Config) -> Iterator[tuple[i
     tracks = len(ordered.keys)
     by_rows = np.searchsorted(ordered.starts, np.arange(0, len(ordered.rows), _SLICE_ROWS))
     cuts = {*by_rows.tolist(), *range(0, tracks, _SLICE_TRACKS), tracks}
-    sensors = sensor_ids(due).take(ordered.rows[ordered.starts[:-1]])
-    if config.radars:  # Keys begin with the sensor, so each one's tracks lie together.
+    has_sensors = bool(config.radars) and "sensor_id" in due.column_names
+    if has_sensors:  # Keys begin with the sensor, so each one's tracks lie together.
+        sensors = sensor_ids(due).take(ordered.rows[ordered.starts[:-1]])
         listed = pc.index_in(sensors, pa.array(list(config.radars))).fill_null(-1).to_numpy()
         cuts |= {*(np.flatnonzero(np.diff(listed)) + 1).tolist()}
     for first, stop in itertools.pairwise(sorted(cuts)):
-        yield first, stop, config.radar(sensors[first].as_py())
+        yield first, stop, config.radar(sensors[first].as_py() if has_sensors else None)
 
 
 def _resume(keys: pa.StringArray, stored: Tracks, rows: Indices, config: Config) -> Tracks:
@@ -175,7 +176,7 @@ def _apply(
         marked(detections, Mark.ENDS_TRACK)[last], NEVER, segment_starts[last]
     )
     history["height_m"][moved] = height[last]
-    history["detection"][moved] = detection_values(detections.take(last))
+    history["detection"][moved] = detection_values(detections, last)
 
     given, columns = sigmas(detections, radar), {}
     if vertical is not None:
