@@ -1,7 +1,7 @@
 """The default filter in plain NumPy, one step at a time, for any f and h.
 
 docs/filter.md has the equations. `kernel` is the same filter, compiled for the radar model, with
-a gate before it.
+the weighing of surprising plots (`kernel.hypotheses`) before it.
 """
 
 import math
@@ -138,7 +138,8 @@ class SSVBAKF:
         # R in each case: an ordinary measurement, then each tail. A late time stamp adds `lag`.
         shares, powers = self._tails(len(y))
         r = belief.r or self._first_r(shares, len(y))
-        tails = self.tail_share * shares + plot_noise.TAIL_PERSISTENCE * r.surplus
+        usual = self.tail_share * shares
+        tails = usual + plot_noise.TAIL_PERSISTENCE * np.maximum(r.surplus, -usual)
         sigmas = np.sqrt([scale.factor for scale in r.scales]) * self._tail_scale**powers
         noises = noise * sigmas[:, :, None] * sigmas[:, None, :]
         before = collapse(belief.weights, belief.components).mean
@@ -174,7 +175,7 @@ class SSVBAKF:
         shape = _learn_shape(
             belief.shape, evidence, roots, np.tensordot(weights * levels, excess, 1)
         )
-        learnt = r._replace(surplus=joint.sum(axis=0)[1:] - self.tail_share * shares, y=y)
+        learnt = r._replace(surplus=joint.sum(axis=0)[1:] - usual, y=y)
         # A value that merely repeats says nothing of the noise.
         if self.learn_r and not np.array_equal(y, r.y):  # type: ignore[arg-type]
             push = 2 * math.log(self._tail_scale) * learnt.surplus @ powers[1:]

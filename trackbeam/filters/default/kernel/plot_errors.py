@@ -102,6 +102,9 @@ def surplus_of(bank: Bank, tails: Tails) -> Tails:
 
 @inlined
 def expected_tails(bank: Bank, surplus: Tails) -> Tails:
+    """A surplus that was stored under an earlier calibration may lie below any of this one's."""
+    least = _shifted(Tails(0.0, 0.0, 0.0), 0.0, -bank.tail_share)
+    surplus = Tails(max(surplus[0], least[0]), max(surplus[1], least[1]), max(surplus[2], least[2]))
     return _shifted(surplus, TAIL_PERSISTENCE, bank.tail_share)
 
 
