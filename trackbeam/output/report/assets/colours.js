@@ -46,7 +46,7 @@ function colouring(some) {
   };
 }
 
-// For each colour its rows, with a null wherever the line breaks. A step has its later row's colour.
+// Each colour's rows, with a null wherever the line breaks. A step has its later row's colour.
 function linesByColour(some, colourOf) {
   const lines = new Map([COLOURS.faint, COLOURS.plot, ...SHADES].map((colour) => [colour, []]));
   some.forEach((row, at) => {

@@ -113,7 +113,7 @@ function showHistory(track, focus) {
     hovermode: "x unified",
     hoversubplots: "axis",
     showlegend: true,
-    shapes: [...(hasNoise ? [nisLimit()] : []), ...(focus.length < all.length ? [shading(focus)] : [])],
+    shapes: [hasNoise && nisLimit(), focus.length < all.length && shading(focus)].filter(Boolean),
   };
   for (const [name, text, domain, more] of shown) {
     layout[name] = { ...AXIS, domain, fixedrange: true, ...more };
