@@ -18,6 +18,7 @@ from trackbeam.output.results import Results
 from trackbeam.output.sites import PLACING_COLUMNS, Sites
 from trackbeam.output.table_files import ESTIMATES, FUSED
 
+_MOTION = ("speed_mps", "heading_deg", TRUE_HEADING, "vz_mps")
 _NEEDED = ("target_id", "status", "speed_mps", "heading_deg", *PLACING_COLUMNS)
 # A job may have kept an input column under one of these names, in the place of the estimates' own.
 _MAY_BE_KEPT = (*ON_EARTH, TRUE_HEADING, "z_m", "vz_mps")
@@ -60,7 +61,7 @@ class Picture:
         return self.results.pieces(self.kind, [name for name in self.columns if name in wanted])
 
     def completed(self, piece: pa.Table, with_kept: bool = False) -> pa.Table:
-        """Where a target's velocity is not known yet, its speed and headings become null.
+        """Where a target's velocity is not known yet, its speed, headings and climb are null.
 
         A kept column that has the name of one of the estimates' own is left out, unless asked for.
         """
@@ -70,10 +71,7 @@ class Picture:
             piece = self.sites.placed(piece)
         elif self.takes_late_sites and None in self.sites.given:
             piece = _frame_placed(piece, Sites({}, {None: self.sites.given[None]}))
-        names = [
-            it for it in ("speed_mps", "heading_deg", TRUE_HEADING) if it in piece.column_names
-        ]
-        motion = {name: numbers(piece, name) for name in names}
+        motion = {name: numbers(piece, name) for name in _MOTION if name in piece.column_names}
         if "speed_mps" not in motion:
             vx, vy = numbers(piece, "vx_mps"), numbers(piece, "vy_mps")
             motion["speed_mps"] = np.hypot(vx, vy)

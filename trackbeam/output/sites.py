@@ -100,13 +100,14 @@ def _placed_at(rows: pa.Table, site: Site, assumed_height_m: float) -> dict[str,
     """
     x, y, vx, vy = (numbers(rows, name) for name in ("x_m", "y_m", "vx_mps", "vy_mps"))
     z_before = best_height(rows)
-    plot_height = numbers(rows, "height_m") if "height_m" in rows.column_names else z_before
-    is_level = np.abs(plot_height - assumed_height_m) < _SAME_HEIGHT_M
+    plot_height = numbers(rows, "height_m")
+    measured = np.where(np.isnan(plot_height), z_before, plot_height)
+    is_level = np.abs(measured - assumed_height_m) < _SAME_HEIGHT_M
     # Results that do not say so are taken to be on the ground when level with the radar.
     is_from_radar = _flag(rows, "is_height_from_radar", is_level)
     lift = is_from_radar * (site[2] - assumed_height_m)
     # After a landing, the job's filter saw a false step in height, which is not carried over.
-    z = np.where(is_level & (lift != 0), plot_height, z_before) + lift
+    z = np.where(is_level & (lift != 0), measured, z_before) + lift
 
     if "range_m" in rows.column_names:
         slant, azimuth = numbers(rows, "range_m"), np.radians(numbers(rows, "azimuth_deg"))

@@ -32,7 +32,7 @@ def as_by_an_earlier_release(out):
     return out
 
 
-def assert_agree(knew, late, tmp_path, height="height_m"):
+def assert_agree(knew, late, tmp_path, height="z_m"):
     tables = []
     for out, sites in ((knew, ()), (late, [SITE])):
         export(out, tmp_path / "a.csv", sites)
@@ -71,7 +71,7 @@ MEASURED = {"020": ((1, 0, 0, 0, 0, None),), "091": 16}  # 100 ft above the rada
 
 @pytest.mark.parametrize(
     ("items", "results"),
-    [(ON_GROUND, "full"), (ON_GROUND, "earlier"), (MEASURED, "full")],
+    [(ON_GROUND, "full"), (ON_GROUND, "lean"), (ON_GROUND, "earlier"), (MEASURED, "full")],
 )
 def test_targets_on_the_ground(tmp_path, items, results):
     recording = surface_reports(tmp_path / "in.ast", **items)
@@ -86,12 +86,13 @@ SLANT = straight(start=(9e3, 12e3))
 GIVEN = {"x_m": 3e3 + np.arange(20.0), "y_m": np.full(20, 4e3), "height_m": np.full(20, 3e3)}
 TABLES = {
     "altitudes": straight(start=(9e3, 12e3), height_m=9000.0),
+    "sea level, as an altitude": straight(start=(9e3, 12e3), height_m=0.0),
     "elevations": straight(start=(9e3, 12e3), elevation_deg=10.0),
     "positions": pa.table({"track_id": SLANT["track_id"], "time": SLANT["time"], **GIVEN}),
 }
 
 
-@pytest.mark.parametrize(("name", "lean"), [(it, False) for it in TABLES])
+@pytest.mark.parametrize(("name", "lean"), [*((it, False) for it in TABLES), ("altitudes", True)])
 def test_a_radar_on_a_mountain(tmp_path, name, lean):
     knew = batch_output(tmp_path / "a", [TABLES[name]], dataclasses.replace(CONFIG, site=SITE))
     late = batch_output(tmp_path / "b", [TABLES[name]], dataclasses.replace(CONFIG, lean=lean))

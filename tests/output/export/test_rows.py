@@ -29,7 +29,7 @@ LEFT_ALONE = ["7", "20/129", "4A08EB", "VLG12", "MARS123", 'a,b;"c"\nd', "Züric
 def as_exported(out):
     """A segment's first row has no speed or heading yet."""
     rows = read_output(out).sort_by(ORDER)
-    for name in ("speed_mps", "heading_deg", "true_heading_deg"):
+    for name in ("speed_mps", "heading_deg", "true_heading_deg", "vz_mps"):
         rows = replaced(rows, name, pc.if_else(pc.equal(rows["status"], "init"), None, rows[name]))
     return rows
 
@@ -51,6 +51,8 @@ def test_csv_has_every_value_of_every_estimate(tmp_path, decimal):
         dtype={"track_id": str},
         parse_dates=["time", "segment_start"],
     )
+    for frame in (table, expected):  # One has None where the other has NaN.
+        frame["is_height_from_radar"] = frame["is_height_from_radar"].astype("boolean")
     pd.testing.assert_frame_equal(table[expected.columns], expected, check_dtype=False, rtol=1e-12)
 
 

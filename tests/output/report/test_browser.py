@@ -286,11 +286,14 @@ def test_colour_follows_height_or_speed(browser, results):
 def test_knots_feet_and_nautical_miles(browser, results):
     search(browser, "77")
     rows = track_rows(results, "east", "77")
-    assert trace(browser, "history", "Height")["y"] == list(rows.height_m)
+    assert trace(browser, "history", "Plots' heights")["y"] == list(rows.height_m)
+    assert trace(browser, "history", "Height")["y"] == pytest.approx(list(rows.z_m))
     Select(find(browser, "#units")).select_by_value("nautical")
     try:
         settle(browser)
-        assert trace(browser, "history", "Height")["y"] == pytest.approx(rows.height_m / 0.3048)
+        assert trace(browser, "history", "Height")["y"] == pytest.approx(rows.z_m / 0.3048)
+        feet_a_minute = list(rows.vz_mps[1:] * 60 / 0.3048)
+        assert trace(browser, "history", "Climb")["y"] == pytest.approx(feet_a_minute)
         knots = rows.speed_mps[1:] / 0.514444
         assert trace(browser, "history", "Speed")["y"] == pytest.approx(list(knots), rel=1e-5)
         assert sorted(drawn(browser)) == pytest.approx(sorted(rows.x_m / 1852))

@@ -189,7 +189,7 @@ def test_heights_are_the_filtered_ones_and_headings_are_true(tmp_path, lean):
     page = page_of(out, tmp_path)
     content = read_payload(page)
     columns = content["columns"]
-    assert (set(columns["height"]), set(columns["climb"])) == ({8e3}, {-3})
+    assert (set(columns["height"]), set(columns["climb"][1:])) == ({8e3}, {-3})
     assert np.isnan([columns["speed"][0], columns["heading"][0]]).all()
     assert (columns["heading"][-1] + 180) % 360 == pytest.approx(180, abs=0.1)
     assert ("plotDx" in content["emptyColumns"]) == ("results are lean" in page) == lean
