@@ -167,6 +167,14 @@ def test_targets_before_the_first_fix_of_a_ship_under_way(first_fix, lost):
     assert misses(estimates, BUOY).max() < 3
 
 
+@pytest.mark.parametrize(("stop", "start"), [(200, 0), (150, 50)], ids=["a copy", "an overlap"])
+def test_logs_that_overlap_give_duplicates_and_the_same_tracks(stop, start):
+    lines = passage("RMC").splitlines(keepends=True)
+    estimates, reading = run("".join(lines[:stop]), "".join(lines[start:]))
+    assert (len(estimates), len(reading.detections)) == (100, 100 + (stop - start) // 2)
+    assert (estimates.speed_mps[20:].max() < 0.1, misses(estimates, BUOY).max() < 3) == (True, True)
+
+
 def test_a_moored_ship_needs_its_fix_only_once():
     moored = sailing((50, -1), 0, 0)
     estimates, reading = run(

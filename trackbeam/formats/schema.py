@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from trackbeam.arrays import Floats, Indices, Mask
 from trackbeam.config import Config
@@ -160,6 +161,20 @@ def optional_numbers(detections: pa.Table, name: str, default: float) -> Floats:
         return np.full(len(detections), default)
     column = detections.column(at)
     return np.asarray((column.fill_null(default) if column.null_count else column).to_numpy())
+
+
+def as_measured(detections: pa.Table) -> pa.Table:
+    """For recognising a repeat: without the x and y that we worked out for a ship's radar.
+
+    Those add up the ship's steps, so a plot that is read again gets slightly different ones.
+    """
+    if SHIP_POSITION[0] not in detections.column_names:
+        return detections
+    is_on_ship = detections[SHIP_POSITION[0]].is_valid()
+    for name in {"sensor_x_m", "sensor_y_m"} & set(detections.column_names):
+        column = pc.if_else(is_on_ship, 0.0, detections[name])
+        detections = detections.set_column(detections.schema.get_field_index(name), name, column)
+    return detections
 
 
 def marked(detections: pa.Table, mark: Mark) -> Mask:

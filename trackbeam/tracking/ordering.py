@@ -13,6 +13,7 @@ from trackbeam.formats.schema import (
     CALLSIGN,
     KEPT_PREFIX,
     MARKS,
+    as_measured,
     microseconds,
     optional_numbers,
     reject,
@@ -100,7 +101,7 @@ def _break_ties(detections: pa.Table, rows: Indices, ties_previous: Mask) -> Mas
         return duplicate
     follows = np.concatenate([[False], ties_previous])
     tied = np.flatnonzero(follows | np.concatenate([ties_previous, [False]]))
-    table = detections.take(rows[tied])
+    table = as_measured(detections.take(rows[tied]))
     # Which of two duplicates survives shows in its kept columns, so they take part too.
     by = {"run": np.cumsum(~follows[tied])}
     own = (*DETECTION_VALUES, MARKS, CALLSIGN, ADDRESS)

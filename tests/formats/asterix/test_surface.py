@@ -8,7 +8,7 @@ from asterix.generated import Cat_010_1_1
 
 from tests.formats.asterix.samples import NOON, SENSOR, block, record, rejections, ticks
 from tests.formats.recorded import read_files
-from trackbeam import filter_table
+from trackbeam import Config, filter_table
 from trackbeam.formats.geometry import horizontal_range, latitude_longitude
 from trackbeam.formats.schema import Mark, marked
 
@@ -79,3 +79,17 @@ def test_calibration_serves_positions_that_have_no_beam_even_at_the_origin():
     for wanted in (np.hypot(*truth.T) < 20, np.hypot(*truth.T) >= 20):
         assert squares[wanted].mean() < 0.4 * 32
         assert 0.4 < (squares / (rows.cov_x_x + rows.cov_y_y))[wanted].mean() < 1.5
+
+
+def test_a_given_position_is_not_moved_by_the_filtering_of_its_height():
+    heights = np.random.default_rng(0).integers(100, 200, 30).tolist()
+    data = b"".join(
+        report(i140=ticks(NOON + n), i042=(50 + n, 80), i091=height)
+        for n, height in enumerate(heights)
+    )
+    config = Config(site=SITE, sensor="ground")
+    rows = (
+        filter_table(read_files(data, site=SITE).detections, config)[0].sort_by("time").to_pandas()
+    )
+    assert rows.plot_x_m.to_numpy() == pytest.approx(50 + np.arange(30), abs=1e-3)
+    assert rows.plot_y_m.to_numpy() == pytest.approx(80, abs=1e-3)

@@ -113,13 +113,15 @@ class OwnShip:
             if self.clock.continues(seconds):
                 self.tell_time(seconds if sentence.kind == "ZDA" else seconds % DAY_SECONDS, source)
             return
+        offset = self.clock.offsets.get(source)
         at = self.clock.elapsed if math.isnan(seconds) else self.tell_time(seconds, source)
         is_timed = is_stamped or not math.isnan(seconds)
         if not math.isnan(seconds) and "clocks" not in self.notices:
             self._compare_clocks(source)
         found = navigation.position(sentence)
         if found and self._hear("position", source, found, at, True):
-            self._take_fix(Fix(source, at, found.value[0], found.value[1]))
+            is_clock_reset = offset not in (None, self.clock.offsets.get(source))
+            self._take_fix(Fix(source, at, found.value[0], found.value[1]), is_clock_reset)
         if found := navigation.velocity(sentence):
             self._hear("velocity", source, found, at, is_timed)
         if found := navigation.heading(sentence):
@@ -234,10 +236,13 @@ class OwnShip:
                     "keep the radar's."
                 )
 
-    def _take_fix(self, new: Fix) -> None:
+    def _take_fix(self, new: Fix, is_clock_reset: bool) -> None:
+        """Where two logs overlap, the receiver's clock is set back, and the ship goes back too."""
         last = self.fix
         is_same_run = bool(last and last.source == new.source and new.at - last.at <= MOTION_LIFE)
         is_reckoned = self.velocity is not None and not self.is_lost
+        if is_clock_reset:
+            is_same_run = is_reckoned = False
         if last and is_same_run and _is_jump(last, new):
             if self.doubted is None or _is_jump(self.doubted, new):
                 self.doubted = new
