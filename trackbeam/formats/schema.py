@@ -197,8 +197,14 @@ def microseconds(detections: pa.Table) -> Indices:
     column = detections["time"]
     if column.null_count or not len(column):
         return np.asarray(column.cast(pa.int64()).to_numpy())
-    # A view takes a tenth of the time of a cast, which counts when a table is one scan.
-    parts = [chunk.view(pa.int64()).to_numpy() for chunk in column.chunks]
+    # Reading the buffers is far quicker than a cast, which counts when a table is one scan.
+    parts = [
+        np.frombuffer(
+            memoryview(each.buffers()[1]).toreadonly(), np.int64, len(each), 8 * each.offset
+        )
+        for each in column.chunks
+        if len(each)
+    ]
     return np.asarray(np.concatenate(parts) if parts[1:] else parts[0])
 
 
