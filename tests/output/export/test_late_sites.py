@@ -19,6 +19,8 @@ from trackbeam.estimate_fields import HEIGHT_FIELDS
 from trackbeam.formats.schema import SHIP_POSITION
 from trackbeam.output.batch_folder import OutputFolder
 from trackbeam.output.batch_job import BatchJob
+from trackbeam.output.report.findings import gather_findings
+from trackbeam.output.report.names import other_names
 from trackbeam.runners.local.batch import run_local
 
 SITE = "46.5,8,2500"
@@ -115,6 +117,12 @@ def test_a_flight_due_north_has_a_true_heading_of_0(tmp_path, results):
     assert (last.true_heading_deg + 180) % 360 == pytest.approx(180, abs=0.1)
     assert (last.heading_deg, last.speed_mps) == pytest.approx((353.9, 200), abs=0.5)
     assert last.longitude_deg == pytest.approx(17, abs=2e-4)
+
+
+def test_the_report_finds_an_address_that_was_not_kept(tmp_path):
+    recording = surface_reports(tmp_path / "in.ast", **ON_GROUND, **{"220": 0x4A08EB})
+    shown = gather_findings(str(run(recording, tmp_path / "out"))).sample.shown
+    assert other_names(shown, 1) == [["4A08EB"]]
 
 
 def test_kept_columns_are_not_taken_for_the_estimates_own(tmp_path):

@@ -14,10 +14,12 @@ import pyarrow.compute as pc
 import pyarrow.parquet as pq
 import pytest
 
+from tests.formats.cat062_decoding import decoded
 from tests.output.export.exporting import SITE, SITED, export
 from tests.output.report.outputs import batch_output
 from tests.plots import CONFIG, read_output, replaced, straight, untidy
 from trackbeam.output.export.spreadsheet import Style
+from trackbeam.output.report.findings import gather_findings
 
 FIXTURES = Path(__file__).parents[2] / "fixtures"
 ORDER = [(name, "ascending") for name in ("sensor_id", "track_id", "segment_start", "time")]
@@ -123,6 +125,23 @@ def test_a_folder_of_version_1(tmp_path, output_format):
         assert list(geopandas.read_file(tmp_path / name).track_id) == ["007", "8"]
     export(out, tmp_path / "a.parquet", [SITE])
     assert geopandas.read_parquet(tmp_path / "a.parquet").geometry.y.between(41.5, 41.6).all()
+
+
+def test_a_folder_from_before_heights_were_filtered(tmp_path):
+    zipfile.ZipFile(FIXTURES / "batch-v2.zip").extractall(tmp_path)
+    out = tmp_path / "parquet"
+    stored = read_output(out).sort_by(ORDER).to_pandas()
+    assert "z_m" not in stored
+    export(out, tmp_path / "a.csv", [SITE])
+    rows = pd.read_csv(tmp_path / "a.csv")
+    assert rows[["z_m", "vz_mps"]].isna().all(axis=None)
+    assert list(rows.true_heading_deg.notna()) == list(stored.status != "init")
+    export(out, tmp_path / "a.geojson", [SITE])
+    highest = geopandas.read_file(tmp_path / "a.geojson").max_height_m.max()
+    assert highest == pytest.approx(stored.height_m.max(), abs=0.01)
+    export(out, tmp_path / "a.ast")
+    assert len(decoded((tmp_path / "a.ast").read_bytes())) == len(stored)
+    assert len(gather_findings(str(out)).sample.shown) == len(stored)
 
 
 def test_a_stream_with_files_of_both_versions_and_kept_heights(tmp_path):

@@ -208,7 +208,8 @@ def test_a_stream_without_estimates_has_a_page(tmp_path):
 def test_the_fullest_page_is_under_20_mb(tmp_path):
     """As many rows and tracks as a page takes, with the ids that cost most to write."""
     limits = Limits()
-    estimates, rejected = filter_table(straight(times=range(limits.rows // limits.tracks)), CONFIG)
+    plots = straight(times=range(limits.rows // limits.tracks), height_m=900.0)
+    estimates, rejected = filter_table(plots, CONFIG)
     names = pa.array([f"{track}{'🛩' * 90}" for track in range(limits.tracks + 10)])
     names = names.take(np.repeat(np.arange(len(names)), len(estimates)))
     estimates = estimates.take(np.arange(len(names)) % len(estimates))
@@ -216,7 +217,7 @@ def test_the_fullest_page_is_under_20_mb(tmp_path):
     estimates = replaced(estimates, "callsign", names)
     out = stored(tmp_path / "out", estimates, rejected)
     page = page_of(out, tmp_path, sites=["60,5,0"])  # Among fjords.
-    assert "Sampled: 120,000 of 120,600 estimates are drawn, from 2,000 of 2,010 tracks" in page
+    assert "Sampled: 100,000 of 100,500 estimates are drawn, from 2,000 of 2,010 tracks" in page
     assert len(page.encode()) < 20e6
 
 

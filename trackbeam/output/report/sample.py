@@ -21,7 +21,7 @@ _STRETCH = 64  # The sigma check needs consecutive plots, so it gets unbroken ru
 class Limits(NamedTuple):
     """What keeps a page under 20 MB, and quick to draw without WebGL."""
 
-    rows: int = 120_000
+    rows: int = 100_000
     tracks: int = 2_000
     long_track: int = 10_000  # Tracks of more rows than this may be thinned.
 
