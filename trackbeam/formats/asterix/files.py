@@ -34,6 +34,7 @@ from trackbeam.formats.asterix.uaps import (
 from trackbeam.formats.schema import Reading
 from trackbeam.formats.tables.decoding import Text
 from trackbeam.formats.tables.problems import InputError
+from trackbeam.prefetch import ahead
 from trackbeam.times.times_of_day import NO_TIME, DayClock
 
 _WITH_PLOTS = (1, 10, 48)  # Categories.
@@ -61,7 +62,8 @@ def read_asterix(
     """
     told: set[str] = set()
     chains, editions = chains or Chains(), _Editions()
-    for piece in _with_whole_times(_open(stream, config, piece_size)[1]):
+    # Scanning the bytes takes about as long as checking the plots, and the two can overlap.
+    for piece in ahead(_with_whole_times(_open(stream, config, piece_size)[1])):
         editions.add(piece)
         reading = to_reading(piece, source, config, clock, chains)
         reading.notices = tuple(notice for notice in reading.notices if notice not in told)
