@@ -25,7 +25,7 @@ ENDINGS = (".csv", ".geojson", ".kml", ".parquet", ".ast")
 SPREADSHEET_ROWS = 1_048_575  # Below the header, in Excel and LibreOffice.
 _LINE_WRITERS = {".geojson": geojson.write, ".kml": kml.write}
 _WITHOUT_SITE = (".csv", ".ast")  # These can do with x and y.
-_RECORDS_AT_ONCE = 1 << 15
+_RECORDS_AT_ONCE = 1 << 15  # Encoding needs some hundreds of bytes of memory for each.
 _LEADING = (
     *("callsign", "time", *ON_EARTH, "z_m", "height_m"),
     *("speed_mps", TRUE_HEADING, "heading_deg", "vz_mps"),
@@ -79,12 +79,7 @@ class Export:
         elif self.ending == ".csv":
             spreadsheet.write(pieces, file, self.csv_style)
         elif self.ending == ".ast":
-            numbers, fuse_by = cat062.TrackNumbers(), self.results.settings().get("fuse_by")
-            for piece in pieces:
-                for start in range(0, len(piece), _RECORDS_AT_ONCE):
-                    file.write(
-                        cat062.encode(piece.slice(start, _RECORDS_AT_ONCE), numbers, fuse_by)
-                    )
+            _write_cat062(pieces, file, self.results.settings().get("fuse_by"))
         else:
             geoparquet.write(pieces, file)
         written = found.chosen - found.before_fix
@@ -154,6 +149,13 @@ def ending_of(path: Path) -> str:
     if path.suffix.lower() not in ENDINGS:
         raise TrackbeamError(f"{path} must end in one of {' '.join(ENDINGS)}.")
     return path.suffix.lower()
+
+
+def _write_cat062(pieces: Iterable[pa.Table], file: BinaryIO, fuse_by: str | None) -> None:
+    numbers = cat062.TrackNumbers()
+    for piece in pieces:
+        for start in range(0, len(piece), _RECORDS_AT_ONCE):
+            file.write(cat062.encode(piece.slice(start, _RECORDS_AT_ONCE), numbers, fuse_by))
 
 
 def _require_sites(piece: pa.Table) -> None:
