@@ -23,12 +23,12 @@ class Release:
     """Releases are applied in the order of their stamps. The tracks depend on nothing else."""
 
     detections: pa.Table
-    # Of the sensors that have detections here, were reset, or are being swept.
+    # Only of the sensors that have detections here, were reset, or may have tracks to end.
     sensors: dict[str, Bounds]
     busy: float  # Seconds during which detections have arrived, over the job's life.
     stale: float  # A track that was last updated before this busy time may be ended.
     stamp: int = 0
-    flush: bool = False  # Whatever was waiting when the job started has now waited enough.
+    flush: bool = False  # Set once after an upgrade. See `upgrades.with_inherited`.
     sweep: bool = False  # Whether to end idle tracks now.
     timeline: Timeline = field(default_factory=dict)  # What has been learnt of the radars.
     # Under --lag, the new watermark of each sensor whose held rows may have become final.

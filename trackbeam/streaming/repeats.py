@@ -19,7 +19,7 @@ from numpy.typing import NDArray
 
 from trackbeam.arrays import Indices, Mask
 from trackbeam.compiled import compiled
-from trackbeam.formats.schema import microseconds, optional_numbers, reject, sensor_ids
+from trackbeam.formats.schema import as_measured, microseconds, optional_numbers, reject, sensor_ids
 from trackbeam.tracking.keys import scrambled, stable_hashes
 from trackbeam.tracking.step import END_OF_TIME
 from trackbeam.tracking.tracks import DETECTION_VALUES, NEVER
@@ -160,6 +160,7 @@ class Deduplicator:
 
 def fingerprints(detections: pa.Table) -> Fingerprints:
     """A hash of each row's sensor, track, time and values. It is stored, so it may never change."""
+    detections = as_measured(detections)
     prints = scrambled(stable_hashes(sensor_ids(detections)))
     prints = scrambled(prints ^ stable_hashes(detections["track_id"]))
     prints = scrambled(prints ^ microseconds(detections).view(np.uint64))
