@@ -1,8 +1,10 @@
 """`Tracker.update` on one scan at a time, beside FilterPy's EKF: python -m benchmarks.tracker
 
-Both are timed in CPU seconds of the whole process, so the fits that calibration makes on a second
-thread are counted. The two take turns, and the turn with the median ratio is shown. FilterPy is
-given plain arrays and no output is built, while the Tracker checks its rows and makes a table.
+Times are CPU milliseconds. "call" is the calling thread's, which is what a live feed waits for.
+The two filters take turns, and the turn with the median ratio is shown. "with fits" is the mean
+ratio once calibration's second thread is added; the scans cover the first hour, in which that is
+busiest. FilterPy is given plain arrays and builds no output, while the Tracker checks its rows and
+makes a table.
 """
 
 import time
@@ -51,27 +53,30 @@ def scans(count: int) -> list[pa.Table]:
     ]
 
 
-def seconds_a_call(tracker: Tracker, inputs: list[Any]) -> float:
-    began = time.process_time()
+def milliseconds_a_call(tracker: Tracker, inputs: list[Any]) -> tuple[float, float]:
+    """Of this thread, and of the whole process."""
+    thread, process = time.thread_time(), time.process_time()
     estimated = sum(len(tracker.update(scan).estimates) for scan in inputs)
-    seconds = time.process_time() - began
+    thread, process = time.thread_time() - thread, time.process_time() - process
     assert estimated > 0.9 * PLOTS_A_SCAN * len(inputs)
-    return seconds / len(inputs)
+    return 1e3 * thread / len(inputs), 1e3 * process / len(inputs)
 
 
 def main() -> None:
     warnings.simplefilter("ignore", UserWarning)
     tables, block = scans(SCANS_A_TURN * (TURNS + 1)), simulate(PLOTS_A_SCAN, 60)
-    print(f"{f'One scan of {PLOTS_A_SCAN} plots':38}Tracker ms  FilterPy ms   ratio")
+    print(f"{f'One scan of {PLOTS_A_SCAN} plots':38}FilterPy    call   ratio   with fits")
     for name, (config, as_rows) in CASES.items():
         tracker, turns = Tracker(config), []
         inputs = [table.to_pylist() for table in tables] if as_rows else tables
         for first in range(0, len(inputs), SCANS_A_TURN):
-            ours = seconds_a_call(tracker, inputs[first : first + SCANS_A_TURN])
-            theirs = PLOTS_A_SCAN / timed(filterpy_ekf, block, repeats=1)[0]
-            turns.append((ours / theirs, ours, theirs))
-        ratio, ours, theirs = sorted(turns[1:])[TURNS // 2]  # The first loads the compiled code.
-        print(f"{name:38}{ours * 1e3:10.2f}{theirs * 1e3:13.2f}{ratio:8.2f}", flush=True)
+            call, whole = milliseconds_a_call(tracker, inputs[first : first + SCANS_A_TURN])
+            peer = 1e3 * PLOTS_A_SCAN / timed(filterpy_ekf, block, repeats=1)[0]
+            turns.append((call / peer, call, peer, whole / peer))
+        del turns[0]  # It loaded the compiled code.
+        ratio, call, peer, _ = sorted(turns)[TURNS // 2]
+        with_fits = np.mean([turn[-1] for turn in turns])
+        print(f"{name:38}{peer:8.2f}{call:8.2f}{ratio:8.2f}{with_fits:12.2f}", flush=True)
 
 
 if __name__ == "__main__":

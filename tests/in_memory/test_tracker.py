@@ -308,3 +308,13 @@ def test_fused_rows_equal_those_of_the_whole_table(lag):
     assert len(last.fused) < 8
     assert (len(expected), len(expected["target_id"].unique())) == (len(table), 1)
     assert filter_table(table, CONFIG).fused is Tracker().finish().fused is None
+
+
+def test_the_program_may_fill_the_same_arrays_again():
+    table, tracker, results = straight(), Tracker(CONFIG), []
+    arrays = {name: np.empty(4) for name in ("time", "range_m", "azimuth_deg")}
+    for piece in cut(table, 4)[1:]:
+        for name, array in arrays.items():
+            array[:] = piece[name].to_numpy()
+        results.append(tracker.update(pa.table({"track_id": piece["track_id"], **arrays})))
+    assert_as_whole([*results, tracker.finish()], table, CONFIG)

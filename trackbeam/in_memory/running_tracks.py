@@ -71,8 +71,11 @@ class RunningTracks:
         if is_repeat.any():
             repeats = [rejected_repeats(detections.filter(is_repeat))]
             detections = detections.filter(~is_repeat)
-        # In one piece, since every later step is quicker on that.
-        self.waiting = join_rows([self.waiting, detections]).combine_chunks()
+        # Either way this copies the rows, which may lie in arrays that the program will fill again.
+        if len(self.waiting):
+            self.waiting = join_rows([self.waiting, detections]).combine_chunks()
+        elif len(detections):
+            self.waiting = detections.take(np.arange(len(detections)))
         heard = self.clocks.hear(detections)
         steps = [self._finish_before_step(each) for each in heard if each.has_stepped_back]
 
@@ -97,10 +100,8 @@ class RunningTracks:
 
     def look_ahead(self, until: int) -> Step:
         """What the plain filter would make of the unfinished rows up to a time. Nothing is kept."""
-        rows, plain = (
-            join_rows([self.held, self.waiting]),
-            dataclasses.replace(self.config, lag=None),
-        )
+        rows = join_rows([self.held, self.waiting])
+        plain = dataclasses.replace(self.config, lag=None)
         timeline = self.calibrator.timeline
         return advance_on_timeline(self.tracks, rows, until + 1, plain, timeline, True)
 
