@@ -185,6 +185,33 @@ def test_a_sudden_hard_turn_costs_at_most_one_plot(run):
 
 
 @every_mode
+def test_a_spell_of_wild_azimuths_costs_two_plots_and_then_gives_its_ranges(run):
+    times, positions = straight(80, start=(2e4, 3e4))
+    plots = plots_of(times, positions, (3, 1e-4))
+    plots.azimuth_rad[40:55] += np.tile([0.02, -0.015, 0.01], 5)
+    estimates = run(plots)
+    assert (rows(estimates, "init"), rows(estimates, "outlier")) == ([0], [40, 41])
+    np.testing.assert_allclose(means(estimates)[5:, 2:], np.tile([40, -10], (75, 1)), atol=5)
+
+
+@every_mode
+def test_an_echo_that_moves_along_a_ship_is_not_motion(run):
+    times, positions = straight(80, velocity=(5, 0), period=2.5)
+    positions[40:, 1] += 35
+    estimates = run(plots_of(times, positions, (3, 3e-4)), noise_ceiling=0.3, top_speed=12)
+    assert_follows(estimates, positions, 4)
+    assert np.abs(means(estimates)[10:, 3]).max() < 1
+
+
+@every_mode
+def test_a_track_that_can_use_no_plot_starts_again_at_the_ninth(run):
+    plots = plots_of(*straight(60))
+    plots.range_m[30:39] += 1e4 * np.array([3, 9, 1, 12, 5, 20, 2, 14, 7])
+    estimates = run(plots)
+    assert rows(estimates, "init")[:2] == [0, 38]
+
+
+@every_mode
 def test_a_new_segment_owes_nothing_to_the_last(run):
     first, second = plots_of(*straight(30)), plots_of(*straight(30, velocity=(-90, 5)), seed=1)
     whole = run(Plots(*map(np.concatenate, zip(first, second, strict=True))))

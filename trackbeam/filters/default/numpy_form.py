@@ -1,6 +1,6 @@
 """The default filter in plain NumPy, one step at a time, for any f and h.
 
-docs/filter.md has the equations. `kernel` is the same filter, compiled for the radar model, with
+docs/paper.md has the equations. `kernel` is the same filter, compiled for the radar model, with
 the weighing of surprising plots (`kernel.hypotheses`) before it.
 """
 

@@ -60,7 +60,7 @@ class _Line(NamedTuple):
 
 @dataclass(frozen=True)
 class JointSSVBAKF(Variational):
-    """The paper's filter, repaired so that it tracks. docs/filter.md describes it.
+    """The paper's filter, repaired so that it tracks. docs/paper.md describes it.
 
     `noise_level` is only where the search starts. A step ends early once an iteration changes q(x)
     by under `tolerance` sigmas; 0 never does.

@@ -2,7 +2,7 @@
 
 For each plot it predicts the mixture, asks `hypotheses` whether the plot is to be believed, and
 updates. The eight components of the mixture lie side by side in one vector (see `lanes`), so the
-code reads like that of a single Kalman filter. docs/filter.md has the equations.
+code reads like that of a single Kalman filter. docs/paper.md has the equations.
 """
 
 import functools
