@@ -17,7 +17,6 @@ from trackbeam import Config, filter_table
 from trackbeam.evaluation.layout import figure, text_table
 from trackbeam.evaluation.metrics import SETTLING_PLOTS, errors
 from trackbeam.evaluation.truth import TRUTH
-from trackbeam.formats.sigmas import WIDE_SIGMAS
 
 # Each set, and which error its truth can show.
 SETS = {
@@ -70,10 +69,8 @@ def measure(table: pa.Table, kind: str) -> dict[str, tuple[float, float]]:
         "IMM, tuned in hindsight": min(rmse_and_mean(each, kind) for each in imms),
         "trackbeam": rmse_and_mean(ours, kind),
         "trackbeam --turns": rmse_and_mean(run(turns=True), kind),
+        "trackbeam --lag 10": rmse_and_mean(run(lag=10), kind),
         "trackbeam --smooth": rmse_and_mean(run(smooth=True), kind),
-        "trackbeam, uncalibrated as in a stream": rmse_and_mean(
-            run(range_sigma=WIDE_SIGMAS[0], azimuth_sigma=WIDE_SIGMAS[1]), kind
-        ),
     }
 
 

@@ -55,7 +55,8 @@ def test_the_filter_is_filterpys_imm_and_the_smoother_its_rts():
     xs, ps, moves, kicks = [imm.x.copy()], [imm.P.copy()], [np.eye(2)], [np.eye(2)]
     for dt, height in zip(intervals[1:], heights[1:], strict=True):
         unit = np.array([[dt**3 / 3, dt**2 / 2], [dt**2 / 2, dt]])
-        for mode, level in zip(modes, climb._LEVELS, strict=True):
+        levels = climb._LEVELS.clip(max=40**2 / dt)
+        for mode, level in zip(modes, levels, strict=True):
             mode.F, mode.Q = np.array([[1, dt], [0, 1]]), level * unit
         imm.M = pace(dt) * climb._TRANSITIONS + (1 - pace(dt)) * np.eye(8)
         imm._compute_mixing_probabilities()
@@ -63,7 +64,7 @@ def test_the_filter_is_filterpys_imm_and_the_smoother_its_rts():
         imm.update(np.array([height]))
         for values, value in zip(
             (xs, ps, moves, kicks),
-            (imm.x, imm.P, modes[0].F, imm.mu @ climb._LEVELS * unit),
+            (imm.x, imm.P, modes[0].F, imm.mu @ levels * unit),
             strict=True,
         ):
             values.append(value.copy())
@@ -123,6 +124,18 @@ def test_missing_heights_are_predicted_with_growing_doubt(smooth):
 def test_a_level_flight_that_flickers_by_one_step_does_not_climb():
     heights = 30.48 * (100 + np.isin(np.arange(80), [20, 35, 36, 50, 61, 62, 63]))
     assert estimated(climbing(heights))["vz_mps"][10:].abs().max() < 3  # Differencing gives 7.6.
+
+
+def test_a_garbled_second_height_after_a_long_gap_is_no_climb():
+    found = estimated(climbing(np.array([10363.2, 20147.3]), period=61))
+    assert (found["z_m"][1], found["vz_mps"][1]) == pytest.approx((10363.2, 0))
+
+
+def test_a_height_that_is_some_way_out_does_not_speed_up_a_pass_overhead():
+    seconds = 5.0 * np.arange(120)
+    table = straight(times=seconds, start=(2500, -7e4), velocity=(0, 250), height_m=11_000.0)
+    table = replaced(table, "range_m", np.hypot(table["range_m"], 10_500))
+    assert estimated(table)["speed_mps"].max() < 310
 
 
 def test_a_rocket_is_followed():

@@ -12,7 +12,8 @@ from hypothesis import strategies as st
 
 from benchmarks.rough_radars import FAULTS, RADARS, simulate_rough
 from tests.filters.default.running import turning
-from tests.plots import CONFIG, START, shuffled
+from tests.plots import CONFIG, START, read_output, shuffled
+from tests.support import trackbeam
 from trackbeam import Config, filter_table
 from trackbeam.evaluation.metrics import errors, unfiltered
 from trackbeam.evaluation.scenarios import TRUE_POSITION
@@ -140,6 +141,13 @@ def test_ordinary_traffic_gets_no_warning_of_its_speed(name):
     assert not [
         each for each in Tally.of_estimates(estimates).all_warnings(Config()) if "fast" in each
     ]
+
+
+def test_take_offs_belong_to_an_airports_traffic(data, tmp_path):
+    trackbeam("run", data / "recordings/lebl2016_smr.ast", "-o", tmp_path / "out")
+    table = read_output(tmp_path / "out")
+    assert table["speed_mps"].to_numpy().max() > 80
+    assert not [each for each in Tally.of_estimates(table).all_warnings(Config()) if "fast" in each]
 
 
 @pytest.fixture(scope="module")

@@ -21,7 +21,7 @@ _MOST_RADARS, _MOST_NAMED = 16, 5
 _BINS_AN_OCTAVE, _BINS = 2, 30  # The first bin ends at √2 m/s, and the last is past any orbit.
 # The traffic is the slower nine plots in ten, and each faster bin next to those that has a fair
 # share of its own. So take-offs belong to an airport's traffic, and a jet does not to a harbour's.
-_USUAL_SHARE, _FAIR_SHARE, _FAIR_ROWS = 0.9, 0.003, 5
+_USUAL_SHARE, _FAIR_SHARE, _FAIR_ROWS = 0.9, 0.001, 5
 _FAR_BEYOND = 2.0
 _LEAST_ROWS = 100
 _LEAST_MPS = 15.0  # A radar that sees only buoys should not warn of a boat.

@@ -63,7 +63,8 @@ def level_ranges(
         own = vertical.heights.height_m
         height, before = np.where(is_placed, own, height), np.where(is_placed, own, before)
     sigma_m = np.require(sigma_m, requirements="W")
-    return slant.level_ranges(vertical.slant_m, sigma_m, height, before, radar.height_m)
+    is_exact = np.zeros(len(height), bool) if is_placed is None else is_placed
+    return slant.level_ranges(vertical.slant_m, sigma_m, height, before, is_exact, radar.height_m)
 
 
 def finish_heights(

@@ -50,6 +50,7 @@ STATE_SIZE = _MIXTURE + 6 * WIDTH
 # The sigma that a height has until its track has learnt better: between Mode S's and Mode C's.
 HEIGHT_SIGMA_M = 3.0
 _LEVELS = np.array([1e-5, 1e-4, 1e-3, 1e-2, 0.1, 1.0, 10.0, 300.0])  # m²/s³
+_MOST_CHANGE = 40.0  # m/s. However long a gap is, one sigma of the change in v is at most this.
 _START_SIGMAS = np.array([0.1, 0.3, 1.0, 2.0, 4.0, 8.0, 15.0, 40.0])  # Of v, in m/s.
 _START_WEIGHTS = np.array([0.15, 0.15, 0.15, 0.15, 0.15, 0.15, 0.09, 0.01])
 _ARRIVALS = np.array([1.0, 1.0, 1.0, 1.0, 1.0, 0.5, 0.1, 0.005])  # How common each level is.
@@ -134,7 +135,7 @@ def _filter(
 
 @compiled
 def _run(heights: Heights, first: int, end: int, row: Floats, out: Floats) -> None:
-    transitions, levels, at = load_matrix(_TRANSITIONS), load(_LEVELS, 0), _MIXTURE
+    transitions, at = load_matrix(_TRANSITIONS), _MIXTURE
     m = _Mixture(
         load(row, at), load(row, at + WIDTH), load(row, at + 2 * WIDTH),
         load(row, at + 3 * WIDTH), load(row, at + 4 * WIDTH), load(row, at + 5 * WIDTH),
@@ -154,6 +155,7 @@ def _run(heights: Heights, first: int, end: int, row: Floats, out: Floats) -> No
             m = _start(row, height, noise.variance(row, unit), 0.0)
         else:
             z_before = total(m.weight * m.z)
+            levels = min(load(_LEVELS, 0), _MOST_CHANGE**2 / dt)
             noise.wait(row, dt)
             if math.isnan(height):
                 kept = _CLIMB_MEMORY_S / (_CLIMB_MEMORY_S + dt)

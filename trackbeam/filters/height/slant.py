@@ -7,25 +7,39 @@ position filter must not treat it as noise, and still less as motion. Three thin
 - When a plot revises that height, the track is moved by what the revision does to its range, and
   keeps its velocity. Only the estimated climb counts as motion.
 - The doubt about height and climb is added to the finished estimate, along the line of sight.
+
+A height is also out by a steady amount that no filter can learn. That matters only nearly overhead,
+where its effect on the range changes quickly, so there the range is trusted less.
 """
 
 import math
 
 import numpy as np
 
-from trackbeam.arrays import Floats
+from trackbeam.arrays import Floats, Mask
 from trackbeam.compiled import compiled
 from trackbeam.filters.algebra.inlined import inlined
 from trackbeam.filters.algebra.sight_lines import line_of_sight
 from trackbeam.filters.height.climb import VV, ZV, ZZ, Z
 
+# One sigma, as a share of the height: a flight level is a pressure, and the site may not be given.
+_DATUM_ERROR = 0.03
+
 
 def level_ranges(
-    slant_m: Floats, sigma_m: Floats, height_m: Floats, climbed_to_m: Floats, radar_m: float
+    slant_m: Floats,
+    sigma_m: Floats,
+    height_m: Floats,
+    climbed_to_m: Floats,
+    is_exact: Mask,
+    radar_m: float,
 ) -> tuple[Floats, Floats, Floats]:
-    """Horizontal ranges, their sigmas, and `Plots.range_shift_m`. NaN heights correct nothing."""
+    """Horizontal ranges, their sigmas, and `Plots.range_shift_m`. NaN heights correct nothing.
+
+    `is_exact` says which slant ranges were themselves made from these heights.
+    """
     out = np.empty((3, len(slant_m)))
-    _level_ranges(slant_m, sigma_m, height_m, climbed_to_m, radar_m, out)
+    _level_ranges(slant_m, sigma_m, height_m, climbed_to_m, is_exact, radar_m, out)
     return out[0], out[1], out[2]
 
 
@@ -52,6 +66,7 @@ def _level_ranges(
     sigma_m: Floats,
     height_m: Floats,
     climbed_to_m: Floats,
+    is_exact: Mask,
     radar_m: float,
     out: Floats,
 ) -> None:
@@ -63,6 +78,10 @@ def _level_ranges(
             # Until its first height, the track stood at its slant range.
             before = 0.0 if math.isnan(climbed_to_m[i]) else climbed_to_m[i] - radar_m
             out[0, i], out[1, i] = _horizontal(slant, above), sigma * _stretch(slant, above, sigma)
+            if 2.0 * above * above > slant * slant and not is_exact[i]:  # Steeper than 45°.
+                datum = _DATUM_ERROR * abs(above)
+                drift = datum * max(_stretch(slant, above, datum) - math.sqrt(2.0), 0.0)
+                out[1, i] = math.sqrt(out[1, i] ** 2 + drift**2)
             out[2, i] = out[0, i] - _horizontal(slant, before)
 
 

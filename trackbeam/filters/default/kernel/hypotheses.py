@@ -158,7 +158,7 @@ def judge(row: Floats, traffic: Traffic, evidence: Evidence) -> Verdict:
         arrival = _likelier(newcomer_after, Rival(arrives, traffic.newcomer_level, 1.0, unknown))
         _keep(row, manoeuvre, arrival, best)
         _note_refusal(row, miss)
-        is_spell = in_azimuth > 0.5 * wild and chance > _IN_A_SPELL and row[USED] > 1.0
+        is_spell = in_azimuth > _IN_AZIMUTH * wild and chance > _IN_A_SPELL and row[USED] > 1.0
         return Verdict(DISTRUST_AZIMUTH if is_spell else REFUSE, 0.0, newcomer, newcomer)
 
     # A plot that a moving track can use is no reason to look for another target. But any second
