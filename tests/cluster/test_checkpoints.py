@@ -8,12 +8,16 @@ from pathlib import Path
 import pytest
 from apache_beam.transforms import userstate
 
+from tests.fixtures.make_checkpoint import FULL_SECONDS, FULL_SETTINGS, scans
 from tests.fixtures.make_flink_parts import shape_of
 from tests.plots import CONFIG, START, straight
 from tests.runners.stream.simulated import job_in
 from trackbeam import TrackbeamError, filter_table
+from trackbeam.formats.packing import unpack_parts
 from trackbeam.pipeline.streaming import StreamingGraph
+from trackbeam.queues.interface import Fetch, Messages
 from trackbeam.runners.cluster.checkpoints import resumption
+from trackbeam.streaming.learning import calibrator_among
 from trackbeam.transforms.coders import LiveTracksCoder, ReleaseCoder
 from trackbeam.transforms.kafka import _PollFn, _Tracker, position_of, source_at
 from trackbeam.transforms.stateful import StreamFilterFn
@@ -108,6 +112,31 @@ def test_the_dofn_state_of_version_2_carries_its_tracks_on():
     (estimates,) = [rows for _, rows in tracks.apply(release, CONFIG) if len(rows)]
     assert estimates["status"].to_pylist() == ["updated"] * 4
     assert {time.timestamp() for time in estimates["segment_start"].to_pylist()} == {START}
+
+
+def test_the_parts_of_version_3_open_with_all_that_they_hold(tmp_path):
+    job, fixture = job_in(tmp_path, config=FULL_SETTINGS), FIXTURES / "flink-checkpoint-v3"
+    shutil.copytree(fixture, job.checkpoint)
+    complete(job.checkpoint, "job", 1)
+    job_id = json.loads((fixture / "job.json").read_text())["job"]
+    Path(job.output, f".stream-{job_id}").mkdir(parents=True)
+    with resumption(job) as start:
+        assert (start.folder.job_id, start.notices) == (job_id, [])
+
+    position = (fixture / "position").read_bytes()
+    assert calibrator_among(unpack_parts(position)[1], job.config).in_force["n"]["plots"] > 50
+    source = source_at(position, job, job_id)
+    values = [json.dumps(rows).encode() for rows in scans(0, FULL_SECONDS)]
+    rejected = source.take(Fetch({0: Messages(values, list(range(len(values))))}, {0: 0}), 1.0)
+    waited = len(source_at(position, job, job_id).waiting)  # Their repeats wait with them.
+    assert sum(map(len, rejected)) == 3 * FULL_SECONDS + 60 - waited > 150
+
+    tracks = LiveTracksCoder().decode((fixture / "live_tracks").read_bytes())
+    held, release = len(tracks.held), ReleaseCoder().decode((fixture / "release").read_bytes())
+    tables = [rows for _, rows in tracks.apply(release, job.config) if len(rows)]
+    starts = [time.timestamp() for rows in tables for time in rows["segment_start"].to_pylist()]
+    assert len(starts) == held + waited > waited
+    assert set(starts) == {START, START + 0.25, START + 0.5}
 
 
 def test_the_graph_has_the_shape_that_stored_state_needs(stream):

@@ -13,7 +13,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 
-from tests.fixtures.make_checkpoint import PLOTS, SETTINGS
+from tests.fixtures.make_checkpoint import FULL_SECONDS, FULL_SETTINGS, PLOTS, SETTINGS, scans
 from tests.plots import CONFIG
 from tests.runners.stream.simulated import FAR, Simulation, job_in, opened_by_each_tool, plot
 from trackbeam import TrackbeamError, filter_table
@@ -233,6 +233,22 @@ def test_a_stored_checkpoint_goes_on(tmp_path, version):
     assert ("height_m" in columns, "callsign" in columns) == (version > 1, version > 1)
     for table in opened_by_each_tool(tmp_path / "out/estimates"):
         assert (len(table), tuple(table.columns)) == (len(batch), columns)
+
+
+def test_a_version_3_checkpoint_goes_on_with_all_that_it_holds(tmp_path):
+    shutil.unpack_archive(FIXTURES / "checkpoint-v3.zip", tmp_path)
+    with Simulation(tmp_path, config=FULL_SETTINGS) as stream:
+        assert stream.state.start_notices == []
+        assert len(stream.source.clocks.sensors) == 61
+        assert stream.state.summary()["calibration"]["n"]["plots"] > 50
+        stream.send(*scans(0, FULL_SECONDS + 5), *scans(1, 11))  # It has read the first ones.
+        stream.finish()
+        stream.state.step([], drain=True)
+        assert stream.reasons == {"duplicate": 30}
+        summary, targets = stream.state.summary(), stream.results("fused")["target_id"].unique()
+    assert (summary["estimated"], summary["waiting"]) == (3 * (FULL_SECONDS + 5) + 60, 0)
+    assert summary["statuses"]["init"] == len(targets) == 3 + 60
+    assert summary["settings_changes"][0]["changed"] == {"max_gap": {"was": 30, "now": 20}}
 
 
 @pytest.mark.parametrize("version", [1, 2])
