@@ -121,9 +121,10 @@ def disagreement(plots: pa.Table, config: Config) -> float:
 def held_out_halves(plots: pa.Table, config: Config) -> list[dict[str, float]]:
     squawks = plots["squawk"].unique().sort()
     halves = [plots.filter(pc.is_in(plots["squawk"], squawks[start::2])) for start in (0, 1)]
+    no_offsets = {name: {"range_offset": 0} for name in config.radars}  # Or it would register.
     return [
         {
-            "as recorded, m": disagreement(scored, config),
+            "as recorded, m": disagreement(scored, with_radars(config, no_offsets)),
             "registered, m (at most 160)": disagreement(scored, registered(fitted, config)),
         }
         for fitted, scored in (halves, halves[::-1])
