@@ -33,7 +33,8 @@ from trackbeam.output.spill import Spill
 from trackbeam.output.summary import Tally
 from trackbeam.output.table_files import ESTIMATES, FUSED, REJECTED
 from trackbeam.output.time_order import TimeOrder
-from trackbeam.runners.local.threads import ahead, for_each, worker_count
+from trackbeam.prefetch import ahead
+from trackbeam.runners.local.threads import for_each, worker_count
 from trackbeam.tracking.block import Block, Carry
 from trackbeam.tracking.keys import shards_of, split_by
 from trackbeam.tracking.learnt import Calibration, attach

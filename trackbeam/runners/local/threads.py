@@ -1,10 +1,9 @@
 """Work shared between threads. The kernel, NumPy and Arrow release the GIL."""
 
 import os
-import queue
 import threading
 import time
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable
 from typing import TypeVar
 
 Item = TypeVar("Item")
@@ -52,30 +51,3 @@ def for_each(items: Iterable[Item], work: Callable[[Item], None], workers: int) 
                 thread.join(max(deadline - time.monotonic(), 0))
     if errors:
         raise errors[0]
-
-
-def ahead(items: Iterable[Item]) -> Iterator[Item]:
-    """The same items, of which another thread makes the next while the caller uses this one."""
-    made: queue.SimpleQueue[list[Item] | BaseException] = queue.SimpleQueue()
-    is_wanted: queue.SimpleQueue[bool] = queue.SimpleQueue()
-
-    def make() -> None:
-        try:
-            for item in items:
-                made.put([item])
-                del item
-                if not is_wanted.get():
-                    return
-            made.put([])
-        except BaseException as error:
-            made.put(error)
-
-    threading.Thread(target=make, daemon=True).start()
-    try:
-        while outcome := made.get():
-            if isinstance(outcome, BaseException):
-                raise outcome
-            is_wanted.put(True)
-            yield outcome.pop()
-    finally:
-        is_wanted.put(False)
