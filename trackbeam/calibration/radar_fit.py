@@ -1,7 +1,9 @@
-"""A radar's errors by maximum likelihood: those under which the filter best foretells its plots.
+"""A radar's errors by maximum likelihood: those under which the filter best predicts its plots.
 
-The search is Berndt, Hall, Hall and Hausman's, on the logarithms of the parameters. Each plot's
-score comes from one more pass of the kernel for each parameter.
+The default filter is run over a sample of tracks, and the log densities of the plots are summed.
+The search for the best sum is Berndt, Hall, Hall and Hausman's, on the logarithms of the six
+parameters. It needs only each plot's slope, which one more run of the filter gives for each
+parameter. The traffic is then read off the filtered tracks: see `traffic`.
 """
 
 import dataclasses
@@ -23,6 +25,7 @@ from trackbeam.filters.default.kernel.forward import log_likelihoods
 from trackbeam.filters.default.plot_noise import TAIL_SCALE, TAIL_SHARE
 
 _RANGE, _AZIMUTH, _CROSS, _TIME, _SHARE, _SCALE = range(6)
+# In that order, in metres, radians and seconds. They are wider than any real radar needs.
 _LOWEST = np.array([1e-3, 1e-9, 1e-4, 1e-5, 1e-3, 1.5])
 _HIGHEST = np.array([1e6, 1.0, 1e6, 3.0, 0.2, 15.0])
 # Weak priors on the logarithms, centred on the first guess, hold what the plots leave open.
@@ -34,9 +37,9 @@ _WORTHWHILE = 3.0  # What a part that could be left out must add to the log-like
 # Tracks filtered with wide odds take bad plots for manoeuvres, and overstate the traffic. Each
 # round filters them again with what the last one found.
 _TRAFFIC_ROUNDS = 2
-_NUDGE = 0.02
-_LARGEST_SCORE = 20.0  # More comes only from a plot that the nudge moved across the gate.
-_WILD_SHARE = 1e-3
+_NUDGE = 0.02  # The step in a logarithm over which a slope is taken.
+_LARGEST_SCORE = 20.0  # More comes only from a plot whose verdict the nudge changed.
+_WILD_SHARE = 1e-3  # No plot scores below a wild one, so that a few cannot widen the sigmas.
 
 
 class Evidence(NamedTuple):
@@ -133,7 +136,7 @@ class _Search:
         self.densities(values)
         found = traffic_of(self._evidence.plots, self._scratch)
         found = {name: getattr(self._given, name) or value for name, value in found.items()}
-        self._settings = self._settings._replace(**found)
+        self._settings = FilterSettings(**self._settings._asdict() | found)
         return found
 
     def climb(self, values: Floats, free: Mask, steps: int) -> tuple[Floats, Floats]:

@@ -9,17 +9,19 @@ from trackbeam.arrays import Floats
 from trackbeam.filters.blocks import FilterSettings
 from trackbeam.filters.default.plot_noise import TAIL_SCALE, TAIL_SHARE
 
-FORGETTING = 0.982
+FORGETTING = 0.982  # 1 - exp(-4), the beta that the paper's comparison uses.
 SHAPE_EVIDENCE = 3.0  # The paper's tau: how many plots the first shape is worth.
 SHAPE_PULL = 0.01  # Each step's return towards the first shape, which keeps it well conditioned.
 
+# Transitions are per step, and a step of 1.5 s gets half of them. Otherwise a radar with 20 plots a
+# second would take its targets to change their behaviour 80 times as often as one with a 4 s scan.
 _LEAST_PACE_S = 1e-3
 _HALF_PACE_S = 1.5
 
 # Half as wide again as the Gaussian that has nine speeds in ten under the usual one.
 _SIGMA_TO_USUAL_SPEED = 0.7
 
-_NEWCOMER_TO_CEILING = 0.03
+_NEWCOMER_TO_CEILING = 0.03  # A level that about one plot in ten of the traffic has.
 _NO_LEVEL_IS_RARE = 1e30
 
 # These were chosen on simulations: the paper's scenarios, and benchmarks/rough_radars.py.

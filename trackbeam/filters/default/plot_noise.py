@@ -2,6 +2,13 @@
 
 A plot's variances are the given ones, times a learnt factor for each coordinate, times the tail
 that the plot falls in. Its time stamp is out by a white error, whose variance is learnt too.
+
+The factors are learnt by the method of scoring. Each plot gives a score, which says whether its
+miss was larger or smaller than expected, and a Fisher information, which says how much that is
+worth. The estimate moves by the score over all the information so far. Information is slowly
+forgotten, and is wiped out when recent plots plainly disagree, so a radar that changes is followed.
+
+The constants were chosen on the paper's scenarios and on benchmarks/rough_radars.py.
 """
 
 import math
@@ -14,14 +21,15 @@ NEW_TRACK_SURPLUS = 0.25  # Added to the tail share, as if the plot before a fir
 TAIL_PUSH = 0.2
 LEAST_RATE = 1e-30  # Sigmas a second. It gives a target that stands still a direction of zero.
 
-_MEMORY = 0.99
-_START_INFORMATION = 0.5
+_MEMORY = 0.99  # The share of the information that each plot keeps: about a hundred plots' worth.
+_START_INFORMATION = 0.5  # What the given sigma is worth: as much as one ideal plot.
 _CONVINCING = 4.0  # The squared z-score at which half of an estimated change is applied.
-_RECENT = 0.15  # The newest plot's weight in the recent fit.
+_RECENT = 0.15  # The newest plot's weight in the running means of the fit and the zigzag.
 _FIT_LIMITS = (0.35, 8.0)  # Recent squared errors beyond these multiples discredit older ones.
-_LARGEST_MISS, _CHANCE_ZIGZAG = 1.5, 0.3
+_LARGEST_MISS = 1.5  # In sigmas. A larger miss counts as this much in the zigzag.
+_CHANCE_ZIGZAG = 0.3  # Independent misses reach about this by chance, so only more counts.
 _JITTER = 0.1  # Smaller rises come and go, and would only ratchet the covariance up.
-_LOG_FACTOR_LIMITS = (-9.0, 12.0)
+_LOG_FACTOR_LIMITS = (-9.0, 12.0)  # A sigma stays between 1/90 of the given one and 400 times it.
 
 _TIMING_DOUBT = 0.01  # The first variance is uncertain by this times dt².
 _TIMING_CAUTION = 6.0  # Plots' worth of evidence added to damp each step.
@@ -48,7 +56,7 @@ class Scale(NamedTuple):
 class Timing(NamedTuple):
     variance: float  # Of the time stamps, in s². It counts as zero while negative.
     information: float
-    last_miss: float = 0.0
+    last_miss: float = 0.0  # As in `Scale`, but of the misses along the path.
     zigzag: float = 0.0
 
 
@@ -83,6 +91,7 @@ def learn_scale(scale: Scale, score: float, information: float, miss: float) -> 
     miss, zigzag = next_zigzag(scale.zigzag, scale.last_miss, miss)
     score += max(zigzag - _CHANCE_ZIGZAG, 0.0)
 
+    # Forget faster where the recent misses are far smaller or larger than this variance predicts.
     recent_score = scale.recent_score + _RECENT * (max(score, -information) - scale.recent_score)
     recent = scale.recent_information + _RECENT * (information - scale.recent_information)
     expected = recent + 1e-3
@@ -99,6 +108,7 @@ def learn_scale(scale: Scale, score: float, information: float, miss: float) -> 
     step = min(max(pull / (total + _START_INFORMATION), -1.0), 1.0)
     estimate = min(max(scale.estimate + step, _LOG_FACTOR_LIMITS[0]), _LOG_FACTOR_LIMITS[1])
 
+    # Use the estimate only as far as it is significant, so that a right sigma is left alone.
     evidence = _MEMORY * scale.evidence + information
     z4 = (estimate * estimate * (evidence + _START_INFORMATION)) ** 2
     log_factor = estimate * z4 / (z4 + _CONVINCING**2)

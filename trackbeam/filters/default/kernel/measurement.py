@@ -1,7 +1,13 @@
-"""The kernel's update: each lane under each of the radar's tails, merged again by its moments.
+"""The kernel's measurement update.
 
-The work is done along the line of sight, and then across it given that. In those coordinates an
-ordinary plot's innovations are independent, so nothing cancels even where one is far the finer.
+A plot is ordinary, or falls in one of the radar's three tails (a poor azimuth, a poor range, or
+both). So there are four Kalman updates for each of the eight components. `weigh` works out how
+likely each of the 32 is, and merges each component's four into one correction with the same mean
+and covariance. `corrected` applies that.
+
+The plot is taken as two measurements: first along the line of sight, and then across it, less
+what the first has explained. Those two innovations are independent, so no precision is lost even
+where the range is a million times finer than the azimuth.
 """
 
 import math
@@ -66,6 +72,8 @@ _ByCase = tuple[Lanes, Lanes, Lanes, Lanes]
 
 
 class _Innovation(NamedTuple):
+    """An ordinary plot's two independent misses, along the line of sight (1) and across it (2)."""
+
     miss_1: Lanes
     miss_2: Lanes
     variance_1: Lanes
@@ -136,6 +144,7 @@ def weigh(
     miss_2 = dx * north - dy * east - coupling * miss_1
     e = _Innovation(miss_1, miss_2, variance_1, variance_2, coupling)
 
+    # The four cases: a is ordinary, b has a poor azimuth, c has both poor, and d a poor range.
     wide = tail_scale * tail_scale
     a, b = _case(e, seen, 1.0, 1.0), _case(e, seen, 1.0, wide)
     c, d = _case(e, seen, wide, wide * wide * wide), _case(e, seen, wide, 1.0)
@@ -150,6 +159,7 @@ def weigh(
     pb, pc, pd = pb * by, pc * by, pd * by
     p = pa * by, pb, pc, pd
 
+    # Merge the cases. Their disagreement about the pull leaves the state less certain.
     pull_1 = _mean(p, (a.pull_1, b.pull_1, c.pull_1, d.pull_1))
     pull_2 = _mean(p, (a.pull_2, b.pull_2, c.pull_2, d.pull_2))
     off_1 = (a.pull_1 - pull_1, b.pull_1 - pull_1, c.pull_1 - pull_1, d.pull_1 - pull_1)
@@ -159,6 +169,7 @@ def weigh(
     b11, b12 = w11 - _mean_product(p, off_1, off_1), w12 - _mean_product(p, off_1, off_2)
     b22 = w22 - _mean_product(p, off_2, off_2)
 
+    # What the plot says of the radar's variances, for `plot_noise`.
     ranges = (a.range_expected, b.range_expected, c.range_expected, d.range_expected)
     azimuths = (a.azimuth_expected, b.azimuth_expected, c.azimuth_expected, d.azimuth_expected)
     range_seen = _mean(p, (a.range_seen, b.range_seen, c.range_seen, d.range_seen))

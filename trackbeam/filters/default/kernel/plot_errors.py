@@ -1,4 +1,6 @@
-"""The kernel's q(R). `plot_noise` has the model and its steps.
+"""How the kernel keeps and uses what a track has learnt of its plots' errors, q(R).
+
+`plot_noise` has the model and the learning steps, which the NumPy form shares.
 
 The components follow the smooth path p, and a plot is made at p + v t, where t is the error in
 its time stamp. Unlearnt, that would pass for manoeuvres in every direction.
@@ -38,7 +40,7 @@ inlined(timing_share)
 inlined(raised)
 inlined(widening)
 
-_ORDINARY_SIGMAS = 1.5
+_ORDINARY_SIGMAS = 1.5  # Two independent errors of one sigma differ by about this.
 _SHARES = tuple(share for share, _ in RADAR_TAILS)
 
 
@@ -51,7 +53,7 @@ class PlotErrors(NamedTuple):
 
 @inlined
 def stretched(predicted: Position, timing: Timing, u: float, v: float) -> Position:
-    """Where the plot is expected, given where the path is."""
+    """A position, with the doubt added along the path that the time stamp's error causes."""
     x, y, xx, xy, yy = predicted
     variance = max(timing.variance, 0.0)
     xx, xy, yy = xx + variance * u * u, xy + variance * u * v, yy + variance * v * v

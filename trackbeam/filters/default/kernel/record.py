@@ -43,7 +43,7 @@ def recalibrated(states: Floats, turn_rad: Floats, about: Floats, forgets: Mask)
         stored[:] = states[:, MIXTURE:]
         cos, sin = np.cos(turn_rad), np.sin(turn_rad)
         turn = np.tile(np.eye(5), (len(states), 1, 1))
-        turn[:, :2, :2] = turn[:, 2:4, 2:4] = np.moveaxis([[cos, sin], [-sin, cos]], 2, 0)
+        turn[:, :2, :2] = turn[:, 2:4, 2:4] = np.array([[cos, -sin], [sin, cos]]).T
         centre = np.pad(about, ((0, 0), (0, 3)))[..., None]
         lanes[:, MEAN_ROWS] = np.einsum("nab,nbl->nal", turn, lanes[:, MEAN_ROWS] - centre) + centre
         lanes[:, COV_ROWS] = np.einsum("nab,nbcl,ndc->nadl", turn, lanes[:, COV_ROWS], turn)

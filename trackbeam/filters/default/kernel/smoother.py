@@ -1,7 +1,10 @@
 """Smoothing: a second mixture runs backwards, and meets the forward one at every plot.
 
-The weights of their product are the process noise as both sides see it. With one level this is
-the Rauch-Tung-Striebel smoother.
+The forward pass leaves a trace of each plot. For each window (see `filters.windows`), the backward
+mixture starts at the last plot knowing next to nothing, and takes in the plots in reverse. At each
+plot the two are multiplied, so the noise level is judged from both sides, and a turn is placed
+where it began and not where it was noticed. With one level this is the
+Rauch-Tung-Striebel smoother.
 """
 
 import functools
@@ -25,7 +28,6 @@ from trackbeam.filters.blocks import (
 from trackbeam.filters.default.bank import Bank, bank_for
 from trackbeam.filters.default.kernel import forward, gaussian
 from trackbeam.filters.default.kernel.estimate import LEVEL, Estimate, collapse, noise_level, write
-from trackbeam.filters.default.kernel.fusion import fuse
 from trackbeam.filters.default.kernel.gaussian import Mixture
 from trackbeam.filters.default.kernel.measurement import corrected, weigh
 from trackbeam.filters.default.kernel.motion import predict
@@ -35,6 +37,7 @@ from trackbeam.filters.default.kernel.plot_errors import (
     surplus_of,
     without_lag,
 )
+from trackbeam.filters.default.kernel.product import fuse
 from trackbeam.filters.default.kernel.record import load_shape, load_tails
 from trackbeam.filters.default.kernel.sighting import Sighting
 from trackbeam.filters.windows import LONGEST_WINDOW, Windows

@@ -1,4 +1,8 @@
-"""The product of two mixtures that describe one state from independent plots, lane by lane."""
+"""Where the smoother's forward and backward mixtures meet.
+
+They describe one state from different plots, so their product, component by component, describes
+it from all the plots.
+"""
 
 from typing import NamedTuple
 
