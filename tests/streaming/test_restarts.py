@@ -45,6 +45,18 @@ def test_a_reader_starts_at_the_latest_message_or_at_a_time(broker, topic):
             assert sorted(read_all(reader, count=10 - first)) == VALUES[first:]
 
 
+def test_a_time_places_a_reader_in_a_stream_that_holds_other_subjects_too(nats, topic):
+    name = clients.stream_name(topic)
+    clients.jetstream(nats, lambda js: js.add_stream(name=name, subjects=[f"{topic}.*"]))
+    moments = []
+    for index, value in enumerate(VALUES):
+        moments.append(moment())
+        clients.send(nats, f"{topic}.{index % 2}", [value])
+    with reading(nats.url(f"{topic}.1"), Bookmark(start=moments[4])) as reader:
+        assert read_all(reader, count=3) == VALUES[5::2]
+        assert reader.notices == []
+
+
 def test_all_of_a_topic_that_is_made_later_is_after_the_latest(broker, topic):
     with reading(broker.url(topic), Bookmark(start="latest")) as reader:
         with pytest.raises(AbsentError):

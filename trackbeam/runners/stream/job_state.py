@@ -124,7 +124,8 @@ class JobState:
     def _commit(self) -> None:
         self.outbox.save()
         self._journal.save(self.source.to_dict())
-        counts = vars(self.tally) | {"calibration": {}}  # That is large, and the tracker has it.
+        # The calibration is large, and the tracker stores it anyway.
+        counts: dict[str, Any] = {**vars(self.tally), "calibration": {}}
         self._checkpoint.record(tally=counts, batch=self.filer.batch)
         self._checkpoint.commit()
         self._committed = self._progress()
