@@ -88,7 +88,8 @@ class Readings(NamedTuple):
     elongation: np.ndarray  # and (cov_x_x - cov_y_y) / 2 + i cov_x_y.
 
     def take(self, rows: Indices) -> "Readings":
-        return self._make(column[rows] for column in self)
+        columns: list[np.ndarray] = [column[rows] for column in self]
+        return Readings(*columns)
 
 
 class Placed(NamedTuple):

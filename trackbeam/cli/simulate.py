@@ -5,6 +5,8 @@ from typing import Annotated
 
 import typer
 
+from trackbeam.errors import TrackbeamError
+
 
 def simulate(
     scenario: Annotated[
@@ -45,8 +47,11 @@ def simulate(
         table = network.simulate_network(network.FLIGHTS if runs is None else runs, seed)
         saving.write_text(sites, config_text(network.sites_config(), {}).rstrip())
         where = f", and the radars' sites to {sites}, for --config"
-    else:
+    elif scenario.upper() in scenarios.SCENARIOS:
         table = scenarios.simulate(scenario.upper(), 100 if runs is None else runs, seed)
+    else:
+        names = " ".join([*scenarios.SCENARIOS, airport.NAME.lower(), network.NAME.lower()])
+        raise TrackbeamError(f"The scenario must be one of {names}, not {scenario!r}.")
     with whole_file(output) as file:
         write(table, file)
     print(f"Wrote {len(table):,} simulated detections to {output}{where}")
