@@ -138,6 +138,15 @@ def test_a_height_that_is_some_way_out_does_not_speed_up_a_pass_overhead():
     assert estimated(table)["speed_mps"].max() < 310
 
 
+def test_a_height_that_is_revised_moves_the_track_and_not_its_velocity():
+    heights = np.r_[np.full(20, 3000.0), np.full(20, 4000.0)]
+    table = straight(times=range(0, 160, 4), start=(0, 5000), velocity=(0, 0), height_m=heights)
+    found = estimated(table)
+    assert (found["y_m"][0], found["y_m"][22]) == pytest.approx((4000, 3000), abs=1)
+    assert found["speed_mps"].max() < 0.01
+    assert set(found["status"][1:]) == {"updated"}
+
+
 def test_a_rocket_is_followed():
     found = estimated(climbing(3000 + 4 * 600.0 * np.arange(30)))
     np.testing.assert_allclose(found["vz_mps"][12:], 600, atol=5)

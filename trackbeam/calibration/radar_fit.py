@@ -136,7 +136,7 @@ class _Search:
         self.densities(values)
         found = traffic_of(self._evidence.plots, self._scratch)
         found = {name: getattr(self._given, name) or value for name, value in found.items()}
-        self._settings = FilterSettings(**self._settings._asdict() | found)
+        self._settings = FilterSettings._make((self._settings._asdict() | found).values())
         return found
 
     def climb(self, values: Floats, free: Mask, steps: int) -> tuple[Floats, Floats]:
