@@ -1,4 +1,5 @@
 import collections
+import dataclasses
 
 import apache_beam as beam
 import pytest
@@ -14,8 +15,9 @@ pytestmark = pytest.mark.flink
 MAX_DELAY = 2
 
 
-def test_rows_of_unbounded_input_reach_their_own_windows(prism, tmp_path):
-    """The plot at 8.5 s comes out at 11 s, when the watermark has passed its window's end."""
+@pytest.mark.parametrize("lag", [0, 70])
+def test_rows_of_unbounded_input_reach_their_own_windows(prism, tmp_path, lag):
+    """The plot at 8.5 s comes out at 11 s or later, when its window has ended."""
     times = [0.5, 4.5, 8.5, 9.999, 10, 12.5, 19.5, 28.5, 31]
     stream = Stream()
     for plot in straight(times=times).to_pylist():
@@ -28,12 +30,14 @@ def test_rows_of_unbounded_input_reach_their_own_windows(prism, tmp_path):
             print(int(window.start) - START, count, file=file)
 
     def build(pipeline):
-        estimates, _ = pipeline | stream | FilterTracks(CONFIG, MAX_DELAY)
+        estimates, _ = (
+            pipeline | stream | FilterTracks(dataclasses.replace(CONFIG, lag=lag), MAX_DELAY)
+        )
         assert not estimates.is_bounded
         _ = (
             estimates
             | ToRows()
-            | beam.WindowInto(FixedWindows(10), allowed_lateness=60 + MAX_DELAY)
+            | beam.WindowInto(FixedWindows(10), allowed_lateness=60 + MAX_DELAY + lag)
             | beam.Map(lambda row: (row.track_id, 1))
             | beam.GroupByKey()
             | beam.MapTuple(lambda _, ones: sum(ones))
