@@ -1,5 +1,6 @@
 import dataclasses
 import json
+from pathlib import Path
 
 import numpy as np
 import pyarrow as pa
@@ -118,3 +119,10 @@ def test_too_many_tracks_at_once_are_refused():
     rows = rows_of([str(at) for at in range(4096, 65_537)])
     with pytest.raises(TrackbeamError, match="61,440 tracks at a time"):
         encode(replaced(rows, "time", pa.array(np.arange(len(rows)), TIMESTAMP)))
+
+
+def test_stored_numbers_of_version_1_are_kept():
+    stored = Path(__file__).parents[1] / "fixtures/cat062-numbers-v1.json"
+    numbers = TrackNumbers.from_dict(json.loads(stored.read_text()))
+    # This track's hash had clashed with another's, so only the stored number is right.
+    assert numbers_of(rows_of(["id239"]), numbers) == [30734] != numbers_of(rows_of(["id239"]))

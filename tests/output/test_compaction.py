@@ -205,3 +205,13 @@ def test_a_damaged_file_or_a_batch_is_refused_untouched(tmp_path, rows):
     assert len(list(broken.parent.iterdir())) == 8
     with pytest.raises(TrackbeamError, match="is a batch job's"):
         compact(batch_output(tmp_path / "batch", [straight()]))
+
+
+def test_a_stored_record_of_version_1_still_names_the_merged_files(tmp_path):
+    (tmp_path / DAY).mkdir(parents=True)
+    (tmp_path / DAY / "part-0000000004-merged-8f086356.parquet").touch()
+    (tmp_path / ".compaction").mkdir()
+    stored = Path(__file__).parents[1] / "fixtures/compaction-v1.json"
+    (tmp_path / ".compaction/estimates_2023-11-15.json").write_bytes(stored.read_bytes())
+    names = (str(tmp_path / DAY / f"part-000000000{number}.parquet") for number in (3, 4, 5))
+    assert [merges.was_merged(name) for name in names] == [True, True, False]
