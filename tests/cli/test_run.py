@@ -20,6 +20,7 @@ import pytest
 from tests.plots import CONFIG, assert_same_estimates, read_output, replaced, straight, untidy
 from tests.support import COMMAND, trackbeam
 from trackbeam import Config, filter_table
+from trackbeam.estimate_fields import HEIGHT_FIELDS
 
 SIGMAS = ("--range-sigma", "20", "--azimuth-sigma", "0.05")
 
@@ -60,7 +61,8 @@ def test_the_barcelona_hour(data, tmp_path):
     assert "44,085" in done.stdout, done.stderr
     estimates = pandas.read_parquet(tmp_path / "out/estimates")
     assert len(estimates) == 44_085
-    assert np.isfinite(estimates.select_dtypes("float").drop(columns="height_m")).all(axis=None)
+    numbers = estimates.select_dtypes("float").drop(columns=["height_m", *HEIGHT_FIELDS])
+    assert np.isfinite(numbers).all(axis=None)
     assert (estimates.status == "outlier").mean() < 0.01
     axes = ["x", "y", "vx", "vy"]
     names = [f"cov_{axes[min(i, j)]}_{axes[max(i, j)]}" for i in range(4) for j in range(4)]

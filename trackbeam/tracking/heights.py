@@ -34,6 +34,7 @@ def filter_vertical(
     starts: Indices,
     tracks: Tracks,
     done: Indices,
+    radar: Radar,
 ) -> Vertical | None:
     """None if there are no heights. The tracks' height filters are left after `done` plots."""
     history = tracks.history
@@ -44,6 +45,7 @@ def filter_vertical(
     if MARKS in detections.column_names:
         from_elevation = marked(detections, Mark.FROM_ELEVATION)
         unit[from_elevation] = _ELEVATION_SIGMA_RAD * np.maximum(slant_m[from_elevation], 1.0)
+        unit[marked(detections, Mark.FROM_RADAR_HEIGHT) & (own == radar.height_m)] = 0.0  # Landed.
         if (placed := marked(detections, Mark.PLACED)).any():
             is_set, is_placed = is_set | placed, placed
     heights, states = climb.Heights(interval_s, own, unit), history["climb"].copy()

@@ -87,7 +87,7 @@ def corrected_plots(
     # Copied: numba would compile a second time for Arrow's read-only arrays.
     range_m = np.require(range_m, requirements="W")
     range_sigma, azimuth_sigma = sigmas(detections, radar)
-    vertical = filter_vertical(detections, interval_s, range_m, starts, tracks, done)
+    vertical = filter_vertical(detections, interval_s, range_m, starts, tracks, done, radar)
     if vertical is None:
         range_shift = np.zeros(len(range_m))
     else:

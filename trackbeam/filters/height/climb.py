@@ -58,6 +58,8 @@ _NEIGHBOUR, _ANYWHERE = 0.04, 0.008
 _GARBLED = 3e-3  # The chance of it. Its error may be of any size over `_GARBLE_SPAN` powers of e.
 _GARBLE_SPAN = 8.0
 _MISSES_TO_RESTART = 3.0
+_GROUNDED = -1.0  # In place of the heights passed over, while the target is on the ground.
+_GROUND_SIGMA_M = 1.0
 _CALM_PLOTS = 4.0  # A height passed over after so many good ones is a garble, and not noise.
 _CLIMB_MEMORY_S = 30.0  # Without heights, a climb is taken to fade over this time.
 _JITTER = 1.3  # A rise of the heights' variance by less than this leaves the covariance alone.
@@ -78,7 +80,7 @@ class Heights(NamedTuple):
 
     interval_s: Floats  # As in `Plots`.
     height_m: Floats  # NaN where the plot has none.
-    unit_m: Floats  # The sigma of the height before anything is learnt.
+    unit_m: Floats  # The sigma of the height before anything is learnt, or 0 on the ground.
 
 
 class _Mixture(NamedTuple):
@@ -145,7 +147,11 @@ def _run(heights: Heights, first: int, end: int, row: Floats, out: Floats) -> No
         if dt == math.inf:
             row[_USED] = 0.0
         z_before, level, kept = math.nan, math.nan, 1.0
-        if row[_USED] == 0.0:
+        if row[_USED] > 0.0:
+            z_before = total(m.weight * m.z)
+        if unit == 0.0:
+            m = _on_the_ground(row, height)
+        elif row[_USED] == 0.0 or (row[_MISSES] == _GROUNDED and not math.isnan(height)):
             if math.isnan(height):
                 for field in range(CLIMBED_TO + 1):
                     out[field, i] = math.nan
@@ -154,7 +160,6 @@ def _run(heights: Heights, first: int, end: int, row: Floats, out: Floats) -> No
             noise.learn(row, height, unit)
             m = _start(row, height, noise.variance(row, unit), 0.0)
         else:
-            z_before = total(m.weight * m.z)
             levels = min(load(_LEVELS, 0), _MOST_CHANGE**2 / dt)
             noise.wait(row, dt)
             if math.isnan(height):
@@ -213,6 +218,14 @@ def _start(row: Floats, height: float, variance: float, rate: float) -> _Mixture
     return _Mixture(
         load(_START_WEIGHTS, 0), every(height), zero, every(variance), zero, sigmas * sigmas
     )
+
+
+@inlined
+def _on_the_ground(row: Floats, height: float) -> _Mixture:
+    """A flight level is a pressure, so it does not join up with the ground's height."""
+    m = _start(row, height, _GROUND_SIGMA_M**2, 0.0)
+    row[_MISSES] = _GROUNDED
+    return _Mixture(m.weight, m.z, m.v, m.zz, m.zv, every(_START_SIGMAS[0] ** 2))
 
 
 @inlined

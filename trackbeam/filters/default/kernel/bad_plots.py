@@ -23,7 +23,8 @@ _JUMP_SCANS = 0.2  # Or, along the path, in the distance that the target covers 
 class Evidence(NamedTuple):
     """A plot, and what the track's mixture makes of it."""
 
-    plot: Position
+    plot: Position  # With the variances that it has on average, poor plots included.
+    ordinary: Position  # With those of an ordinary plot.
     dt: float
     shift: tuple[float, float]  # See `Plots.range_shift_m`.
     sight: tuple[float, float]  # The east and north parts of the unit line of sight.
@@ -35,9 +36,8 @@ class Evidence(NamedTuple):
 
 
 @inlined
-def innovation(evidence: Evidence) -> Position:
+def innovation(plot: Position, e: Estimate) -> Position:
     """The plot less the prediction, and the covariance of that."""
-    plot, e = evidence.plot, evidence.predicted
     return Position(plot.x - e.x, plot.y - e.y, plot.xx + e.xx, plot.xy + e.xy, plot.yy + e.yy)
 
 
@@ -80,12 +80,12 @@ def stale(miss: Position, evidence: Evidence, misses: float) -> float:
 
 
 @inlined
-def jumped(miss: Position, evidence: Evidence) -> float:
+def jumped(evidence: Evidence) -> float:
     """The plot is true, but the target's place has jumped while its motion has not.
 
     The echo has moved to another part of a ship, say, or the plot has the wrong time stamp.
     """
-    (dx, dy, xx, xy, yy), wide = miss, _JUMP_SIGMAS**2
+    (dx, dy, xx, xy, yy), wide = innovation(evidence.ordinary, evidence.predicted), _JUMP_SIGMAS**2
     seconds = _JUMP_SCANS * evidence.dt
     x, y = evidence.predicted.u * seconds, evidence.predicted.v * seconds
     along_path = _gaussian(dx, dy, xx + x * x, xy + x * y, yy + y * y)

@@ -159,9 +159,9 @@ def run(
                 hypotheses.note_use(row)
                 choice = hypotheses.USE
             else:
-                loose = plot_errors.stretched(plot, errors.timing, u, v)
-                loose = plot_errors.with_tails(loose, seen, expected, bank.tail_scale)
-                evidence = _evidence(bank, loose, dt, shift, mixture, seen, by, fit)
+                ordinary = plot_errors.stretched(plot, errors.timing, u, v)
+                loose = plot_errors.with_tails(ordinary, seen, expected, bank.tail_scale)
+                evidence = _evidence(bank, loose, ordinary, dt, shift, mixture, seen, by, fit)
                 choice, nis, before, after = hypotheses.judge(row, bank.traffic, evidence)
                 if choice == hypotheses.FOLLOW_NEWCOMER:
                     m = mixture = all_at(load(bank.start, 0), after.state)
@@ -235,6 +235,7 @@ def _log_density(fit: Fit) -> float:
 def _evidence(
     bank: Bank,
     plot: Position,
+    ordinary: Position,
     dt: float,
     shift: tuple[float, float],
     prior: Mixture,
@@ -245,6 +246,7 @@ def _evidence(
     after, levels = gaussian.centre(corrected(prior, seen, by)), load(bank.log_level, 0)
     return Evidence(
         plot,
+        ordinary,
         dt,
         shift,
         (seen.east, seen.north),

@@ -133,7 +133,7 @@ def judge(row: Floats, traffic: Traffic, evidence: Evidence) -> Verdict:
     Each score is the logarithm of an account's odds times its density for this plot.
     """
     alternative, newcomer = load_rival(row, ALTERNATIVE), load_rival(row, NEWCOMER)
-    miss, predicted = bad_plots.innovation(evidence), evidence.predicted
+    miss, predicted = bad_plots.innovation(evidence.plot, evidence.predicted), evidence.predicted
     chance, anywhere = row[WILD_CHANCE], bad_plots.anywhere(miss)
     if not (anywhere > 0.0 and _speed(predicted) < _SPEED_OF_LIGHT):
         return Verdict(RESTART, 0.0, newcomer, newcomer)
@@ -142,7 +142,7 @@ def judge(row: Floats, traffic: Traffic, evidence: Evidence) -> Verdict:
     newcomer_nis, newcomer_density, newcomer_after = _newcomer_uses(newcomer, evidence)
     wild, in_azimuth = _wild_density(row, evidence, miss, newcomer_density)
     uses, refuses = _track_uses(row, traffic, evidence), _log(chance * wild)
-    jumps = _log((_JUMP + _JUMP_TO_WILD * chance) * bad_plots.jumped(miss, evidence))
+    jumps = _log((_JUMP + _JUMP_TO_WILD * chance) * bad_plots.jumped(evidence))
     if row[USED] == 1.0:  # There is no motion to keep.
         jumps = NO_RIVAL
     best = max(uses, jumps, refuses, alternative_after.log_odds, newcomer_after.log_odds)
