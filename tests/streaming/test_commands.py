@@ -53,7 +53,7 @@ def test_a_job_waits_for_the_replay_and_equals_batch(
     streamed, whole = (
         json.loads((out / "summary.json").read_text()) for out in (job.out, tmp_path / "batch")
     )
-    assert streamed.keys() == {*whole, "waiting"}
+    assert streamed.keys() == {*whole, "waiting"} - {"tracks"}  # Only a batch counts its tracks.
     assert streamed["reasons"] == {"duplicate": whole["reasons"]["duplicate"]}
 
 
@@ -158,7 +158,10 @@ def test_an_operator_follows_a_restarted_job_through_an_outage(job, tmp_path):
         ages = [500] * 5 + [540]  # The last one comes 40 s out of order.
         place = {"sensor_id": "north", "range_m": 9e3, "azimuth_deg": 10}
         live = [{"track_id": f"n{n}", "time": began - age} | place for n, age in enumerate(ages)]
-        clients.send(server, "plots", [json.dumps(row).encode() for row in live])
+        # Sent apart: a sensor has no clock to be late by until its first poll has been read.
+        clients.send(server, "plots", [json.dumps(row).encode() for row in live[:5]])
+        job.wait_for(lambda: metrics(port)["estimated_total"] == 65)
+        clients.send(server, "plots", [json.dumps(live[5]).encode()])
         job.wait_for(lambda: metrics(port)["estimated_total"] == 66)
         shown, passed = metrics(port), time.time() - began
         job.process.terminate()
