@@ -83,6 +83,18 @@ def test_a_lag_gives_what_smoothing_the_track_cut_off_there_would(turns, ahead):
         np.testing.assert_array_equal(lagged.values[:, row], cut_off.values[:, row])
 
 
+@given(seed=st.integers(0, 2**32), ahead=st.integers(1, 4))
+def test_a_row_is_the_same_whether_its_window_finishes_it_alone_or_with_others(seed, ahead):
+    """Plots of every bad kind, so that each verdict falls at each place in some window."""
+    random, plots = np.random.default_rng(seed), plots_of(*straight(40), (5, 5e-4))
+    sizes = random.choice([0, 40, 80, 400, 5000], (2, 40), p=[0.8, 0.05, 0.05, 0.05, 0.05])
+    plots.range_m[:] += sizes[0] + sizes[1].cumsum()
+    lagged = Mode(smooth=True, lag=ahead * 4_000_000)(plots, noise_ceiling=0.1)
+    for row in range(40):
+        cut_off = SMOOTH(cut(plots, 0, row + ahead + 1), noise_ceiling=0.1)
+        np.testing.assert_array_equal(lagged.values[:, row], cut_off.values[:, row])
+
+
 @pytest.mark.parametrize("in_lag", [5, 12, 40, 200, 5000])
 def test_the_work_for_a_plot_is_bounded_however_many_plots_the_lag_holds(in_lag):
     plots = plots_of(*straight(4000))

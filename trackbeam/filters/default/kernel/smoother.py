@@ -135,7 +135,9 @@ def _run_back(
         if trace[
             forward.TRACE_HAS_JUMPED
         ]:  # Later plots tell the earlier motion, but not the place.
-            vague = _VAGUE * (out.values[_XX, i] + out.values[_YY, i])
+            # Not from the estimate, which is smoothed by now in some windows and not in others.
+            seen = _load_sighting(trace)
+            vague = _VAGUE * (seen.along + seen.across)
             at = gaussian.centre(later)
             later = gaussian.placed(later, Position(at.x, at.y, vague, 0.0, vague))
         later = gaussian.mix(later, gaussian.centre(later), transitions, dt)
