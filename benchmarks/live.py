@@ -11,8 +11,7 @@ import pyarrow.parquet as pq
 
 import trackbeam
 from benchmarks.accuracy import truth_folder
-from benchmarks.real_radars import rmse_and_mean
-from trackbeam.evaluation.layout import figure, text_table
+from benchmarks.real_radars import error_table, rmse_and_mean
 from trackbeam.formats.sigmas import WIDE_SIGMAS
 
 SETS = ("bcn_velocity", "solent_marine")
@@ -45,11 +44,7 @@ def measure(table: pa.Table) -> dict[str, tuple[float, float]]:
 def main() -> None:
     warnings.simplefilter("ignore")  # The wide sigmas are far too large, as is said.
     found = [measure(pq.read_table(truth_folder() / f"{name}.parquet")) for name in SETS]
-    rows = [["velocity RMSE (mean), m/s", *SETS]]
-    for name in found[0]:
-        cells = ([figure(value) for value in each[name]] for each in found)
-        rows.append([name, *(f"{rmse} ({mean})" for rmse, mean in cells)])
-    print(text_table(rows))
+    print(error_table(["velocity RMSE (mean), m/s", *SETS], found))
 
 
 if __name__ == "__main__":

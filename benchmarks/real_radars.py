@@ -74,17 +74,23 @@ def measure(table: pa.Table, kind: str) -> dict[str, tuple[float, float]]:
     }
 
 
+def error_table(header: list[str], found: list[dict[str, tuple[float, float]]]) -> str:
+    """A row for each method and a column for each set, with the mean error in brackets."""
+    rows = [header]
+    for name in found[0]:
+        cells = ([figure(value) for value in each[name]] for each in found)
+        rows.append([name, *(f"{rmse} ({mean})" for rmse, mean in cells)])
+    return text_table(rows)
+
+
 def main() -> None:
     warnings.simplefilter("ignore")  # The IMM's search passes through poor settings.
     folder = truth_folder()
     found = [
         measure(pq.read_table(folder / f"{name}.parquet"), kind) for name, kind in SETS.items()
     ]
-    rows = [["RMSE (mean)", *(f"{name}, {kind}" for name, kind in SETS.items())]]
-    for name in found[0]:
-        cells = ([figure(value) for value in each[name]] for each in found)
-        rows.append([name, *(f"{rmse} ({mean})" for rmse, mean in cells)])
-    print(text_table(rows))
+    header = ["RMSE (mean)", *(f"{name}, {kind}" for name, kind in SETS.items())]
+    print(error_table(header, found))
 
 
 if __name__ == "__main__":
