@@ -1,4 +1,4 @@
-"""Identifiers and numbers from columns of any type. No value's reading depends on another's."""
+"""Reads ids, numbers and flags from Arrow columns of any type, each cell on its own."""
 
 import contextlib
 import re
@@ -12,10 +12,10 @@ _MISSING_WORDS = "n/a #n/a na <na> n.a. nan nat null (null) none nil \\n - -- \u
 _MISSING = pc.SetLookupOptions(pa.array(["", *_MISSING_WORDS.split()]))
 # What exports write for a missing id. NA and None are left alone: they may be real ids.
 NO_ID = ("N/A", "n/a", "#N/A", "NULL", "null", "NaN", "nan", "<NA>", "\\N")
-_GROUP_SPACES = " '\N{NO-BREAK SPACE}\N{NARROW NO-BREAK SPACE}\N{THIN SPACE}\u2019"
+_THOUSANDS_SEPARATORS = " '\N{NO-BREAK SPACE}\N{NARROW NO-BREAK SPACE}\N{THIN SPACE}\u2019"
 # 1,234 and 1.234 are each a thousand in one country and one in another.
 AMBIGUOUS_NUMBER = r"^[+-]?[1-9]\d{0,2}[.,]\d{3}$"
-EXACT_FLOATS = 2.0**53
+EXACT_FLOATS = 2.0**53  # From here on, a float64 cannot hold every integer.
 NULL_TEXT = pa.scalar(None, pa.string())
 # What spreadsheets and databases write for true and false, in the commonest languages.
 _TRUE = "true t yes y on x wahr ja vrai oui verdadero verdadeiro vero sí si sim waar sant"
@@ -67,7 +67,7 @@ def present(text: pa.Array) -> pa.Array:
 
 
 def read_ids(column: pa.Array) -> tuple[pa.Array, np.ndarray | None]:
-    """Identifiers as text, null where blank; and which are floats too large to tell apart."""
+    """Ids as text, null where blank, and a mask of the floats too large to be exact ids."""
     if column.type == pa.string():
         text = pc.utf8_trim_whitespace(column)
         lengths = pc.binary_length(text)
@@ -92,7 +92,7 @@ def read_ids(column: pa.Array) -> tuple[pa.Array, np.ndarray | None]:
 def read_numbers(
     column: pa.Array, decimal: str | None = None
 ) -> tuple[np.ndarray, np.ndarray | None]:
-    """Floats, NaN where there is none; and which rows hold text that is not a number."""
+    """The values as floats, NaN where there is none, and a mask of text that is not a number."""
     kind = column.type
     if pa.types.is_decimal(kind):
         return _floats(column.cast(pa.string())), None  # The direct cast does not round correctly.
@@ -151,7 +151,7 @@ def _grouped_number(mark: str) -> str:
 
 
 def _separators(mark: str) -> str:
-    return _GROUP_SPACES + ("," if mark == "." else ".")
+    return _THOUSANDS_SEPARATORS + ("," if mark == "." else ".")
 
 
 def _floats(column: pa.Array) -> np.ndarray:

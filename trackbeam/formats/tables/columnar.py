@@ -1,4 +1,4 @@
-"""Parquet and Arrow IPC, whose large files split into parts."""
+"""Reads Parquet and Arrow IPC. A large file is split into parts, to be read in parallel."""
 
 import contextlib
 import functools
@@ -45,7 +45,7 @@ class ColumnarReader(TableReader):
         return nested.visible_names(self._top_level, config)
 
     def parts(self) -> list[Part]:
-        """Runs of at least PART_ROWS rows but for the last; none if the file cannot be split."""
+        """Parts of at least PART_ROWS rows, except the last. Empty if the file cannot be split."""
         parts, start, before, rows = [], 0, 0, 0
         sizes = self._group_sizes()
         for end, size in enumerate(sizes, 1):
@@ -118,6 +118,7 @@ class ArrowReader(ColumnarReader):
                 batch = stored.select(names).slice(start, rows)
                 batch.validate(full=True)  # Nothing else checks the offsets in a damaged file.
                 yield batch
+                # Release the pages that were read, so that memory does not grow with the file.
                 if self._map is not None and hasattr(mmap, "MADV_DONTNEED") and len(batch) == rows:
                     self._map.madvise(mmap.MADV_DONTNEED)
 
@@ -161,7 +162,7 @@ def _mapped(file: BinaryIO) -> mmap.mmap | None:
 
 
 def _gathered(batches: Iterable[pa.RecordBatch], rows: int) -> Iterator[pa.Table]:
-    """Small batches joined, because each piece has a fixed cost."""
+    """Joins small batches into tables of up to `rows` rows, as each piece has a fixed cost."""
     held: list[pa.RecordBatch] = []
     count = 0
     for batch in batches:

@@ -14,7 +14,8 @@ import pyarrow as pa
 
 from trackbeam.formats.tables.problems import InputError
 
-# Radar tables shrink 3 to 30 times. Past the allowance, more than this is not data.
+# Radar tables compress 3 to 30 times. A file that expands far more, and past the allowance, is
+# refused as a decompression bomb.
 MAX_EXPANSION = 200
 EXPANSION_ALLOWANCE = 64 << 20
 HEAD_BYTES = 1 << 16
@@ -44,7 +45,7 @@ def open_content(file: BinaryIO) -> Content:
 
 
 def refuse_bomb(file: BinaryIO) -> None:
-    """Meet the limit now, without parsing anything, if the start of a file heads for it."""
+    """Reads on while a file expands suspiciously fast, so that a bomb is refused before parsing."""
     content, size = open_content(file), 0
     while chunk := content.stream.read(8 << 20):
         size += len(chunk)

@@ -18,12 +18,13 @@ _MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
     codecs.BOM_UTF8: "utf-8",
 }
-# Bytes that are not UTF-8, as Windows-1252 with its five holes filled.
+# Maps each byte that is not UTF-8, as "surrogateescape" leaves it, to its Windows-1252 character.
+# The five bytes which that leaves undefined are read as Latin-1.
 _WESTERN = {0xDC00 + b: bytes([b]).decode("cp1252", "ignore") or chr(b) for b in range(128, 256)}
 
 
 def marked_encoding(head: bytes) -> str | None:
-    """The encoding that a byte-order mark shows, or the zero bytes of UTF-16 without one."""
+    """The encoding shown by a byte-order mark, or by the zero in every other byte of UTF-16."""
     for mark, name in _MARKS.items():
         if head.startswith(mark):
             return name
@@ -34,7 +35,7 @@ def marked_encoding(head: bytes) -> str | None:
 
 
 class Text:
-    """One pass over a text file."""
+    """One pass over a text file. `start` is its decoded head, by which its format is recognised."""
 
     def __init__(self, stream: BinaryIO, head: bytes, encoding: str | None) -> None:
         self._stream = stream
@@ -56,7 +57,7 @@ class Text:
             cut = data.rfind(b"\n") + 1
             rest = data[cut:]
             if cut:
-                yield number, self._mended(data[:cut])
+                yield number, self._as_valid_utf8(data[:cut])
                 number += data.count(b"\n")
 
     def characters(self) -> Iterator[str]:
@@ -77,7 +78,7 @@ class Text:
                 if self.encoding != "utf-8":
                     chunk = decoder.decode(chunk, final=not next_byte).encode()
                 if not next_byte:
-                    chunk = chunk.rstrip(b"\x1a") + b"\n"  # DOS marked the end of a file so.
+                    chunk = chunk.rstrip(b"\x1a") + b"\n"  # DOS ends a file with Ctrl-Z.
                 yield chunk
                 chunk = next_byte and next_byte + self._stream.read(BLOCK_BYTES)
         except UnicodeError:
@@ -86,7 +87,7 @@ class Text:
     def _decoder(self, errors: str) -> codecs.IncrementalDecoder:
         return codecs.getincrementaldecoder(self.encoding)(errors)
 
-    def _mended(self, lines: bytes) -> bytes:
+    def _as_valid_utf8(self, lines: bytes) -> bytes:
         if lines.isascii():
             return lines
         # Files joined end to end have a byte-order mark at the start of each part.

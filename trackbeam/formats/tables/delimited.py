@@ -34,14 +34,14 @@ from trackbeam.formats.tables.problems import InputError
 
 MAX_RECORD_LINES = 100  # Of one record, with line breaks inside its quotes.
 _WIDEST_PATTERN = 300  # With more fields, a pattern for the whole line is slow.
-_LINES_DIAGNOSED = 20_000  # Few enough for a refusal to be quick.
+_LINES_DIAGNOSED = 20_000  # Searched for a header that is too far down. More would be slow.
 _NO_HEADER = (
     "has no header: its first row holds values. Name its columns by their numbers, from 1 to {}, "
     "as in --column time=1 --column track_id=2 --column range=3 --column azimuth=4, and give "
     "--range-unit and --azimuth-unit."
 )
 _NO_ID = pa.array(cells.NO_ID)
-FLOAT_ID = r"^(0|[1-9]\d*)[.,]0+$"
+FLOAT_ID = r"^(0|[1-9]\d*)[.,]0+$"  # An integer id that was written as a float, such as 7.0.
 
 
 class DelimitedReader(TableReader):
@@ -77,7 +77,7 @@ class DelimitedReader(TableReader):
             raise
 
     def _refuse_late_header(self, config: Config, more: bytes = b"") -> None:
-        """Where no header was found, look a little further, to name the true cause."""
+        """Searches further for a missing header, so that the error can say it is too far down."""
         lines = (self._start + more).split(b"\n", _LINES_DIAGNOSED)[self._searched : -1]
         if found := named_header([line.decode() for line in lines], config):
             raise InputError(
@@ -110,9 +110,9 @@ class DelimitedReader(TableReader):
     def _parse(
         self, lines: pa.Array, first: int, wanted: dict[str, int], is_last: bool
     ) -> tuple[Piece, int]:
-        """A piece and how many lines it used; a record that may go on is left for the next."""
+        """A piece, and how many lines it used. An unfinished quoted record is left for the next."""
         regular = self._regular(lines)
-        piece = Piece(self._bulk(lines, regular, wanted), first + np.flatnonzero(regular))
+        piece = Piece(self._with_arrow(lines, regular, wanted), first + np.flatnonzero(regular))
         if regular.all():
             return piece, len(lines)
         filled = ~regular & cells.matches(lines, rf"[^\s{re.escape(self.dialect.delimiter)}]")
@@ -157,7 +157,7 @@ class DelimitedReader(TableReader):
         unusual = rf'^([\s"{mark}]*$|{repeated or "$"})'
         return regular & ~cells.matches(lines, unusual)
 
-    def _bulk(self, lines: pa.Array, regular: np.ndarray, wanted: dict[str, int]) -> pa.Table:
+    def _with_arrow(self, lines: pa.Array, regular: np.ndarray, wanted: dict[str, int]) -> pa.Table:
         if not regular.any():
             return pa.schema([(name, pa.string()) for name in wanted]).empty_table()
         data = _bytes(lines if regular.all() else lines.filter(regular))
@@ -183,7 +183,9 @@ class DelimitedReader(TableReader):
     ) -> tuple[str, list[str] | None, int]:
         """The text and fields of the record that starts at a line, and the index after it.
 
-        A stray quote never swallows rows: a record does not run on into a line that is one.
+        A quoted field may span lines, but never one that is a whole row by itself, so a stray quote
+        costs only its own line. The fields are None if the quote is not closed. If more input is
+        needed to tell, `index` comes back unchanged.
         """
         delimiter, line = self.dialect.delimiter, others[index]
         fields = split_fields(line[:-1], delimiter)
@@ -209,7 +211,7 @@ class DelimitedReader(TableReader):
         return line[:-1], None, index + 1
 
     def _row(self, fields: list[str] | None, line: Broken, piece: Piece) -> list[str] | None:
-        """The fields if they make a row; otherwise the line is accounted for in the piece."""
+        """The fields if they make a row. Any other line, unless blank, is noted in `piece`."""
         filled = without_trailing_blanks(fields or ())
         if fields is not None and not filled:
             return None
@@ -230,7 +232,7 @@ class DelimitedReader(TableReader):
 
 
 def tidied(table: pa.Table, layout: Layout, float_ids: Sequence[str] = ()) -> pa.Table:
-    """Delimited text has no null of its own, and padding is no part of its values."""
+    """Trims ids and kept values, makes ids such as N/A null, and turns 7.0 to 7 in `float_ids`."""
     for name in {*layout.ids, *layout.kept.values()} & set(table.column_names):
         text = cells.read_ids(cells.plain(table[name]))[0]
         if name in layout.ids:

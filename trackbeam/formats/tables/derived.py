@@ -1,4 +1,8 @@
-"""What a detection takes from several columns, or from one that says it in other terms."""
+"""The values of a detection that are worked out from a table's columns, not simply copied.
+
+A sensor id may be joined from a SAC and a SIC. A range and azimuth may be computed from x and y, or
+from a latitude and longitude. A height may come from any of several columns.
+"""
 
 import re
 
@@ -33,7 +37,7 @@ def sensor_ids(rows: RowCheck) -> pa.Array | None:
 
 
 def _codes(rows: RowCheck, role: str) -> pa.Array:
-    """As ASTERIX's are spelled: 007, 7.0 and 0x07 are all 7."""
+    """A SAC or SIC column spelt as the ASTERIX reader spells it: 007, 7.0 and 0x07 are all 7."""
     column = rows.layout.roles[role]
     try:
         stored = cells.plain(rows.table[column.name])
@@ -99,7 +103,7 @@ def marks(rows: RowCheck, from_elevation: Mask | None) -> np.ndarray | None:
 
 
 def _starts_of_tracks(rows: RowCheck) -> Mask:
-    """A bad value rejects its row only if --column named the column."""
+    """The new_track flags. A bad value rejects its row only if --column named the column."""
     column = rows.layout.roles["new_track"]
     if not column.is_extra:
         starts, unreadable = rows.read("new_track", cells.read_flags)
@@ -158,7 +162,7 @@ def _as_polar(
 def _heights(
     rows: RowCheck, polar: tuple[Floats, Floats] | None, sensors: pa.Array | None
 ) -> tuple[Floats | None, Mask | None]:
-    """Each row's height, from the first column that has one, and where that is the elevation."""
+    """Each row's height from the first column that has one, and a mask of those from elevations."""
     layout = rows.layout
     sources = [("height", column) for column in (layout.roles.get("height"), *layout.spare_heights)]
     sources += [] if polar is None else [("elevation", layout.roles.get("elevation"))]
@@ -170,7 +174,7 @@ def _heights(
         elif gaps.any():
             values, bad = rows.extra_numbers(role, column)
             if (bad & gaps).any():
-                rows.notices.append(_bad_heights(role, column, polar is not None))
+                rows.notices.append(_bad_heights_notice(role, column, polar is not None))
         else:
             break
         if role == "elevation" and polar is not None:
@@ -180,7 +184,7 @@ def _heights(
             from_elevation = gaps & ~np.isnan(values)
         is_guess = column.is_extra or is_among(role, column.name, FLIGHT_LEVELS)
         if is_guess and role not in rows.config.columns and (gaps & ~np.isnan(values)).any():
-            rows.notices += [] if polar is None else [_correction(role, column)]
+            rows.notices += [] if polar is None else [_correction_notice(role, column)]
         heights = values if heights is None else np.where(gaps, values, heights)
     if layout.unused_heights and (heights is None or np.isnan(heights).all()):
         unused = layout.unused_heights.items()
@@ -188,7 +192,7 @@ def _heights(
     return heights, from_elevation
 
 
-def _correction(role: str, column: Column) -> str:
+def _correction_notice(role: str, column: Column) -> str:
     kind = "flight levels" if column.unit == "fl" else f"{role}s"
     return (
         f"Slant ranges are corrected with the {kind} in column {column.name!r}; "
@@ -196,7 +200,7 @@ def _correction(role: str, column: Column) -> str:
     )
 
 
-def _bad_heights(role: str, column: Column, is_slant: bool) -> str:
+def _bad_heights_notice(role: str, column: Column, is_slant: bool) -> str:
     notice = (
         f"Column {column.name!r} has values that cannot be read as {role}s in {column.unit}, so "
         f"their rows go without; --column {role}={column.name!r} rejects those rows, and "
@@ -206,7 +210,7 @@ def _bad_heights(role: str, column: Column, is_slant: bool) -> str:
 
 
 def _has_numbers(column: pa.ChunkedArray) -> bool:
-    """Other than zero, which a radar that measures no heights may write."""
+    """Whether it has a number other than zero, which a radar without heights may write."""
     try:
         values = cells.plain(column)
         if values.type == pa.string():

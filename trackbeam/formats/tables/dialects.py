@@ -17,7 +17,7 @@ from trackbeam.formats.tables.layout import NO_COLUMN
 from trackbeam.formats.tables.problems import InputError
 
 DELIMITERS = {",": "commas", ";": "semicolons", "\t": "tabs", "|": "bars", " ": "spaces"}
-HEAD_LINES = 1000  # The header is among these.
+HEAD_LINES = 1000  # The header must be within this many lines of the top.
 # A number, a date or a time. Its only letters are an exponent's E, and ISO 8601's T and Z.
 _VALUE = re.compile(r"[+-]?[.,]?\d[^a-df-su-y]*$", re.IGNORECASE)
 
@@ -64,7 +64,8 @@ def without_trailing_blanks(fields: Sequence[str]) -> tuple[str, ...]:
 
 
 def find_dialect(lines: Sequence[str], config: Config) -> Dialect:
-    # A column's number must not be taken for its header, in a row that happens to hold it.
+    # Leave out flags such as --column time=1, or a row of data that holds a 1 could pass for a
+    # header.
     words = {role: name for role, name in config.columns.items() if not name.isdecimal()}
     named = named_header(lines, dataclasses.replace(config, columns=words))
     if not named and (dialect := _without_header(lines, config)):
@@ -105,7 +106,8 @@ def _without_header(lines: Sequence[str], config: Config) -> Dialect | None:
         or width > headers.MAX_COLUMNS
     ):
         return None
-    # These are headers all the same: a data frame's 0, 1, 2, and whatever --column names as one.
+    # A row of numbers is still a header if it is a data frame's 0, 1, 2, or if --column names one
+    # of its fields. So is a line above it in which --column names a field.
     asked = set(config.columns.values()) - {*numbers[1:], NO_COLUMN}
     if tuple(filter(None, first)) in (numbers[1:], numbers[:-1], numbers[:-2]) or asked & {*first}:
         return None
@@ -115,7 +117,7 @@ def _without_header(lines: Sequence[str], config: Config) -> Dialect | None:
 
 
 def named_header(lines: Sequence[str], config: Config) -> tuple[str, int, int] | None:
-    """The delimiter, line index and line count that show the most roles, if two or more."""
+    """The delimiter, index and line count of the header that names the most roles, if 2 or more."""
     best, most = None, 1
     for index, line in enumerate(lines):
         if not re.search(r"[^\W\d]{2}", line) and not config.columns:
@@ -138,7 +140,7 @@ def named_header(lines: Sequence[str], config: Config) -> tuple[str, int, int] |
 
 
 def _record_at(lines: Sequence[str], index: int, delimiter: str) -> tuple[list[str], int]:
-    """A spreadsheet's header cells may hold line breaks."""
+    """The fields that start at a line, and how many lines they span, as cells may have several."""
     for height in range(1, 13):
         fields = split_fields("\n".join(lines[index : index + height]), delimiter)
         if fields is not None:

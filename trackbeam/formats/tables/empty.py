@@ -20,19 +20,23 @@ from trackbeam.formats.tables.headers import MAX_COLUMNS, POSITIONS, unrepeated
 from trackbeam.formats.tables.layout import OPTIONAL_ROLES, Asked
 from trackbeam.formats.tables.vocabulary import headers_called, headers_for, ranked_headers
 
-_Way = tuple[tuple[str, ...], ...]  # For each role that it takes, the headers that claim that.
+# One way to get a value, such as a position from x and y. It has, for each role that it needs, the
+# headers that claim that role.
+_Way = tuple[tuple[str, ...], ...]
 
 
 @dataclass(frozen=True)
 class Rivals:
     """The headers whose having no values would change a table's layout."""
 
-    contests: tuple[tuple[_Way, ...], ...]  # Each is the ways to get one thing, the best first.
-    optional: tuple[str, ...]
-    leaders: tuple[str, ...]  # If all these have values, the others do not matter.
-    names: tuple[str, ...]
+    # A contest is the ways to get one value, such as the track id or the position, the best first.
+    contests: tuple[tuple[_Way, ...], ...]
+    optional: tuple[str, ...]  # Headers of optional roles that would need a unit or a choice.
+    leaders: tuple[str, ...]  # The first choices. If all have values, the others do not matter.
+    names: tuple[str, ...]  # Every rival.
 
     def ignored(self, is_empty: Callable[[str], bool]) -> frozenset[str]:
+        """The headers to pass over: empty rivals, and their partners if another way has values."""
         if not any(map(is_empty, self.leaders)):
             return frozenset()
         empty = set(filter(is_empty, self.names))
@@ -45,7 +49,7 @@ class Rivals:
         return frozenset(ignored)
 
     def ignored_in(self, tables: Iterable[pa.Table]) -> frozenset[str]:
-        """For a table in pieces, of which no more are taken than are needed."""
+        """As `ignored`, for a table in pieces. It stops reading once every leader has a value."""
         empty = set(self.names)
         for table in tables:
             empty = {name for name in empty if is_empty_column(table[name])}

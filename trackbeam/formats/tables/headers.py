@@ -36,7 +36,9 @@ MAX_COLUMNS = 10_000
 POLAR, PLANE, GLOBE = POSITIONS = (("range", "azimuth"), ("x", "y"), ("latitude", "longitude"))
 REQUIRED_ROLES = ("track_id", "time", *POLAR)  # Another of POSITIONS may stand for the last two.
 _POSITION_ROLES = (*POLAR, *PLANE, *GLOBE)
-_OWN_UNITS = {"time", *POLAR, *PLANE, "height"}  # The roles that the unit flags are mainly for.
+# The roles that the unit flags are meant for, so a header that contradicts a flag is an error.
+# Other roles, such as a sigma, only borrow the flag's unit if their header states none.
+_MAIN_ROLES = {"time", *POLAR, *PLANE, "height"}
 
 
 def find_layout(
@@ -61,7 +63,7 @@ def _layout(names: tuple[str, ...], asked: Asked, ignored: frozenset[str]) -> La
         )
     roles = {role: Column(name, _unit(role, name, asked)) for role, name in headers.items()}
     free = [name for name in unrepeated(names) if name not in ignored]
-    roles |= _extra_names(roles, free, chosen)
+    roles |= _extra_columns(roles, free, chosen)
     if addresses := headers_for("address", unrepeated(names)):  # Even if ignored as a track id.
         roles["address"] = Column(addresses[0], is_extra=True)
     free = [name for name in free if name not in headers.values()]
@@ -91,7 +93,7 @@ def position_roles(names: Sequence[str], chosen: Mapping[str, str]) -> tuple[str
 
 
 def count_required_roles(names: Sequence[str], config: Config) -> int:
-    """How much a line looks like a header."""
+    """How many of the required roles these names claim: a score for a line being the header."""
     chosen = config.columns.values()
     words = [name for name in set(names) if name[:1] not in "0123456789-" or name in chosen]
 
@@ -101,7 +103,7 @@ def count_required_roles(names: Sequence[str], config: Config) -> int:
             for role in roles
         )
 
-    # Other positions count for less, as a title may give the radar's own.
+    # x and y, or latitude and longitude, count for less: a title line may give the radar's site.
     others = count(("track_id", "time"))
     return others + (count(POLAR) or int(others == 2 and 2 in (count(PLANE), count(GLOBE))))
 
@@ -109,7 +111,7 @@ def count_required_roles(names: Sequence[str], config: Config) -> int:
 def _choose_headers(
     names: Sequence[str], chosen: Mapping[str, str], ignored: frozenset[str]
 ) -> dict[str, str]:
-    """The columns whose bad values reject a row."""
+    """The header of each role that is not extra, so that a bad value in it rejects the row."""
     headers: dict[str, str] = {}
     for role in (role for role in STEMS if role in chosen):
         found = headers_called(chosen[role], names)
@@ -160,7 +162,7 @@ def _unit(role: str, name: str, asked: Asked) -> str | None:
         return None
     stated, given = stated_unit(role, name), getattr(asked, setting)
     flag = "--" + setting.replace("_", "-")
-    if stated and given and stated != given and role in _OWN_UNITS:
+    if stated and given and stated != given and role in _MAIN_ROLES:
         raise InputError(
             f"says that column {name!r} is in {stated}, but {flag} says {given}: leave that out, "
             "or correct the header."
@@ -174,10 +176,10 @@ def _unit(role: str, name: str, asked: Asked) -> str | None:
     return stated or given
 
 
-def _extra_names(
+def _extra_columns(
     roles: Mapping[str, Column], free: Sequence[str], chosen: Mapping[str, str]
 ) -> dict[str, Column]:
-    """Columns that are used if they are there. A SAC and SIC give way to a sensor id."""
+    """The extra columns other than heights. A SAC and SIC are not used if there is a sensor id."""
     found = {
         role: Column(names[0], is_extra=True)
         for role in ("callsign", "new_track", "sac", "sic")
@@ -204,7 +206,7 @@ def _notices(roles: Mapping[str, Column], chosen: Mapping[str, str]) -> tuple[st
     notices = [
         f"Column {column.name!r} states no unit, so it is read in {column.unit}."
         for role, column in roles.items()
-        if column.unit and role not in _OWN_UNITS and not stated_unit(role, column.name)
+        if column.unit and role not in _MAIN_ROLES and not stated_unit(role, column.name)
     ]
     found = {role: column.name for role, column in roles.items() if role not in chosen}
     if is_among("track_id", found.get("track_id", ""), vocabulary.ADDRESSES):

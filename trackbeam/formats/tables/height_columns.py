@@ -1,4 +1,4 @@
-"""The columns besides a plain height that can give one, and those that only seem to."""
+"""Finds the columns that can fill in for a missing height: altitudes and elevation angles."""
 
 import re
 from collections.abc import Mapping, Sequence
@@ -13,10 +13,14 @@ from trackbeam.formats.tables.vocabulary import UNIT_SETTINGS, headers_for, stat
 def extra_heights(
     roles: Mapping[str, Column], free: Sequence[str], asked: Asked
 ) -> tuple[dict[str, Column], tuple[Column, ...], dict[str, str]]:
-    """More roles, the spare heights and the unused ones. What --column names has no rivals."""
+    """The height and elevation roles to add, then `Layout.spare_heights` and `unused_heights`.
+
+    There are none if --column chose the height or elevation, or if the range is a ground range,
+    which needs no slant correction.
+    """
     chosen, is_polar = dict(asked.columns), "range" in roles
-    is_level = is_polar and re.search("ground|gnd|horiz", roles["range"].name.lower())
-    if "height" in chosen or "elevation" in roles or is_level:
+    is_ground_range = is_polar and re.search("ground|gnd|horiz", roles["range"].name.lower())
+    if "height" in chosen or "elevation" in roles or is_ground_range:
         return {}, (), {}
 
     def usable(role: str) -> list[Column]:

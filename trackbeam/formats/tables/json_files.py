@@ -21,12 +21,12 @@ from trackbeam.formats.tables.pieces import PIECE_ROWS, Piece, TableReader
 from trackbeam.formats.tables.problems import InputError
 
 _BATCH_ROWS = 50_000  # As Python objects, rows take some 500 bytes each.
-_PROBED_ROWS = 2000  # For nested keys.
+_PROBED_ROWS = 2000  # Rows that are looked at to tell whether a file has nested keys.
 _BETWEEN = re.compile(r"[\s,\ufeff]*")
 
 
 def looks_like_json(start: str) -> bool:
-    """A log that was cut at its start may have a broken first line."""
+    """Whether a text is JSON. Later lines count too, as a cut log may have a broken first line."""
     return bool(re.match(r'\s*(\{\s*["}]|\[\s*[{\]])', start)) or _has_object_lines(start)
 
 
@@ -73,7 +73,7 @@ class JsonReader(TableReader):
         return counts
 
     def layout(self, config: Config, ignored: frozenset[str] = frozenset()) -> Layout:
-        """That of all the keys; or, as rows are read one by one, of the commonest that will do."""
+        """The layout of all the keys together, or else of the commonest set of keys that works."""
         try:
             return super().layout(config, ignored)
         except InputError:

@@ -1,4 +1,4 @@
-"""The types of the columns that --keep copies, which must be one for all files and pieces."""
+"""Chooses one type for each column that --keep copies, to serve for all files and pieces."""
 
 from collections.abc import Iterable
 from typing import Any
@@ -10,7 +10,8 @@ from trackbeam.errors import TrackbeamError
 from trackbeam.formats.schema import KEPT_PREFIX
 from trackbeam.formats.tables import cells
 
-# Not 007, not the address 4840E6, and not more digits than the type holds.
+# Text becomes a number only if nothing is lost. So 007 and the Mode S address 4840E6 stay text, as
+# does a whole part of more digits than an int64 (18) or a float64 (15) is sure to hold.
 _WHOLE = r"^(0|-?[1-9]\d{0,17})$"
 _FRACTIONAL = r"^-?(0|[1-9]\d{0,14})(MARK\d+([eE][+-]?\d{1,2})?|[eE][+-]\d\d)?$"
 _SPELLINGS = {"": _WHOLE} | {mark: _FRACTIONAL.replace("MARK", f"[{mark}]") for mark in ".,"}

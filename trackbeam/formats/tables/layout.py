@@ -1,4 +1,4 @@
-"""What a table's columns are for, once that has been found."""
+"""A table's layout: which column plays which role, and in what unit. `headers` finds it."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -11,8 +11,9 @@ from trackbeam.formats.tables.vocabulary import UNIT_SETTINGS, stated_unit
 ID_ROLES = ("track_id", "sensor_id")
 # A table can do without these, and an empty one must not demand a unit or a choice.
 OPTIONAL_ROLES = ("height", "sensor_x", "sensor_y", "range_sigma", "azimuth_sigma")
-MARKS_HEADER = "trackbeam_marks"  # How `replay` sends what a radar says besides a position.
-SHIP_ROLES = dict(zip(("ship_latitude", "ship_longitude"), SHIP_POSITION, strict=True))  # Likewise.
+# `replay` sends each detection's Mark bits, and its ship's position, in these columns.
+MARKS_HEADER = "trackbeam_marks"
+SHIP_ROLES = dict(zip(("ship_latitude", "ship_longitude"), SHIP_POSITION, strict=True))
 NO_COLUMN = "none"  # As in --column height=none.
 
 
@@ -20,7 +21,7 @@ NO_COLUMN = "none"  # As in --column height=none.
 class Column:
     name: str
     unit: str | None = None
-    # Nobody asked for it and a row can do without it, so a bad value in it costs no detection.
+    # An extra column is optional and was not named by --column. A bad value in it rejects no row.
     is_extra: bool = False
 
 
@@ -31,8 +32,8 @@ class Layout:
     roles: Mapping[str, Column]
     kept: Mapping[str, str]  # A name in Config.keep -> its header, for those that are there.
     notices: tuple[str, ...] = ()
-    spare_heights: tuple[Column, ...] = ()  # For the rows that have no height so far, in turn.
-    # What looks like a height but cannot be used, with what to say if it was needed.
+    spare_heights: tuple[Column, ...] = ()  # Tried in turn for rows that still have no height.
+    # Headers that look like heights but are not used, each with a notice for when no row has one.
     unused_heights: Mapping[str, str] = field(default_factory=dict)
 
     @property
@@ -46,12 +47,12 @@ class Layout:
 
     @property
     def names(self) -> list[str]:
-        """All that must be read."""
+        """The headers to read. Unused heights are included, as their values decide on a notice."""
         return list(dict.fromkeys([*self.used, *self.unused_heights]))
 
 
 class Asked(NamedTuple):
-    """The settings that a layout depends on, as a key for caches."""
+    """The settings that a layout depends on, in a hashable form so that layouts can be cached."""
 
     columns: tuple[tuple[str, str], ...]
     keep: tuple[str, ...]

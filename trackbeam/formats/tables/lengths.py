@@ -19,7 +19,7 @@ _TEXT = (pa.string(), pa.large_string(), pa.binary(), pa.large_binary())
 
 
 def long_names(names: pa.Array) -> np.ndarray | None:
-    """Which are past the limit; None if none is."""
+    """A mask of the names that are too long, or None if there are none."""
     if names.get_total_buffer_size() <= MAX_NAME_BYTES:
         return None
     too_long = sizes(names) > MAX_NAME_BYTES
@@ -27,7 +27,7 @@ def long_names(names: pa.Array) -> np.ndarray | None:
 
 
 def long_kept(columns: Mapping[str, pa.Array | pa.ChunkedArray]) -> dict[str, np.ndarray]:
-    """The rows that are past the limit, under the column that is the largest in each."""
+    """Masks of the rows whose kept values are too large, each row under its largest column."""
     varying = {name: each for name, each in columns.items() if not pa.types.is_primitive(each.type)}
     are_text = all(each.type in _TEXT for each in varying.values())
     if (
@@ -78,7 +78,7 @@ def cut_names(names: pa.Array, too_long: np.ndarray) -> pa.Array:
 
 
 def cut_values(row: Mapping[str, Any]) -> dict[str, Any]:
-    """A row that is past a limit, fit to be shown: its long values become their beginnings."""
+    """A row with its long values cut short, so that it can be shown as a rejected row."""
     texts = ((key, value, str(value)) for key, value in row.items())
     return {
         key: text[:_SHOWN] + _CUT if len(text) > _SHOWN else value for key, value, text in texts

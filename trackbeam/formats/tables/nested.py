@@ -20,7 +20,7 @@ _PLAIN = {str, int, float, bool, type(None), list}
 
 
 def needs_paths(names: Iterable[Any], config: Config) -> bool:
-    """Whether these top-level names lack a detection's roles, or a path that --column names."""
+    """Whether to look inside: the top level lacks a required role, or a path named by --column."""
     return _needs_paths(tuple(names), tuple(config.columns.items()))
 
 
@@ -39,7 +39,7 @@ def _needs_paths(keys: tuple[Any, ...], columns: tuple[tuple[str, str], ...]) ->
 
 
 def flattened(row: Mapping[str, Any]) -> dict[str, Any]:
-    """A row with its objects replaced by their values. A key that is itself a path wins."""
+    """Turns {"a": {"b": 1}} into {"a.b": 1}. A top-level key "a.b" wins over the nested one."""
     flat: dict[str, Any] = {}
     _flatten(row, "", 1, flat)
     return flat
@@ -77,7 +77,7 @@ def _leaves(
 
 
 def with_paths(table: pa.Table, paths: Iterable[str]) -> pa.Table:
-    """A table with a column more for each of these that is a path within its structs."""
+    """The table with a new column for each of these paths that leads to a struct's field."""
     fields = struct_fields(table.schema)
     for path in (path for path in paths if path in fields):
         column, *indices = fields[path][1]

@@ -100,7 +100,7 @@ def _key_like(keys: tuple[Any, ...], name: str) -> str | None:
 
 
 def to_column(values: list[Any], mark: str = ".") -> pa.Array:
-    """Values of one plain type as they are; any mixture as text that reads the same."""
+    """A typed column if the values are all text or all numbers, and otherwise a column of text."""
     types = set(map(type, values))
     kind = next((kind for allowed, kind in _TYPES if types <= allowed), None)
     if kind is not None:
@@ -154,5 +154,5 @@ def _spelled(value: Any, mark: str) -> str | None:
 
 
 def _encodable(text: str) -> str:
-    """JSON can spell half of a surrogate pair, which UTF-8 cannot."""
+    """Escapes any lone surrogate, which JSON can hold but UTF-8 cannot."""
     return text if text.isascii() else text.encode(errors="backslashreplace").decode()

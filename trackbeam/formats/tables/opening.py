@@ -31,6 +31,7 @@ from trackbeam.formats.tables.problems import InputError, naming
 
 OpenFile = Callable[[str], BinaryIO]
 
+# Control codes that text does not have: all but white space, Ctrl-Z (DOS's end of file) and escape.
 _CONTROL_BYTES = bytes([*range(9), *range(14, 26), *range(28, 32)])
 _HEADER_LINES = 20
 _POSITION = re.compile(r"(?i)range|rho|dist|azim|theta|bearing|\b(x|lat|latitude)(\b|_)")
@@ -47,7 +48,7 @@ class Opened:
 
     @property
     def is_asterix(self) -> bool:
-        """It is read from `content.stream`, even if it is text."""
+        """Whether it is ASTERIX, which is read from `content.stream` even if it is lines of hex."""
         return self.table is None and not self.is_nmea
 
 
@@ -55,9 +56,9 @@ class Opened:
 def open_input(
     path: str, open_file: OpenFile, config: Config, vet: bool = False
 ) -> Iterator[Opened]:
-    """Any failure to read, then or within the block, becomes a sentence that names the file.
+    """Opens a file. A failure to read it, here or in the `with` block, is reported with its name.
 
-    `vet` is for the first look at a file: it tries the limit on decompressed size at once.
+    `vet` is for the first look at a file, and refuses a decompression bomb at once.
     """
     with naming(path), ExitStack() as stack:
         try:
@@ -122,7 +123,7 @@ def _recognise_text(opened: Opened, text: Text, framing: str | None, config: Con
 
 
 def _has_position_header(start: str, config: Config) -> bool:
-    """A table of decoded columns is read as one, even if it has the raw message beside them."""
+    """Whether an early line is a table's header, as above decoded columns beside raw messages."""
     for line in start.split("\n", _HEADER_LINES)[:_HEADER_LINES]:
         if find_hex(line) or any(sentences(line)):
             break
@@ -134,6 +135,7 @@ def _has_position_header(start: str, config: Config) -> bool:
 
 
 def _seekable(content: Content, stack: ExitStack) -> BinaryIO:
+    """The content as a file that can seek, which for compressed content is a temporary copy."""
     if not content.compression:
         return content.stream
     copy = cast(BinaryIO, stack.enter_context(tempfile.TemporaryFile()))  # noqa: SIM115

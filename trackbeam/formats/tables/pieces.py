@@ -1,4 +1,4 @@
-"""What every table format gives: its headers, then pieces of its rows as they are stored."""
+"""The interface of every table reader: its headers, then its unchecked rows, a piece at a time."""
 
 from abc import ABC, abstractmethod
 from collections import Counter
@@ -28,7 +28,7 @@ class Broken(NamedTuple):
 @dataclass
 class Piece:
     table: pa.Table
-    places: np.ndarray
+    places: np.ndarray  # Where each row is in its file, such as its line number.
     broken: list[Broken] = field(default_factory=list)
     passed_over: Counter[str] = field(default_factory=Counter)
 
@@ -40,7 +40,7 @@ class TableReader(ABC):
     names: Sequence[str]
 
     def visible_names(self, config: Config) -> Sequence[str]:
-        """The names that may get a role. Nested ones do only where they are needed."""
+        """The names that may get a role. Nested names are included only where they are needed."""
         return self.names
 
     def layout(self, config: Config, ignored: frozenset[str] = frozenset()) -> Layout:
@@ -48,7 +48,7 @@ class TableReader(ABC):
 
     @abstractmethod
     def pieces(self, names: Sequence[str], rows: int = PIECE_ROWS) -> Iterator[Piece]:
-        """These columns, about `rows` rows at a time at most."""
+        """Reads these columns, in pieces of up to about `rows` rows."""
 
 
 def rejected_whole(broken: Sequence[Broken], source: str) -> pa.Table:

@@ -8,7 +8,7 @@ from trackbeam.times.dates import AmbiguousDateError
 
 
 class InputError(TrackbeamError):
-    """A sentence that begins with its verb; `naming` gives it a subject."""
+    """A message with no subject, such as "is empty.". `naming` puts the input's name before it."""
 
 
 class FlagError(TrackbeamError):

@@ -51,7 +51,10 @@ def read_table(
 
 
 def _stand_ins(names: Sequence[str], layout: Layout) -> frozenset[str]:
-    """Keys that the file does not need. A row that lacks its usual ones is rejected, as in CSV."""
+    """Keys that could stand in for the file's track id or position, such as `icao24` or `x`.
+
+    They are ignored, so that a row which lacks the usual keys is rejected, as it would be in CSV.
+    """
     found = {name for role in (*PLANE, *GLOBE) for name in headers_for(role, names)}
     found |= {name for name in names if is_among("track_id", name, ADDRESSES)}
     needed = {column.name for column in layout.roles.values() if not column.is_extra}

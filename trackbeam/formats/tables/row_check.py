@@ -1,4 +1,9 @@
-"""Reads a table's columns by role, and notes what is wrong with which rows."""
+"""Reads a table's columns by role, and records what is wrong with which rows.
+
+Columns are read whole, and a bad value raises no error. Instead `RowCheck.blame` records a mask of
+rows with a complaint, such as "is negative". At the end, `sort_out` rejects each blamed row with a
+message made from its first complaint: "range_m is -5, which is negative."
+"""
 
 import json
 from collections.abc import Callable, Mapping
@@ -23,7 +28,7 @@ from trackbeam.times.numbers import refuse_coarse_floats
 from trackbeam.times.times_of_day import NO_TIME, DayClock
 from trackbeam.times.units import SECOND
 
-_FARTHEST = 1e9
+_FARTHEST = 1e9  # Metres.
 _LARGEST = float(np.finfo(np.float64).max)
 # Role -> its unit once checked, its limits, and whether a row may lack it.
 NUMBER_ROLES = {
@@ -67,7 +72,7 @@ class RowCheck:
             self.faults.append((rows, header, complaint))
 
     def excuse(self, rows: np.ndarray, role: str) -> None:
-        """Let these rows do without a value for a role."""
+        """Withdraws the complaint that these rows have no number for a role."""
         lack = (self.layout.roles[role].name, _NO_NUMBER)
         faults, self.faults = self.faults, []
         for blamed, name, complaint in faults:
@@ -120,7 +125,7 @@ class RowCheck:
         return values
 
     def extra_numbers(self, role: str, column: Column) -> tuple[Floats, np.ndarray]:
-        """The same with NaN for bad values too, which reject no row; and which those are."""
+        """As `numbers`, but a bad value becomes NaN and rejects no row. Also gives their mask."""
         try:
             values, faults = self._numbers(role, column)
         except cells.ColumnTypeError:
@@ -164,7 +169,7 @@ class RowCheck:
         ]
 
     def refuse_several_values(self) -> None:
-        """In tshark's own columns a comma parts values, even where it could pass for a number's."""
+        """Blames tshark's cells with a comma: there 4,890 is two plots' values, not one number."""
         for name in (column.name for column in self.layout.roles.values()):
             if tshark.is_field(name) and self.config.decimal != ",":
                 column = self.table[name]

@@ -1,4 +1,8 @@
-"""What a file's values show about how it is spelled. Each clue `is_open` while it needs more."""
+"""Learns from a file's values how it spells numbers, dates and ids.
+
+Each class gathers the evidence on one question. `whole_file` calls its `add` with the first piece,
+and with further pieces for as long as `is_open` says that the question is not settled.
+"""
 
 from collections import Counter, defaultdict
 
@@ -24,6 +28,8 @@ def _text(table: pa.Table, name: str) -> pa.Array | None:
 
 
 class KeptTypes:
+    """The types that the --keep columns have in one file."""
+
     def __init__(self, reader: TableReader, layout: Layout, config: Config) -> None:
         self._types: dict[str, set[pa.DataType]] = defaultdict(set)
         self._spellings: dict[str, Spellings] = {}
@@ -59,12 +65,17 @@ class KeptTypes:
 
 
 class DecimalMarks:
-    """A column's mark is the one that its values show, else the one that the others show."""
+    """Each column's decimal mark: the one that its values show, or else that of the other columns.
+
+    12,5 shows a decimal comma and 1,234.5 a point, but 1,234 could have either. If nothing settles
+    such a value, `decide` asks for --decimal. The exception is 1.234 in a file that shows no mark
+    and is not separated by semicolons, which is taken to have a decimal point.
+    """
 
     def __init__(self, layout: Layout, config: Config, delimiter: str | None) -> None:
         roles = [role for role in (*NUMBER_ROLES, "time") if role in layout.roles]
         self._roles = {} if config.decimal else {layout.roles[role].name: role for role in roles}
-        # Columns that may never be needed follow the others, and do not stop a run.
+        # Spare heights may never be needed, so they neither sway other columns nor stop a run.
         spares = {column.name: "height" for column in layout.spare_heights}
         if "height" in layout.roles and "elevation" in layout.roles:
             spares[layout.roles["elevation"].name] = "elevation"
@@ -78,7 +89,7 @@ class DecimalMarks:
         for name, role in self._roles.items():
             if (text := _text(table, name)) is None:
                 continue
-            if tshark.is_field(name):  # Its commas part values.
+            if tshark.is_field(name):  # tshark's commas separate values, so its mark is a point.
                 self._shown[name]["."] += 1
                 continue
             point, comma = (cells.are_numbers(text, mark) for mark in ".,")
@@ -94,20 +105,20 @@ class DecimalMarks:
             self._shown[name] += Counter({".": (point & ~comma).sum(), ",": (comma & ~point).sum()})
 
     @property
-    def _everywhere(self) -> Counter[str]:
+    def _shown_in_file(self) -> Counter[str]:
         return sum((n for name, n in self._shown.items() if name not in self._spares), Counter())
 
     @property
     def commonest(self) -> str:
-        return self._given or max(".,", key=self._everywhere.__getitem__)
+        return self._given or max(".,", key=self._shown_in_file.__getitem__)
 
     @property
     def is_open(self) -> bool:
         may_be_comma = self._roles and self._delimiter not in (",", None)
-        return bool(self._undecided() or (may_be_comma and not self._everywhere))
+        return bool(self._undecided() or (may_be_comma and not self._shown_in_file))
 
     def _undecided(self) -> list[str]:
-        shown = self._everywhere
+        shown = self._shown_in_file
         return [
             name
             for name, example in self._ambiguous.items()
@@ -125,7 +136,7 @@ class DecimalMarks:
         return {
             name: max(".,", key=shown.__getitem__) if shown else self.commonest
             for name, shown in self._shown.items()
-            if shown or self._everywhere
+            if shown or self._shown_in_file
         }
 
 
@@ -155,6 +166,10 @@ class DateOrders:
 
     @property
     def is_open(self) -> bool:
+        """Open while an ambiguous date has no proof of its order.
+
+        It is also open if both orders are proved, as an ambiguous date would then be an error.
+        """
         return len(self._shown) == (0 if self._ambiguous else 2)
 
     def decide(self, source: str) -> str | None:

@@ -14,7 +14,7 @@ from trackbeam.formats.tables import cells, headers, tshark, vocabulary
 from trackbeam.formats.tables.empty import find_rivals, is_empty_column
 from trackbeam.formats.tables.layout import OPTIONAL_ROLES
 
-# Headers too loose for a run to rely on, without unit, case or spacing; the likeliest first.
+# Headers too vague for a run to rely on, the likeliest first, without unit, case or spacing.
 _GUESSES = {
     "track_id": "tn trn track trk trkid trknum targetid target id icao24 icao address "
     "aircraftaddress targetaddress ta mmsi callsign squawk",
@@ -43,7 +43,7 @@ def suggest(sample: pa.Table, config: Config) -> Suggestion:
     for role in ("track_id", "time", *_position_roles(usable, config), *OPTIONAL_ROLES):
         taken = {*found.values(), *config.columns.values()}
         free = [name for name in usable if name not in taken]
-        if is_nested and role in _GUESSES:  # The top level's id and time are then the record's.
+        if is_nested and role in _GUESSES:  # Prefer the plot's own id and time to the top level's.
             free = _by_last_part(role, free) or free
         if role in config.columns:
             names = vocabulary.headers_called(config.columns[role], sample.column_names)
@@ -56,7 +56,7 @@ def suggest(sample: pa.Table, config: Config) -> Suggestion:
 
 
 def _position_roles(names: list[str], config: Config) -> tuple[str, str]:
-    """As a run would choose, unless loose headers suggest that there are ranges after all."""
+    """The position's roles as a run would choose them, unless _GUESSES finds range and azimuth."""
     roles = headers.position_roles(names, config.columns)
     is_named = any(role in config.columns for role in roles)
     is_polar = all(vocabulary.headers_for(r, names) or _guesses(r, names) for r in headers.POLAR)
@@ -66,11 +66,11 @@ def _position_roles(names: list[str], config: Config) -> tuple[str, str]:
 def _choose(role: str, free: list[str], sample: pa.Table, suggestion: Suggestion) -> list[str]:
     names = vocabulary.headers_for(role, free)
     if role == "height" and not headers.are_plain_heights(names):
-        return []  # A run takes an altitude or says why not.
+        return []  # A run uses an altitude without a flag, or explains why it cannot.
     if role == "track_id" and names and vocabulary.is_among(role, names[0], vocabulary.ADDRESSES):
-        names = []  # A track number under a loose header is better.
+        names = []  # Look for a track number under a vague header before settling for an address.
     if len(names) > 1:
-        names = [max(names, key=lambda name: _fineness(sample[name]))]
+        names = [max(names, key=lambda name: _distinct_values(sample[name]))]
         suggestion.columns[role] = names[0]
         suggestion.advice.append(f"Several columns could be the {role}; {names[0]!r} is finest.")
     elif role not in _GUESSES:
@@ -99,14 +99,14 @@ def _guesses(role: str, names: list[str]) -> list[str]:
 
 
 def _by_last_part(role: str, names: list[str]) -> list[str]:
-    """Paths such as CAT048.I040.RHO, and tshark's asterix.048_040_RHO."""
+    """The paths that end in a name for the role, as CAT048.I040.RHO and asterix.048_040_RHO do."""
     ends = {name: re.split("[._]" if tshark.is_field(name) else "[.]", name)[-1] for name in names}
     stems = {n: vocabulary.split_unit(role, end)[0] for n, end in ends.items() if end != n}
     known = [*vocabulary.STEMS[role][:2], _GUESSES[role]]
     return [name for guess in " ".join(known).split() for name in stems if stems[name] == guess]
 
 
-def _fineness(column: pa.ChunkedArray) -> int:
+def _distinct_values(column: pa.ChunkedArray) -> int:
     with contextlib.suppress(pa.ArrowException, cells.ColumnTypeError):
         return int(pc.count_distinct(cells.plain(column)).as_py())
     return 0

@@ -1,7 +1,7 @@
-"""Hands a table's time and date columns, whatever their types, to the readers in `times`.
+"""Reads a table's time and date columns, whatever their Arrow types.
 
-Whether a cell holds a number, and with which decimal mark, is a table's business. What the number
-or the text means as a time is not.
+This module only decides whether a cell is a number or text, and applies the decimal mark. The
+`times` package works out which instant the number or the text means.
 """
 
 import numpy as np
@@ -62,7 +62,7 @@ def apply_dates(times: Times, dates: pa.Array | None, config: Config) -> None:
 
 
 def hhmmss_advice(column: pa.Array, mark: str | None, ids: pa.Array, is_dated: bool) -> str | None:
-    """The end of a sentence, if numbers of no stated unit are probably a clock's digits."""
+    """If numbers with no unit look like hhmmss, the end of a message that says so."""
     if pa.types.is_temporal(column.type):
         return None
     values = cells.read_numbers(column, mark)[0]
@@ -81,7 +81,7 @@ def hhmmss_advice(column: pa.Array, mark: str | None, ids: pa.Array, is_dated: b
 def _from_cells(
     text: pa.Array, unit: str | None, order: str | None, decimal: str | None, zone: str | None
 ) -> Times:
-    """A column may mix numbers and spellings. Whichever its first cell has is tried first."""
+    """Reads text that may mix numbers and dates. The first cell's kind is tried first."""
 
     def numbers_first(some: pa.Array) -> Times:
         values, others = cells.read_numbers(some, decimal)

@@ -1,4 +1,4 @@
-"""Tables that Wireshark or tshark made from a capture. They have a row a packet, not a plot."""
+"""Recognises exports from Wireshark or tshark, which have a row for each packet, not each plot."""
 
 import re
 from collections.abc import Iterable
@@ -11,7 +11,7 @@ SEVERAL_VALUES = (
     "is several values, as tshark writes for a packet of several plots; "
     "give trackbeam the capture itself"
 )
-# As in 4.89,60.42: no way of grouping thousands gives that.
+# Matches a list such as 4.89,60.42, which cannot be one number with its thousands grouped.
 SEVERAL_NUMBERS = r"^\s*(-?[\d.]+,)*-?\d+\.\d+(,-?[\d.]+)*,-?\d+\.\d+(,-?[\d.]+)*\s*$"
 _PACKET_LIST = {"No.", "Source", "Destination", "Protocol"}
 

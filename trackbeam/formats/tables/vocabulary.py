@@ -1,4 +1,9 @@
-"""What a header says: the role that it claims, its unit and its time zone."""
+"""What a header says: the role that it claims, its unit and its time zone.
+
+A header is split into lower-case words, and a unit is taken off its end. What is left, joined up,
+is its stem, which is looked up in STEMS. So `Slant Range (NM)` and `slantRange_nm` both have the
+stem "slantrange", and claim the role "range" in nautical miles.
+"""
 
 import functools
 import math
@@ -59,7 +64,7 @@ ALTITUDES = (
     "geoaltitude geometricaltitude geoalt altgeom gnssaltitude gpsaltitude altitudemsl altmsl",
     "baroaltitude barometricaltitude baroalt altbaro pressurealtitude modecaltitude",
 )
-# Headers without their unit, case and spacing. A later group counts only if no earlier one does.
+# Each role's stems, in groups from the best claim to the worst. Within a group, claims are equal.
 STEMS = {
     "track_id": ("trackid", "tracknumber trackno tracknum tracknr", ADDRESSES),
     "time": ("time", "timestamp datetime timeofday unixtime"),
@@ -88,6 +93,7 @@ _LAST_WORDS = ("sac", "sic", "callsign")
 _ZONE = re.compile(r"(?i:utc|gmt)( ?[+-]\d[\d:]*)?(?![a-z])|(?<=[ _(\[])Z\b")
 _TIME_PATTERN = re.compile(r"(?i)[(\[][ ,]*[ymdh]+[-/.:][-/.:, ymdhsftz]+[)\]]")  # (hh:mm:ss)
 _HEIGHT_WORDS = {"alt", "fl", "hgt", "elev"}
+# Words which show that a header is not the target's own value, as in site_altitude or height_error.
 _ASIDE_WORDS = (
     "site sensor radar antenna station own ownship platform terrain wave cloud sun true truth "
     "selected sel mcp fms fcu nav cleared assigned sigma std sd var variance error err accuracy "
@@ -101,7 +107,7 @@ def ranked_headers(role: str, names: Iterable[str]) -> list[list[str]]:
     """The headers that claim a role, in groups of equal claim, the best first."""
     stems = [(name, split_unit(role, name)[0]) for name in names]
     groups = [[name for name, stem in stems if stem in group.split()] for group in STEMS[role]]
-    if role == "time":  # Any other time may have its date too.
+    if role == "time":  # An hhmmss column ranks last, as another time column may include the date.
         digits = [name for group in groups for name in group if stated_unit(role, name) == "hhmmss"]
         groups = [*([name for name in group if name not in digits] for group in groups), digits]
     if role in _LAST_WORDS and not any(groups):
@@ -158,7 +164,7 @@ def is_unit(text: str) -> bool:
 
 
 def with_unit(name: str, unit: str) -> str:
-    """A header joined with the cell below it, if that adds a unit."""
+    """Adds the unit from a row of units to a header that lacks it: range and km give range (km)."""
     last = "".join(words(name)[-1:])
     is_new = not any(units.get(last, "") == units.get(squash(unit)) for units in UNITS.values())
     return f"{name} ({unit.strip('()[]')})" if is_new and is_unit(unit) else name

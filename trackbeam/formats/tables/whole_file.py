@@ -1,6 +1,9 @@
-"""What must be decided for a whole file before any piece of it is checked.
+"""Decides what must hold for a whole file, before any piece of it is checked.
 
-The first piece nearly always settles it. Otherwise the file is read on until something does.
+That is which empty columns to ignore, the decimal marks, the order of day and month, whether ids
+are written as floats, and the types of kept columns. Deciding these for each piece would make a
+row's meaning depend on where the file was cut. The first piece nearly always settles them.
+Otherwise the file is read on until something does.
 """
 
 from collections.abc import Callable
@@ -29,7 +32,7 @@ from trackbeam.times.units import DAY_SECONDS
 Reopen = Callable[[], AbstractContextManager[Opened]]
 
 _SAMPLE_ROWS = 16_384
-_SPREADSHEET_DAYS = (25_569, 73_051)  # 1970 to 2100, counted from 1900.
+_SPREADSHEET_DAYS = (25_569, 73_051)  # A spreadsheet's day numbers for 1970 and 2100.
 
 
 @dataclass(frozen=True)
@@ -40,7 +43,7 @@ class Conventions:
     decimal: str = "."  # For kept columns.
     date_order: str | None = None
     float_ids: tuple[str, ...] = ()
-    ignored: frozenset[str] = frozenset()  # Empty columns, and those that go with them.
+    ignored: frozenset[str] = frozenset()  # Empty columns and their partners, such as x's y.
 
 
 @dataclass
@@ -137,13 +140,19 @@ def _check_times(
 
 
 def _likely_unit(size: float) -> tuple[str, str]:
+    """The unit that puts a Unix time of this size before about the year 5000."""
     if size < 1e14:
         return "ms", "milliseconds"
     return ("us", "microseconds") if size < 1e17 else ("ns", "nanoseconds")
 
 
 def _are_spreadsheet_days(column: pa.Array, mark: str | None, ids: pa.Array) -> bool:
-    """Whether, as seconds, a track's plots are absurdly close, or as days they are round times."""
+    """Whether times such as 45356.52 are a spreadsheet's day numbers, not seconds of the day.
+
+    The two ranges overlap, so there are two tests. Read as seconds, a track's plots would be under
+    half a millisecond apart. Or, read as days, the values all fall on whole seconds, though they
+    are not round as they stand.
+    """
     if pa.types.is_temporal(column.type):
         return False
     values = cells.read_numbers(column, mark)[0]
@@ -157,11 +166,11 @@ def _are_spreadsheet_days(column: pa.Array, mark: str | None, ids: pa.Array) -> 
     steps = np.diff(values[order])[np.diff(tracks[order]) == 0]
     steps = steps[steps > 0]
     usual = np.median(steps) if len(steps) else 0.0
-    # Radar clocks tick in binary fractions of a second, which are round in days too.
+    # Multiples of 1/1024 or 0.0001 are no evidence: a radar's own seconds look like that.
     unround = values[~_near_whole(values * 1024, 1e-3) & ~_near_whole(values * 1e4, 1e-4)]
     are_round = len(np.unique(unround)) >= (1 if 0 < usual < 5e-4 else 3)
     are_round &= bool(_near_whole(values * DAY_SECONDS, 0.005).all())
-    # So are thirds of a second, but no track has its plots hours apart.
+    # Thirds of a second also pass as days, but would put a track's plots hours apart.
     return bool((are_round and usual < 0.1) or (len(steps) >= 2 and usual < 5e-4))
 
 
