@@ -1,7 +1,8 @@
 """NMEA 0183 from ships' radars to detections. See docs/nmea.md.
 
-`log` follows the lines in order. It has `entries` take each apart, lets `own_ship`
-learn the time and the ship's motion from them, and has `targets` place each TTM or TLL by those.
+`entries` takes each line apart, and `log` goes through them in order. Sentences about the ship go
+to `own_ship`, which tracks the time and the ship's motion. `targets` uses those to give each target
+sentence (TTM or TLL) a time and a position.
 """
 
 from trackbeam.formats.nmea.log import Log, read_nmea

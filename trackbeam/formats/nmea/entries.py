@@ -1,4 +1,4 @@
-"""A log's lines as entries: each sentence, with its tags, its stamp and where it was."""
+"""Splits a log's lines into entries: a sentence each, with its tags, time stamp and place."""
 
 import datetime as dt
 import math
@@ -21,7 +21,7 @@ class Entry(NamedTuple):
 
     @property
     def equipment(self) -> str:
-        """What a tag block names, or else the talker."""
+        """The sender: the source in the tag block, or else the sentence's talker id."""
         assert self.sentence
         return self.tags.source or self.sentence.talker
 
@@ -34,7 +34,7 @@ class Entry(NamedTuple):
 
     @property
     def target(self) -> str:
-        """The target of a TTM or a TLL, which may spell one number differently."""
+        """A key for the target of a TTM or TLL, the same whether its number is written 1 or 01."""
         assert self.sentence
         return f"{self.equipment} {self.sentence.fields[1].lstrip('0')}"
 
@@ -52,7 +52,7 @@ def entries_of(
 
 
 def stamps_for(config: Config, moment: float | None) -> Stamps:
-    """--date, or else the log's own time in Unix seconds, settles what a stamp leaves open."""
+    """A reader of stamps. It takes a missing year or date order from --date, or else `moment`."""
     if config.date or not moment:
         return Stamps(config, config.date)
     return Stamps(config, EPOCH_DAY + dt.timedelta(moment // DAY_SECONDS))

@@ -1,4 +1,10 @@
-"""Follows the lines of an NMEA log, or the messages of a live feed, in the order that they came."""
+"""Reads the lines of an NMEA log, or the messages of a live feed, in the order that they came.
+
+A target's meaning depends on earlier sentences, which give the date and the ship's position and
+heading. `Log` holds that state from one file or batch of messages to the next, and a stream stores
+it in its checkpoint. Each sentence is rejected as damaged, read as a target, or passed to
+`OwnShip`.
+"""
 
 import copy
 import dataclasses
@@ -26,7 +32,7 @@ from trackbeam.times.times_of_day import DayClock
 
 _STATE_VERSION = 1
 _NOT_READ = {"VDM": " (AIS)", "VDO": " (AIS)", "TTD": " (packed targets)"}
-_RAW_CHARACTERS = 1024
+_RAW_CHARACTERS = 1024  # How much of a damaged line goes into its rejected row.
 _ENTRIES_AT_ONCE = 20_000  # Each takes about a kilobyte.
 _MOST_ADDRESSES = 1000  # A bound on memory, far above what any ship has.
 _SAME_PLACE_DEGREES = 0.01  # About a kilometre.
@@ -51,7 +57,7 @@ def read_nmea(
 
 
 class Log:
-    """All that runs on from one line to the next. `state` is from `to_dict`."""
+    """The state that is carried from one line to the next. `state` is from `to_dict`."""
 
     def __init__(self, state: dict[str, Any] | None = None) -> None:
         if state and state["version"] > _STATE_VERSION:
@@ -59,9 +65,11 @@ class Log:
         state = copy.deepcopy(state or {})
         self.ship = OwnShip.from_dict(state["ship"]) if state else OwnShip()
         self.groups: dict[str, list[str | None]] = state.get("groups", {})
-        self._summed: set[str] = set(state.get("summed", ()))  # What has come with a checksum.
-        self._ranged: dict[str, float] = state.get("ranged", {})  # When each target last had a TTM.
-        self._told: set[str] = set(state.get("told", ()))  # The kinds of notice that were given.
+        # Each sender and kind of sentence that has had a checksum, and so must always have one.
+        self._checksummed: set[str] = set(state.get("summed", ()))
+        # When each target last had a TTM.
+        self._last_ttm: dict[str, float] = state.get("ranged", {})
+        self._told: set[str] = set(state.get("told", ()))  # Kinds of notice that were given.
         self._cold_times: dict[int, float] = {}
 
     def begin_file(self, preview: Preview) -> None:
@@ -70,8 +78,8 @@ class Log:
         if preview.velocity and ship.velocity is None:
             ship.expect(preview.velocity, preview.is_velocity_near)
         ship.clock.moment = preview.moment or ship.clock.moment
-        self._ranged |= dict.fromkeys(preview.ranged, ship.clock.elapsed)
-        self._summed.clear()
+        self._last_ttm |= dict.fromkeys(preview.ranged, ship.clock.elapsed)
+        self._checksummed.clear()
 
     def to_dict(self) -> dict[str, Any]:
         """The state as JSON values."""
@@ -79,8 +87,8 @@ class Log:
             "version": _STATE_VERSION,
             "ship": dataclasses.asdict(self.ship),
             "groups": dict(self.groups),
-            "summed": sorted(self._summed),
-            "ranged": dict(self._ranged),
+            "summed": sorted(self._checksummed),
+            "ranged": dict(self._last_ttm),
             "told": sorted(self._told),
         }
 
@@ -115,7 +123,7 @@ class Log:
         for index, (entry, stamp) in enumerate(zip(entries, times.tolist(), strict=True)):
             self._follow(entry, stamp, refused.get(index), found)
         oldest = self.ship.clock.elapsed - MOTION_LIFE
-        self._ranged = {key: at for key, at in self._ranged.items() if at >= oldest}
+        self._last_ttm = {key: at for key, at in self._last_ttm.items() if at >= oldest}
 
         reading, notices = Reading(), {}
         if found.targets:
@@ -167,27 +175,28 @@ class Log:
         address, is_sound = f"{entry.equipment} {entry.sentence.kind}", entry.sentence.is_sound
         if is_sound is False:
             return "does not match its checksum"
-        if is_sound is None and address in self._summed:
+        if is_sound is None and address in self._checksummed:
             return "is cut short: unlike those before it, it has no checksum"
-        if is_sound and len(self._summed) < _MOST_ADDRESSES:
-            self._summed.add(address)
+        if is_sound and len(self._checksummed) < _MOST_ADDRESSES:
+            self._checksummed.add(address)
         return entry.tags.fault
 
     def _unread(self, entry: Entry) -> str | None:
-        """What a sentence is counted as, unless it is a target to be read.
+        """The label under which a sentence is counted as passed over, or None for a target.
 
-        Many radars send both TTM and TLL for each target, which is one measurement twice.
+        Many radars send both TTM and TLL for each target. That is one measurement twice, so the TLL
+        is passed over.
         """
         assert entry.sentence
         kind, now = entry.sentence.kind, self.ship.clock.elapsed
         if kind == "TTM":
-            self._ranged[entry.target] = now
+            self._last_ttm[entry.target] = now
             return None
         if kind != "TLL":
             return f"{kind} sentences{_NOT_READ.get(kind, '')}"
         if not entry.sentence.fields[NUMBER]:
             return "TLL sentences (marks with no target number)"
-        is_ranged = now - self._ranged.get(entry.target, -math.inf) <= MOTION_LIFE
+        is_ranged = now - self._last_ttm.get(entry.target, -math.inf) <= MOTION_LIFE
         return "TLL sentences (of targets that TTM gives too)" if is_ranged else None
 
     def _motion_notices(self, targets: list[Target], source: str, config: Config) -> dict[str, str]:

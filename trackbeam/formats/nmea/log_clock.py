@@ -21,14 +21,19 @@ _MOST_CLOCKS = 64
 class LogClock:
     """All its fields are JSON values, which a stream stores."""
 
-    time_of_day: float | None = None  # The latest that anything told.
+    time_of_day: float | None = None  # The latest reading of any clock.
     moment: float | None = None  # The same in Unix seconds, once a date is known.
     elapsed: float = 0.0
-    offsets: dict[str, float] = field(default_factory=dict)  # A clock's reading less `elapsed`.
-    arrival: float | None = None  # That of the last message from a queue.
+    offsets: dict[str, float] = field(default_factory=dict)  # Each clock's reading minus `elapsed`.
+    arrival: float | None = None  # When the last message from a queue arrived.
 
     def tell(self, seconds: float, clock: str) -> float:
-        """Take a clock's reading, in Unix seconds or of the day, and give it in elapsed seconds."""
+        """Takes a clock's reading (Unix seconds or time of day), and gives it in elapsed seconds.
+
+        A clock that is new or has jumped takes the offset of any clock that it agrees with. Failing
+        that, a jump forward is time that passed, and a new or set-back clock gets an offset that
+        makes it read now.
+        """
         self.time_of_day = seconds % DAY_SECONDS
         if seconds >= DATED:
             self.moment = seconds
@@ -44,7 +49,7 @@ class LogClock:
             if agreeing:
                 offset = agreeing[0]
             elif offset is None or lead(offset) < 0:  # A new clock, or one that was set back.
-                if offset is not None:  # Or only one reading was old, and the next will agree.
+                if offset is not None:  # Keep the old offset, in case only this reading was stale.
                     self.offsets[f"{clock}, earlier"] = offset
                 offset = seconds - self.elapsed
             if len(self.offsets) >= _MOST_CLOCKS:
@@ -55,7 +60,7 @@ class LogClock:
         return at
 
     def ahead(self, clock: str, other: str) -> float:
-        """Seconds by which one clock is ahead of another that has just been told."""
+        """Seconds by which `clock` is ahead of `other`, within twelve hours either way."""
         return float(nearest(self.offsets[clock] - self.offsets[other], 0.0))
 
     def continues(self, seconds: float) -> bool:
@@ -65,7 +70,7 @@ class LogClock:
         return bool(0 <= nearest(seconds, self.time_of_day) - self.time_of_day <= AGREEMENT)
 
     def run_on(self, arrival: float) -> None:
-        """Live, time passes between sentences as it does between their messages' arrivals."""
+        """On a live feed, moves the time on by the gap since the last message arrived."""
         passed = 0.0 if self.arrival is None else arrival - self.arrival
         if -AGREEMENT <= passed < 0:  # Two relays' messages are a little out of order.
             return

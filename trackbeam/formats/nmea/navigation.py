@@ -14,13 +14,14 @@ from trackbeam.times.numbers import read_hhmmss
 from trackbeam.times.units import DAY_SECONDS, EPOCH_DAY
 
 METRES = {"K": 1000.0, "N": 1852.0, "S": 1609.344}  # In a kilometre, nautical mile and mile.
-# The ranks of velocities.
+# The ranks of velocities: from RMC or VTG, from OSD over the ground, from successive fixes, from
+# OSD through the water, and found by `preview` further on in the log.
 OF_RECEIVER, OVER_GROUND, FROM_FIXES, THROUGH_WATER, FORESEEN = range(5)
 
 _TIME_FIELDS = {"RMC": 1, "ZDA": 1, "GGA": 1, "GNS": 1, "GLL": 5}
 _LATITUDE_FIELDS = {"RMC": 3, "GGA": 2, "GNS": 2, "GLL": 1}
 _NOT_MEASURED = set("NSME")  # Mode indicators: no fix, simulated, manual and estimated.
-_GGA_NOT_MEASURED = ("", "0", "6", "7", "8")
+_GGA_NOT_MEASURED = ("", "0", "6", "7", "8")  # Blank, no fix, estimated, manual, simulated.
 _YEARS = range(1981, 2200)  # A receiver that has just been switched on says 1980, GPS's epoch.
 _STILL_MPS = 0.5  # A receiver may leave the course out below about a knot.
 _SIGNS = {"E": 1.0, "W": -1.0}
@@ -106,7 +107,7 @@ def velocity(sentence: Sentence) -> Ranked | None:
 
 
 def heading(sentence: Sentence) -> Ranked | None:
-    """Degrees true. A gyro ranks first, and last a speed log, which may send 000 for none."""
+    """Degrees true. A gyro ranks first. A speed log ranks last, as it may send 000 for unknown."""
     kind, fields = sentence.kind, sentence.fields
     rank = {"HDT": 0, "THS": 0, "OSD": 1, "HDG": 2, "VHW": 3}.get(kind)
     if rank is None or (kind == "OSD" and fields[2] != "A"):

@@ -23,16 +23,19 @@ from trackbeam.formats.nmea.sentences import Sentence
 from trackbeam.formats.positions import metres_a_degree
 from trackbeam.times.units import DAY_SECONDS
 
-HEADING_LIFE = 10.0  # Seconds. Gyros send at least once a second, and a ship can turn 10° in this.
-MOTION_LIFE = 60.0  # The same for a fix or a velocity. Some loggers keep only one fix a minute.
+# Seconds for which a value is used. Gyros send at least once a second, and a ship can turn 10° in
+# ten seconds. Some loggers keep only one fix a minute.
+HEADING_LIFE = 10.0
+MOTION_LIFE = 60.0  # For a fix or a velocity.
 UNDER_WAY_MPS = 1.0  # A receiver at rest reports less.
-RADAR_CLOCK = " targets"  # The end of the name of a radar's own clock.
+RADAR_CLOCK = " targets"  # Added to a radar's id to name its clock.
 _LIVES = {"heading": HEADING_LIFE, "velocity": MOTION_LIFE, "position": MOTION_LIFE}
-# Sources disagree if they differ by more than this within _AT_ONCE seconds. Two antennas can be a
+# Sources disagree if they differ by more than this within _SAME_TIME seconds. Two antennas can be a
 # ship's length apart, and a compass is often a few degrees out.
 _TOLERANCES = {"heading": (10.0, "°"), "velocity": (2.0, " m/s"), "position": (400.0, " m")}
-_AT_ONCE = 2.0
-# A fix is doubted if it is further from the last than the coarsest rounding (0.1') and 100 knots.
+_SAME_TIME = 2.0
+# A fix is doubted if it is further from the last than rounding (to 0.1' at the coarsest) and a
+# speed of about 100 knots can explain.
 _ROUNDING_M, _FASTEST_MPS = 300.0, 50.0
 _VELOCITY_BASELINE = 5.0  # Seconds between two fixes whose difference gives a velocity.
 _MOST_SOURCES = 32
@@ -53,25 +56,25 @@ class Heard(NamedTuple):
     rank: int
     value: list[float]
     at: float
-    # A sentence without a time came at some moment between two readings of the clock. It is dated
-    # by the later one if they are at most this far apart, and otherwise by the earlier.
+    # A sentence with no time came somewhere between two readings of the clock. If those are at most
+    # this many seconds apart, it takes the time of the later one, and otherwise of the earlier.
     reach: float = 0.0
 
 
 @dataclass
 class OwnShip:
     clock: LogClock = field(default_factory=LogClock)
-    # By quantity and then by source, in the order in which they first spoke.
+    # By quantity and then by source, in the order in which the sources first appeared.
     heard: dict[str, dict[str, Heard]] = field(default_factory=lambda: {q: {} for q in _LIVES})
     x: float = 0.0  # Metres east and north, at `clock.elapsed`.
     y: float = 0.0
     velocity: list[float] | None = None  # The last that was in force.
     top_speed: float = 0.0
     has_speed_log_run: bool = False
-    is_lost: bool = False  # It was under way, and then nothing told its motion for too long.
+    is_lost: bool = False  # It was under way, and then its position and velocity went stale.
     fix: Fix | None = None
     doubted: Fix | None = None  # A jump, which the next fix may confirm.
-    baseline: Fix | None = None
+    baseline: Fix | None = None  # The earlier of the two fixes that will give a velocity.
     receivers: dict[str, bool] = field(default_factory=dict)  # Whether each has a fix now.
     notices: dict[str, str] = field(default_factory=dict)  # One of each kind.
 
@@ -87,7 +90,7 @@ class OwnShip:
         return cls(**state | fields)
 
     def expect(self, velocity: list[float], is_near: bool) -> None:
-        """Begin under way, with a velocity that a later sentence gives if that is soon enough."""
+        """Starts under way with a velocity from later in the log, or lost if that is too late."""
         if is_near:
             self._hear("velocity", "later", Ranked(FORESEEN, velocity), self.clock.elapsed, False)
         else:
@@ -106,10 +109,10 @@ class OwnShip:
         self._sail(self.clock.elapsed - before)
 
     def follow(self, sentence: Sentence, equipment: str, is_stamped: bool) -> None:
-        """`is_stamped` says that the time of the sentence's line has just been told."""
+        """Takes in a sentence. `is_stamped` says that the clock was just set from its line."""
         seconds, source = navigation.told_time(sentence), f"{equipment} {sentence.kind}"
         if self._is_void(sentence, equipment):
-            # A receiver's clock runs on when it loses its fix, but is anyone's guess before one.
+            # A receiver's clock is arbitrary until its first fix, but stays right if it loses one.
             if self.clock.continues(seconds):
                 self.tell_time(seconds if sentence.kind == "ZDA" else seconds % DAY_SECONDS, source)
             return
@@ -142,7 +145,7 @@ class OwnShip:
 
     def place(self, at: float) -> tuple[float, float, float, float]:
         """x, y, latitude and longitude at a recent time. The last two are NaN without a fix."""
-        east, north = self._run(at - self.clock.elapsed)
+        east, north = self._displacement(at - self.clock.elapsed)
         x, y = self.x + east, self.y + north
         if (fix := self.fix) is None:
             return x, y, math.nan, math.nan
@@ -157,6 +160,7 @@ class OwnShip:
         is_void = navigation.is_void(sentence)
         if navigation.is_from_receiver(sentence) and len(self.receivers) < _MOST_SOURCES:
             is_news = equipment not in self.receivers
+            # If the only times so far came from this receiver, which has no fix, forget them.
             if is_void and is_news and list(self.clock.offsets) == [f"{equipment} ZDA"]:
                 self.clock = LogClock(elapsed=self.clock.elapsed)
             self.receivers[equipment] = not is_void
@@ -178,33 +182,34 @@ class OwnShip:
                     heard = sources[source] = heard._replace(at=at, reach=0.0)
                 if now - heard.at > _LIVES[quantity]:
                     del sources[source]
-        east, north = self._run(seconds)
+        east, north = self._displacement(seconds)
         self.x, self.y = self.x + east, self.y + north
         if self.velocity and not self.heard["velocity"]:
             self.is_lost |= math.hypot(*self.velocity) > UNDER_WAY_MPS
 
-    def _run(self, seconds: float) -> tuple[float, float]:
+    def _displacement(self, seconds: float) -> tuple[float, float]:
         """Metres east and north that the ship covers in some time."""
         best = self._best("velocity")
         return (best[1].value[0] * seconds, best[1].value[1] * seconds) if best else (0.0, 0.0)
 
     def _best(self, quantity: str) -> tuple[str, Heard] | None:
-        """The source of the lowest rank. Among equals, the one that has spoken longest stays."""
+        """The source to follow: that of the best rank, and among equals the first to appear."""
         return min(self.heard[quantity].items(), key=lambda each: each[1].rank, default=None)
 
     def _hear(self, quantity: str, source: str, found: Ranked, at: float, is_timed: bool) -> bool:
-        """Note a value, and say whether its source is the one that is followed."""
+        """Records a value, and says whether its source is the one that is followed."""
         sources = self.heard[quantity]
         earlier = sources.get(source)
         if earlier is None and len(sources) >= _MOST_SOURCES:
             return False
-        # A source that keeps speaking is likely to have done so just before the next reading.
+        # A source that repeats probably sent its latest value just before the next clock reading.
         reach = 0.0 if is_timed else earlier.reach + MOTION_LIFE if earlier else _LIVES[quantity]
         sources[source] = new = Heard(found.rank, found.value, at, reach)
         followed, best = self._best(quantity) or (source, new)
         if quantity == "velocity":
             self.velocity, self.top_speed = best.value, max(self.top_speed, math.hypot(*best.value))
-            self.is_lost &= self.fix is not None  # A position can only be found again by a fix.
+            # A lost ship that has had a fix needs a new one. Otherwise a velocity is enough.
+            self.is_lost &= self.fix is not None
         if quantity not in self.notices and len(sources) > 1:
             rivals = sources.items() if followed == source else [(source, new)]
             for name, rival in rivals:
@@ -212,13 +217,13 @@ class OwnShip:
         return followed == source
 
     def _compare(self, quantity: str, followed: str, best: Heard, name: str, rival: Heard) -> None:
-        if abs(best.at - rival.at) > _AT_ONCE:
+        if abs(best.at - rival.at) > _SAME_TIME:
             return
         if quantity == "heading":
             difference = abs(_signed(best.value[0] - rival.value[0]))
         elif quantity == "position":
             difference = math.hypot(*_step(best.value, rival.value))
-        else:  # The others are noisy, or leave the current out.
+        else:  # Velocities from fixes are noisy, and those through the water may omit the current.
             difference = math.dist(best.value, rival.value) if rival.rank < FROM_FIXES else 0.0
         tolerance, unit = _TOLERANCES[quantity]
         if difference > tolerance:
@@ -237,7 +242,12 @@ class OwnShip:
                 )
 
     def _take_fix(self, new: Fix, is_clock_reset: bool) -> None:
-        """Where two logs overlap, the receiver's clock is set back, and the ship goes back too."""
+        """Moves the ship to a fix, unless it is a jump that no second fix has confirmed.
+
+        Normally x and y move by the step from the last fix. After a confirmed jump, a gap or a
+        change of receiver, they carry on by dead reckoning if they can. A clock that was set back
+        means that two logs overlap, so the ship steps back too.
+        """
         last = self.fix
         is_same_run = bool(last and last.source == new.source and new.at - last.at <= MOTION_LIFE)
         is_reckoned = self.velocity is not None and not self.is_lost
@@ -258,11 +268,11 @@ class OwnShip:
         self.fix = new = new._replace(x=x, y=y)
         self.doubted, self.is_lost = None, False
         self._difference_fixes(new, is_same_run)
-        east, north = self._run(self.clock.elapsed - new.at)
+        east, north = self._displacement(self.clock.elapsed - new.at)
         self.x, self.y = x + east, y + north
 
     def _difference_fixes(self, new: Fix, is_same_run: bool) -> None:
-        """A velocity for a ship that sends none. The first comes as soon as it can."""
+        """Derives a velocity from two fixes. With no velocity yet, a second apart is enough."""
         old = self.baseline if is_same_run else None
         seconds = new.at - old.at if old else 0.0
         if old and seconds >= (_VELOCITY_BASELINE if self.heard["velocity"] else 1.0):

@@ -32,13 +32,13 @@ class Preview:
     radars: set[str] = field(default_factory=set)
     ranged: set[str] = field(default_factory=set)  # The targets that have a TTM.
     cold_times: dict[int, float] = field(default_factory=dict)  # See `_cold_start`.
-    # The first velocity of a ship under way, if targets come before it, and whether soon enough.
+    # The first velocity of a ship under way, if targets come before it.
     velocity: list[float] | None = None
-    is_velocity_near: bool = True
+    is_velocity_near: bool = True  # Whether that comes within MOTION_LIFE of the log's start.
 
 
 def preview_nmea(text: Text, config: Config) -> Preview:
-    """It reads the first block of the text, and goes on until it has met a radar and a fix."""
+    """Reads the first block of the text, and further blocks until it has met a radar and a fix."""
     preview, ship = Preview(), OwnShip()
     for first, block in text.blocks():
         lines = list(enumerate(block.decode().split("\n"), first))
@@ -86,6 +86,7 @@ def _follow(preview: Preview, ship: OwnShip, entries: Sequence[Entry]) -> None:
 
 
 def _moved_back(site: Site, velocity: list[float], seconds: float) -> Site:
+    """Where a ship under way was `seconds` earlier, if that is recent enough to reckon."""
     if seconds > MOTION_LIFE or math.hypot(*velocity) <= UNDER_WAY_MPS:
         return site
     east, north = metres_a_degree(site[0])
@@ -94,10 +95,11 @@ def _moved_back(site: Site, velocity: list[float], seconds: float) -> Site:
 
 
 def _cold_start(entries: Sequence[Entry]) -> dict[int, float]:
-    """The time of day at each line, by number, on which a receiver reports that it has no fix yet.
+    """The true time of day, by line number, of a receiver's sentences before its first fix.
 
-    Its clock then reads anything, but it does count seconds. So the times are counted back from
-    its first fix. Where the reading jumps, one step is taken to be as long as the one before it.
+    Until that fix its clock is wrong, but does count seconds, so the times are counted back from
+    the fix. Where the clock jumps, that step is taken to be as long as the one before. The result
+    is empty unless a target with no time stamp on its line comes before the fix.
     """
     readings: list[tuple[int, float]] = []
     receiver, is_needed = None, False

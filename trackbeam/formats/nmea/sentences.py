@@ -1,4 +1,4 @@
-"""The sentences on a log's lines, with their checksums tried."""
+"""Finds the sentences on a log's lines, splits them into fields and verifies their checksums."""
 
 import functools
 import math
@@ -8,16 +8,18 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 _SENTENCE = re.compile(r"[$!]([A-Z][A-Z0-9]{3,8},[^$!*\\]*)(?:\*([0-9A-Fa-f]{0,2}))?")
-# A spreadsheet may have saved the sentence as cells. Its checksum shows if that was undone.
+# A spreadsheet may have saved a sentence with quotes or other separators. The commas are put back,
+# and the checksum shows whether that restored the original.
 _RESPELT = re.compile(r'[$!][A-Z]{5}(?:"|[;\t]|, )')
 _SEPARATOR = re.compile(r'"?[,;\t] ?"?')
-# A logger may also write a bare RATTM before the sentence, as a column of its own.
+# What is left of a cut sentence: a target's first fields, a checksum, or the opening $ or !. A bare
+# RATTM does not count, as a logger may write that before the sentence, in a column of its own.
 _REMNANT = re.compile(r"T(?:TM|LL), ?\d+(?:,[\d.]|,?$)|\*[0-9A-F]{2}\W*$|^[$!]")
 DATAGRAM_HEADER = b"UdPbC\0"  # Each datagram of IEC 61162-450 starts with this.
 _MESSAGE = re.compile(rb"UdPbC\0|(?![\s\[]*[{])[\t\n\r -~]{0,200}?[$!][A-Z][A-Z0-9]{3,8},")
 _NUMBER = re.compile(r"[+-]?(?:\d+\.?\d*|\.\d+)", re.ASCII)
 _ANGLE = re.compile(r"(\d{1,3})([0-5]\d(?:\.\d*)?)", re.ASCII)  # Degrees, then minutes.
-_LONGEST = 16  # Fields that are read, in any sentence.
+_PADDED_FIELDS = 16  # Short sentences are padded to this, so that any field that is read exists.
 _SAMPLE_LINES = 200
 
 
@@ -26,7 +28,7 @@ class Sentence(NamedTuple):
     talker: str
     kind: str
     fields: list[str]  # Numbered from 1, as in the standard, and empty where left out.
-    is_sound: bool | None  # None if it has no checksum.
+    is_sound: bool | None  # Whether its checksum matches; None if it has none.
     after: str  # The rest of the line, where some loggers put their stamp.
 
 
@@ -56,7 +58,7 @@ def is_remnant(line: str) -> bool:
 
 
 def sentences(line: str) -> Iterator[Sentence]:
-    """A line has several where a line end was lost."""
+    """The sentences on a line. There are several where a line break was lost."""
     at = 0
     if respelt := _RESPELT.search(line):
         line = line[: respelt.start()] + _SEPARATOR.sub(",", line[respelt.start() :])
@@ -64,7 +66,7 @@ def sentences(line: str) -> Iterator[Sentence]:
     for found in matches:
         body, checksum = found.groups()
         fields = [field.strip(' \t"') for field in body.split(",")]
-        fields += [""] * (_LONGEST - len(fields))
+        fields += [""] * (_PADDED_FIELDS - len(fields))
         talker = "P" if body[0] == "P" else body[:2]  # A maker's own sentences have no talker.
         kind = fields[0] if talker == "P" else fields[0][2:]
         is_sound = None if checksum is None else sums_to(body, checksum)
@@ -92,7 +94,7 @@ def degrees(fields: list[str]) -> list[float] | None:
 
 
 def sums_to(body: str, checksum: str) -> bool:
-    # A name with an accent was summed in whichever of these the radar sent.
+    # A name with an accent may have been sent, and so checksummed, in either encoding.
     return any(
         f"{functools.reduce(operator.xor, body.encode(encoding, 'replace')):02X}"
         == checksum.upper()

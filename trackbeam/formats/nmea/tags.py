@@ -19,7 +19,7 @@ class Tags(NamedTuple):
     rest: str  # What else stood before the sentence, such as a logger's stamp.
     source: str | None = None
     time: str | None = None
-    fault: str | None = None  # The end of a sentence about the line.
+    fault: str | None = None  # A complaint with no subject, such as "has only a part of ...".
 
 
 def read_tags(before: str, groups: dict[str, list[str | None]]) -> Tags:

@@ -59,7 +59,7 @@ class Target(NamedTuple):
     ship_longitude: float
     callsign: str | None
     target_status: str | None
-    fault: str  # Why it is rejected, if it proves to be.
+    fault: str  # The message to give if the row is rejected.
 
 
 def read_target(
@@ -88,7 +88,7 @@ def read_target(
         spelt = ",".join(fields[2:6])
         faults += [] if position else [f"{spelt!r} is not a latitude and a longitude."]
     if position and fields[NUMBER]:
-        faults.append(_NO_SITE)  # All that can still go wrong.
+        faults.append(_NO_SITE)  # Shown only if the row is rejected later, for want of a site.
     return Target._make(
         [
             *(place, sensor_id, fields[NUMBER] or None, seconds, ship.clock.moment or math.nan),
@@ -123,7 +123,7 @@ def _range_and_azimuth(fields: list[str], ship: OwnShip, faults: list[str]) -> l
 def check_targets(
     targets: Sequence[Target], source: str, config: Config, clock: DayClock, is_live: bool
 ) -> Reading:
-    """Live rows have the ship's columns even before a fix, as a stream's files must be alike."""
+    """Checks targets. Live rows always have the ship's columns, so a stream has one schema."""
     columns = dict(zip(Target._fields, zip(*targets, strict=True), strict=True))
     texts = {
         name: pa.array(columns.pop(name), pa.string())
