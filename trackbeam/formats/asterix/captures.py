@@ -1,4 +1,10 @@
-"""Network captures, pcap and pcapng, as pieces of ASTERIX."""
+"""Reads the ASTERIX in network captures: pcap and pcapng.
+
+The file is read in pieces. In each, `packets` finds every packet's payload, `fragments` joins
+fragmented datagrams, and the scanner searches the payloads for blocks. No port has to be named: a
+packet in which nothing is found is counted as other traffic. This module also reads the headers
+that give the byte order, and each interface's link type and clock.
+"""
 
 import re
 import struct
@@ -15,13 +21,13 @@ from trackbeam.formats.asterix.scanner import Damage, Piece, Scanner, make_spans
 from trackbeam.formats.asterix.skipped import meet_sensors
 from trackbeam.times.times_of_day import DATED
 
-_LOOKAHEAD = 3 * packets.MAX_PACKET
+_LOOKAHEAD = 3 * packets.MAX_PACKET  # Bytes held past a piece, to find where its last packet ends.
 _PCAP_FILE_HEADER = 24
 _MICROSECONDS, _NANOSECONDS, _LONG_HEADERS = packets.PCAP_MAGICS
 _BYTE_ORDERS = {b"\x1a\x2b\x3c\x4d": ">", b"\x4d\x3c\x2b\x1a": "<"}
-_RESOLUTION_OPTION, _OFFSET_OPTION = 9, 14
+_RESOLUTION_OPTION, _OFFSET_OPTION = 9, 14  # pcapng's if_tsresol and if_tsoffset.
 _MOST_INTERFACES = 4096
-_LATEST_CLOCK = 2.0**32
+_LATEST_CLOCK = 2.0**32  # Unix seconds: the year 2106, where pcap's own clock ends.
 _NMEA = re.compile(rb"UdPbC\x00|[$!][A-Z]{5},")
 
 
@@ -58,7 +64,7 @@ class _Capture:
         self._packets = np.empty((0, packets.PACKET_COLUMNS), np.int64)
 
     def read(self, data: bytes, origin: int, finished: bool) -> tuple[Piece, int]:
-        """What the bytes hold, and how many of them that took."""
+        """The piece that `data` holds, and the bytes used. `origin` is its offset in the file."""
         rows, arrivals, done = self._walk(data, len(data) - (0 if finished else _LOOKAHEAD))
         contents, stored = rows[:, packets.CONTENT], len(data)
         positions = np.flatnonzero(contents == packets.DATAGRAM)
@@ -121,7 +127,7 @@ class _Capture:
             times.append(self._times(rows[:count]))
             total += count
             if at < until:
-                at = self._describe(data, at)
+                at = self._read_description(data, at)
         return self._packets[:total], np.concatenate(times), at
 
     def _times(self, rows: Indices) -> Floats:
@@ -132,8 +138,8 @@ class _Capture:
         # A clock that was never set, as in a capture made from a file, tells nothing.
         return np.where((times >= DATED) & (times < _LATEST_CLOCK), times, np.nan)
 
-    def _describe(self, data: bytes, at: int) -> int:
-        """Read a file header, section or interface, and give its end."""
+    def _read_description(self, data: bytes, at: int) -> int:
+        """Reads a pcap file header, or a pcapng section or interface block, and gives its end."""
         if self._header:
             magic, link = struct.unpack_from(self._order + "I16xI", data, at)
             self._header = packets.PCAP_HEADER + 8 * (magic == _LONG_HEADERS)

@@ -5,14 +5,17 @@ from dataclasses import dataclass, field
 
 from trackbeam.formats.asterix import packets
 
-_PATIENCE = 30.0  # Seconds; after that, a datagram's id may be in use again.
+_LONGEST_WAIT = 30.0  # Seconds; after that, a datagram's id may be in use again.
 _MOST_WAITING = 256
-_MAX_DATAGRAM = 65_535
+_MAX_DATAGRAM = 65_535  # A UDP length has 16 bits.
 
 
 @dataclass
 class Datagram:
-    """Its place and flow are those of its first fragment; without that, it has no payload."""
+    """A datagram being reassembled. `parts` has its fragments' bytes, by offset.
+
+    `place` and `flow` come from the first fragment, without which nothing of it can be read.
+    """
 
     arrival: float
     place: int
@@ -36,7 +39,7 @@ class Reassembler:
         """Take a fragment's row of `packets`; give the datagrams now complete or given up."""
         while self._waiting:
             key, oldest = next(iter(self._waiting.items()))
-            if len(self._waiting) < _MOST_WAITING and not arrival - oldest.arrival > _PATIENCE:
+            if len(self._waiting) < _MOST_WAITING and not arrival - oldest.arrival > _LONGEST_WAIT:
                 break
             yield self._waiting.pop(key)
 

@@ -1,7 +1,9 @@
-"""Compiled walk through frames that state their own length, giving spans to search for blocks.
+"""Compiled walk through a recorder's frames, giving the spans to search for blocks.
 
-Nothing is skipped but the header and trailer of a frame that is borne out by its blocks or by
-the next frame. All else is searched as a bare file is, so it proves to be blocks or damage.
+A frame's header states its length, but a damaged length must not hide plots. So a header and
+trailer are skipped only if the frame is confirmed: blocks exactly fill it, or it ends just where
+the next certain frame starts. All other bytes are searched as a raw file is, and prove to be blocks
+or damage.
 """
 
 from typing import NamedTuple
@@ -16,7 +18,7 @@ from trackbeam.formats.asterix.records import FAILED, block_end
 from trackbeam.formats.asterix.scanner import make_spans
 from trackbeam.formats.asterix.uaps import ABSENT, PUBLISHED, Bytes
 
-_LONGEST_SEARCH = 1 << 17
+_LONGEST_SEARCH = 1 << 17  # Bytes searched for the next frame: twice what a length can state.
 
 
 class Frames(NamedTuple):
@@ -27,7 +29,7 @@ class Frames(NamedTuple):
 
 def split_frames(data: bytes, spans: Indices, frame: Frame) -> Frames:
     """What the frames in `spans` hold. Each span's FROM is moved on to where its walk stopped."""
-    # Bytes that are in no frame are followed by one, or end their span.
+    # At most two spans for each frame: its own, and one of stray bytes before it.
     capacity = 2 * int((spans[:, END] - spans[:, FROM]).sum()) // (frame.header + 3) + len(spans)
     found = np.empty((capacity + 2, 5), np.int64)
     count = _walk(np.frombuffer(data, np.uint8), spans, frame, found)
@@ -45,7 +47,7 @@ def _walk(data: Bytes, spans: Indices, frame: Frame, found: Indices) -> int:
             resumed = after
             if not is_filled:
                 resumed, limit = at + 1, min(end, at + _LONGEST_SEARCH)
-                while resumed < limit and not _resumes(data, resumed, end, frame):
+                while resumed < limit and not _is_certain_frame(data, resumed, end, frame):
                     resumed += 1
             is_frame = resumed == after
             found[count, 0] = at + frame.header if is_frame else at
@@ -83,8 +85,12 @@ def _frame_end(data: Bytes, at: int, end: int, frame: Frame) -> tuple[int, bool]
 
 
 @compiled
-def _resumes(data: Bytes, at: int, end: int, frame: Frame) -> bool:
-    """Whether a frame starts here beyond doubt."""
+def _is_certain_frame(data: Bytes, at: int, end: int, frame: Frame) -> bool:
+    """Whether a frame certainly starts here.
+
+    Blocks must fill it, the first of a published category. It must also have a trailer, end the
+    span, or be followed by another filled frame.
+    """
     if at + frame.header >= end or not PUBLISHED[data[at + frame.header]]:
         return False
     after, is_filled = _frame_end(data, at, end, frame)

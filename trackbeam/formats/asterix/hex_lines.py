@@ -1,4 +1,9 @@
-"""Text with a data block or a datagram in hex on each line, perhaps after a log's time stamp."""
+"""Reads text with ASTERIX in hex on each line, perhaps after a time stamp.
+
+The bytes may be written as `30001a`, `30 00 1a`, `0x30,0x00,0x1a` or with other separators. A
+stamp's digits look like hex too, so `find_hex` tries the first few tokens of a run in turn, until
+one starts a plausible block. What stands before that is read as the stamp.
+"""
 
 import math
 import re
@@ -18,7 +23,8 @@ _TOKEN = re.compile(r"(?:0[xX]|\\x)?((?:[0-9A-Fa-f]{2})++)")
 _RUN = re.compile(
     rf"(?<![0-9A-Za-z.]){_TOKEN.pattern}(?:(?:[\s:,;|-]++|(?=\\x)){_TOKEN.pattern}(?![\w.]))*+(?!\w)"
 )
-# What is left of a line of hex: a long run of it, or nothing but it and a time stamp.
+# A line that matches is damaged hex, not other text: it has a long run of hex, or nothing but hex
+# and a time stamp.
 _REMNANT = re.compile(
     r"(?i)[0-9a-f]{10}|(?:[0-9a-f]{2}[ :,]+(?:0x)?){6}|^\W*[0-9a-f][\W0-9a-ftxz]*$"
 )
@@ -50,7 +56,7 @@ def is_wrapped_hex(start: str) -> bool:
 
 
 def find_hex(line: str) -> tuple[str, bytes] | None:
-    """What stands before a line's blocks, and their bytes; without blocks, its longest hex."""
+    """The text before a line's blocks, and their bytes. Failing blocks, its longest run of hex."""
     try:
         if _fills(payload := bytes.fromhex(line), 0):
             return "", payload
@@ -61,7 +67,7 @@ def find_hex(line: str) -> tuple[str, bytes] | None:
         if len(run[0]) < 2 * _SHORTEST_BLOCK:
             continue
         tokens = list(_TOKEN.finditer(line, run.start(), run.end()))
-        # Short numbers beside unbroken hex are the log's own.
+        # If the hex is in long unbroken tokens, short numbers beside it are the logger's.
         tokens = [token for token in tokens if len(token[1]) > 16] or tokens
         payload, at = bytes.fromhex("".join(token[1] for token in tokens)), 0
         for token in tokens[:_MOST_TOKENS_BEFORE]:
@@ -93,7 +99,8 @@ def read_hex_lines(text: Text, config: Config) -> Iterator[Piece]:
             prefixes.append(found[0] if found else "")
         stamps.settle_order(prefixes)
         arrivals, refused = stamps.read(prefixes)
-        for row, seconds in enumerate(arrivals.tolist()):  # A line without a stamp has the last.
+        # A line with no stamp takes the time of the last line that had one.
+        for row, seconds in enumerate(arrivals.tolist()):
             arrivals[row] = latest = latest if math.isnan(seconds) else seconds
         places = np.array(numbers, np.int64)
         piece = scan_payloads(scanner, payloads, places, arrivals, layout, "line", "on line")
@@ -109,7 +116,7 @@ def _sample(start: str) -> list[str]:
 
 
 def _blocks_end(payload: bytes, at: int) -> int:
-    """How far blocks follow one another from `at`. The first must look like a real one."""
+    """Where the run of blocks from `at` ends. The first needs a published category and SAC/SIC."""
     if at + 4 > len(payload) or not _IS_PUBLISHED[payload[at]] or payload[at + 3] < 0x80:
         return at
     while 3 < (length := int.from_bytes(payload[at + 1 : at + 3])) <= len(payload) - at:

@@ -19,8 +19,8 @@ HEX = "hex"
 class Frame(NamedTuple):
     """A header that states the frame's length in two bytes, then blocks, then any trailer."""
 
-    header: int
-    length_at: int
+    header: int  # Its size in bytes.
+    length_at: int  # Where the length is within the header.
     big_endian: bool
     uncounted: int  # Bytes of the frame that its stated length leaves out.
     trailer: int = 0  # Bytes of TRAILER_BYTE.
@@ -30,15 +30,15 @@ TRAILER_BYTE = 0xA5
 
 
 class Clock(NamedTuple):
-    """A time stamp, placed from the start of a frame, or else from the end of a block."""
+    """A recorder's time stamp, `at` bytes past a frame's start, or else past a block's end."""
 
     at: int
     width: int
     big_endian: bool
-    unit: float
+    unit: float  # Seconds in one count.
 
     def read(self, data: bytes, origins: Indices) -> Floats:
-        """Seconds."""
+        """The stamps in seconds. `origins` are the frames' starts or the blocks' ends."""
         places = origins[:, None] + self.at + np.arange(self.width)
         weights = 256 ** np.arange(self.width)[:: -1 if self.big_endian else 1]
         return np.frombuffer(data, np.uint8).take(places, mode="clip") @ weights * self.unit
@@ -53,7 +53,7 @@ class Layout:
     gap: int = 0
     file_header: int = 0
     clock: Clock | None = None  # The time of day, unless `clock_from_header`.
-    clock_from_header: bool = False
+    clock_from_header: bool = False  # The clock counts from a time in the file's header.
 
 
 _FINAL_CLOCK, _RFF_CLOCK = Clock(5, 3, True, 0.01), Clock(0, 4, False, 0.001)

@@ -24,7 +24,7 @@ _WITHIN = "in the message at offset"
 
 
 class MessageReader:
-    """Keeps CAT002 times and chains' tracks from call to call. `state` is from `to_dict`."""
+    """Carries CAT002 times and `Chains` from one batch to the next. `state` is from `to_dict`."""
 
     def __init__(self, state: dict[str, Any] | None = None) -> None:
         if state and state["version"] > _STATE_VERSION:

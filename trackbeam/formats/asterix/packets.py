@@ -1,4 +1,13 @@
-"""Compiled walk through the packets of a capture, down to each one's payload."""
+"""Compiled walk through the packets of a capture, down to each one's payload.
+
+For each packet it fills a row of integers, whose columns are named below. It steps over the link
+layer, IP and UDP or TCP to find the payload. Ports and destination are hashed to a flow number,
+under which the scanner learns each sender's framing.
+
+A pcap file has no marker between packets, so one damaged length could lose the rest of the file.
+Each header is therefore tested for plausibility. After a bad one, the walk searches byte by byte
+for two good packets in a row, and reports the bytes before them as BROKEN.
+"""
 
 from trackbeam.arrays import Indices
 from trackbeam.compiled import compiled
@@ -6,11 +15,13 @@ from trackbeam.formats.asterix.blocks import FLOWS
 from trackbeam.formats.asterix.uaps import Bytes
 from trackbeam.times.units import DAY_SECONDS
 
-MAX_PACKET = 1 << 20
-_MAX_FRAME = 1 << 18
+MAX_PACKET = 1 << 20  # The largest pcapng block that is believed.
+_MAX_FRAME = 1 << 18  # libpcap's largest usual snapshot length.
+# A jumbo Ethernet frame; and the size below which a cut packet is put down to a snapshot length.
 _USUAL_FRAME, _SHORT_SNAP = 9216, 512
-_LONGEST_PAUSE = DAY_SECONDS  # Seconds between two packets that vouch for each other.
+_LONGEST_PAUSE = DAY_SECONDS  # A packet confirms the last one's length only within this time.
 PCAP_HEADER, _SMALLEST_PCAPNG_BLOCK = 16, 12
+# pcapng's block types.
 SECTION, INTERFACE, _OLD_PACKET, _SIMPLE_PACKET, _PACKET = 0x0A0D0D0A, 1, 2, 3, 6
 PCAP_MAGICS = (0xA1B2C3D4, 0xA1B23C4D, 0xA1B2CD34)  # Microseconds, nanoseconds, longer headers.
 
@@ -25,7 +36,7 @@ PCAP_MAGICS = (0xA1B2C3D4, 0xA1B23C4D, 0xA1B2CD34)  # Microseconds, nanoseconds,
     SOURCE,  # The capture's interface.
     TIME_HIGH,
     TIME_LOW,
-    ADDRESSES,  # Of a fragment: where its IP addresses are, ...
+    ADDRESSES,  # Where the source and destination IP addresses start.
     ADDRESSES_END,
     DATAGRAM_ID,
     FRAGMENT_OFFSET,
@@ -34,6 +45,7 @@ PCAP_MAGICS = (0xA1B2C3D4, 0xA1B23C4D, 0xA1B2CD34)  # Microseconds, nanoseconds,
 ) = range(15)
 OTHER, DATAGRAM, FRAGMENT, BROKEN, UNKNOWN_LINK = range(5)  # A packet's content.
 
+# Link types as pcap numbers them ("cooked" is Linux's), then EtherTypes and IP protocol numbers.
 _ETHERNET, _COOKED, _COOKED_2 = 1, 113, 276
 _LOOPBACK, _RAW_IP = (0, 108), (12, 14, 101, 228, 229)
 _VLAN_TAGS = (0x8100, 0x88A8, 0x9100)
@@ -142,13 +154,14 @@ def _packet_end(data: Bytes, at: int, header: int, big: bool) -> int:
 
 @compiled
 def _next_packet(data: Bytes, at: int, header: int, big: bool) -> int:
-    """The next two plausible packets in a row, or where the search gave up."""
+    """Where two plausible packets in a row next start, or else where the search gave up."""
     limit = min(len(data), at + _MAX_FRAME)
     for start in range(at + 1, limit):
         after = _packet_end(data, start, header, big)
         if not 0 < after <= len(data):
             continue
-        # Packets are so alike that a wrong place in one can point to the same place in another.
+        # Packets are so alike that a false header in one can lead to a false header in the next. So
+        # the captured and sent lengths must also make sense together.
         captured, sent = _word(data, start + 8, big), _word(data, start + 12, big)
         if header and not (captured == sent or captured < min(sent, _SHORT_SNAP)):
             continue
@@ -189,7 +202,7 @@ def _find_payload(data: Bytes, at: int, end: int, link: int, row: Indices) -> in
 def _find_in_ip(data: Bytes, at: int, end: int, row: Indices) -> int:
     if at + 20 <= end and data[at] >> 4 == 4:
         length, flags = _half(data, at + 2), _half(data, at + 6)
-        sent_end = at + length if length else end  # Offloading leaves the length at zero.
+        sent_end = at + length if length else end  # Segmentation offload can leave it zero.
         protocol, offset, more = data[at + 9], (flags & 0x1FFF) * 8, flags & 0x2000
         row[ADDRESSES], row[ADDRESSES_END], row[DATAGRAM_ID] = at + 12, at + 20, _half(data, at + 4)
         at += (data[at] & 15) * 4

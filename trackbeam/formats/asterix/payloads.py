@@ -24,7 +24,10 @@ def scan_payloads(
     noun: str,
     within: str,
 ) -> Piece:
-    """Without a layout, framing is learnt as in a capture. A payload is a `noun`."""
+    """Searches payloads for blocks. Without a `layout`, framing is learnt as in a capture.
+
+    `noun` and `within` word the messages about damage, as in "line" and "on line".
+    """
     data, lengths = b"".join(payloads), np.fromiter(map(len, payloads), np.int64, len(payloads))
     ends, parents = np.cumsum(lengths), np.arange(len(payloads))
     spans = make_spans(ends - lengths, ends, blocks.FILE if layout else _FLOW)

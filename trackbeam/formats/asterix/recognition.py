@@ -1,4 +1,16 @@
-"""Finds a file's layout from its first bytes: a known one by its structure, or else a guess."""
+"""Finds the layout of an ASTERIX file from its first bytes.
+
+Recorders put bytes of their own, called framing, between the blocks. These are tried in turn:
+
+- Raw: blocks alone fill the sample.
+- Each known layout whose frames state their length. Its frames must fill half of the sample, unless
+  an RFF header announces them.
+- The known layouts with a fixed gap between blocks: HDLC and GPS.
+- Every gap up to `blocks.MAX_FRAMING`. The one that explains the most bytes wins.
+
+The risk in the last is that damage is taken for framing, and so is dropped unreported.
+`_Trial.is_supported` guards against that.
+"""
 
 import re
 from functools import cached_property, lru_cache
@@ -15,19 +27,21 @@ from trackbeam.formats.asterix.uaps import BLOCK, CATEGORY, KIND, PROFILE, PUBLI
 SAMPLE = 1 << 16  # Bytes from which the layout is found.
 MAX_FILE_HEADER = 4096
 _CONVINCING_BLOCKS = 8
-_HDLC_START = b"\x01\x03"
-# A category, a usual length and an FSPEC with SAC/SIC; or a first block of any length. Text has
-# neither, so it is turned away before anything is compiled.
+_HDLC_START = b"\x01\x03"  # HDLC's address and control bytes.
+# A quick test that turns text away before any compiled code is needed. It looks for a published
+# category, a length under 2,304 and an FSPEC with SAC/SIC; or for a block of any length at the
+# start.
 _CATEGORIES = re.escape(bytes(np.flatnonzero(PUBLISHED).tolist()))
 _BLOCK_START = re.compile(
     b"[%b][\x00-\x08].[\x80-\xff]|\\A[\x01\x02\n0\xf0]..[\xc0-\xff]" % _CATEGORIES, re.DOTALL
 )
+# The start of a CAT001, CAT010 or CAT048 block of 8 to 64 bytes, short enough to pass for framing.
 _SHORT_PLOTS = re.compile(b"(?=[\x01\n0]\x00([\x08-\x40])[\xc0-\xff])")
 
 
 @lru_cache(maxsize=4)  # A file is recognised first, and then opened.
 def find_layout(head: bytes) -> Layout | None:
-    """None if these are not ASTERIX blocks."""
+    """The layout of a file that starts with these bytes, or None if it is not ASTERIX."""
     head = head[:SAMPLE]
     if not _BLOCK_START.search(head):
         return None
@@ -56,7 +70,7 @@ def _by_frames(head: bytes) -> Layout | None:
             if not PUBLISHED[np.frombuffer(head, np.uint8).take(payloads, mode="clip")].any():
                 continue
             first, filled = int(starts[sound][0]), int((ends - starts[sound]).sum())
-            # One frame may be a lucky end of another layout's header.
+            # A lone frame in the wrong place may be a chance match within another layout's header.
             if len(ends) == 1 and first != layout.file_header:
                 continue
             sample = len(head) - (first if first <= MAX_FILE_HEADER else 0)
@@ -89,7 +103,7 @@ def _best_gap(scanner: Scanner, head: bytes) -> "_Trial":
 
 
 class _Trial:
-    """A sample, read with a gap of one length between its blocks."""
+    """The result of reading a sample on the assumption of `gap` bytes between blocks."""
 
     def __init__(self, scanner: Scanner, head: bytes, gap: int) -> None:
         self._head, self.gap = head, gap
@@ -107,7 +121,7 @@ class _Trial:
 
     @cached_property
     def _framing(self) -> np.ndarray:
-        """Which stretches have the gap's length. The first and last may share it."""
+        """Which stretches have the gap's length. The first and last count if they add up to it."""
         between = self.between
         fits = between == self.gap
         if self.blocks and between[0] + between[-1] == self.gap:
@@ -116,10 +130,11 @@ class _Trial:
 
     @cached_property
     def explained(self) -> int:
+        """How many of the sample's bytes are blocks or framing."""
         return len(self._head) - int(self.between[~self._framing].sum())
 
     def fits(self, first_block: int) -> bool:
-        """Whether this is ASTERIX that starts there, and mostly has the gap where it has any."""
+        """Whether this is ASTERIX from `first_block` on, and most stretches between are framing."""
         is_usual = 2 * self._framing.sum() > np.count_nonzero(self.between)
         return bool(self.between[0] == first_block and is_usual and self.is_convincing)
 
@@ -131,7 +146,10 @@ class _Trial:
 
     @property
     def is_supported(self) -> bool:
-        """Damage is not framing: that goes with a fair share of the blocks, and is unlike one."""
+        """Whether the gaps are framing rather than damage.
+
+        Framing comes with a fair share of the blocks, and seldom looks like the remains of one.
+        """
         stretches = [
             self._head[at : at + length]
             for at, length in zip(
@@ -161,7 +179,7 @@ class _Trial:
 
 
 def _is_like_a_block(stretch: bytes) -> bool:
-    """Whether bytes hold the outline of a block of plots, or start as what is left of one."""
+    """Whether bytes hold a short block of plots, or two of a block's category, length and FSPEC."""
     if any(found.start() + found[1][0] <= len(stretch) for found in _SHORT_PLOTS.finditer(stretch)):
         return True
     if len(stretch) < 4:

@@ -1,4 +1,8 @@
-"""Accounts for the bytes that are skipped as framing: they must hold no plots."""
+"""Looks for blocks of plots at any offset, so that none is skipped as framing or a file header.
+
+A guessed layout could be wrong, and would then drop plots without a word. This search assumes no
+layout. It tries each byte that could start a CAT001, CAT010 or CAT048 block.
+"""
 
 import itertools
 from collections.abc import Iterator
@@ -11,7 +15,7 @@ from trackbeam.formats.asterix.scanner import Piece, Scanner
 from trackbeam.formats.asterix.uaps import BLOCK, COLUMNS, SENSOR, TIME, have_position
 from trackbeam.times.units import DAY_TICKS
 
-_BLOCKS_MET = 64
+_BLOCKS_MET = 64  # How many blocks `meet_sensors` looks at.
 
 
 def block_extents(piece: Piece) -> tuple[Indices, Indices]:
@@ -24,11 +28,14 @@ def block_extents(piece: Piece) -> tuple[Indices, Indices]:
 def _plot_blocks(
     data: bytes, starts: Indices, stops: Indices, overhang: int = 0
 ) -> Iterator[tuple[int, int]]:
-    """The place and sensor of each block of plots within ordered stretches, or just past them."""
+    """The offset and sensor of each block of plots that lies between a start and its stop.
+
+    The stretches must be in order. A block may end up to `overhang` bytes past its stop.
+    """
     array = np.frombuffer(data, np.uint8)
     first = array[: max(0, min(len(array) - 4, stops.max(initial=0)))]
     places = np.flatnonzero((first == 48) | (first == 10) | (first == 1))
-    places = places[array[places + 3] >= 0xC0]
+    places = places[array[places + 3] >= 0xC0]  # The FSPEC has the first two items.
     stretches = np.searchsorted(starts, places, "right") - 1
     ends = places + array[places + 1].astype(np.int64) * 256 + array[places + 2]
     inside = (stretches >= 0) & (places < stops[stretches]) & (ends <= stops[stretches] + overhang)
@@ -43,7 +50,7 @@ def _plot_blocks(
 
 
 def meet_sensors(scanner: Scanner, data: bytes) -> None:
-    """Let the scanner know each radar beforehand, or a lone block might pass for framing."""
+    """Tells the scanner which radars `data` has, or a lone block might pass for framing."""
     found = _plot_blocks(data, np.array([0]), np.array([len(data)]))
     for _, sensor in itertools.islice(found, _BLOCKS_MET):
         scanner.sensors[sensor] = 1
@@ -55,7 +62,7 @@ def starts_with_plots(data: bytes, length: int) -> bool:
 
 
 def skipped_plots(piece: Piece, origin: int, start: int, stop: int) -> int | None:
-    """A block of plots between `start` and `stop` that was neither read nor reported."""
+    """The offset of a block of plots from `start` to `stop` that was neither read nor reported."""
     starts, ends = block_extents(piece)
     damaged = np.array([(each.place, each.place + each.length) for each in piece.damage], np.int64)
     damaged = damaged.reshape(-1, 2) - origin
