@@ -39,7 +39,7 @@ class Contents:
         self.passed_over += reading.passed_over
         self.notices |= dict.fromkeys(reading.notices)
         detections, rejected = reading.detections, reading.rejected
-        if (is_bare := marked(detections, Mark.NO_DETECTION)).any():  # As a run would.
+        if (is_bare := marked(detections, Mark.NO_DETECTION)).any():  # A run rejects these too.
             ends = reject(detections.filter(is_bare), "no_detection", "It only ends its track.")
             detections, rejected = detections.filter(~is_bare), pa.concat_tables([rejected, ends])
         self.false_targets += int(marked(detections, Mark.NOT_A_TARGET).sum())
@@ -61,15 +61,15 @@ class Contents:
         if self.detections < _SAMPLE_ROWS:
             self._sample.append(table)
         self.detections += len(table)
-        self._tracks.append(_summed(table.append_column("rows", pa.repeat(1, len(table)))))
+        self._tracks.append(_rows_by_track(table.append_column("rows", pa.repeat(1, len(table)))))
         if sum(map(len, self._tracks)) > 2 * len(self._tracks[0]) + _SAMPLE_ROWS:
-            self._tracks = [_summed(pa.concat_tables(self._tracks))]
+            self._tracks = [_rows_by_track(pa.concat_tables(self._tracks))]
 
     def radars(self) -> list[RadarCount]:
         """The busiest first."""
         if not self._tracks:
             return []
-        tracks = _summed(pa.concat_tables(self._tracks))
+        tracks = _rows_by_track(pa.concat_tables(self._tracks))
         totals = tracks.group_by("sensor_id").aggregate([("rows", "sum"), ("rows", "count")])
         periods = self._scan_periods()
         return [
@@ -93,6 +93,6 @@ class Contents:
         return {sensor: float(np.median(own)) for sensor, own in by_sensor}
 
 
-def _summed(table: pa.Table) -> pa.Table:
+def _rows_by_track(table: pa.Table) -> pa.Table:
     sums = table.group_by(_KEYS, use_threads=False).aggregate([("rows", "sum")])
     return sums.rename_columns({"rows_sum": "rows"})

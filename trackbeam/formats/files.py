@@ -1,4 +1,12 @@
-"""Files to checked detections: plan independent tasks, then read each in pieces."""
+"""Reads input files as checked detections, in two steps.
+
+`plan_reads` looks at every file, settles how to read it, and divides the work into tasks that can
+run in parallel. `read_task` then reads one task, a piece at a time.
+
+ASTERIX, NMEA and tables with times of day but no date column depend on what came before, if only to
+know when midnight has passed. All such files go into one task, in the order of their names. Every
+other file, or part of a large Parquet or Arrow file, is a task of its own.
+"""
 
 import dataclasses
 import math
@@ -24,8 +32,8 @@ from trackbeam.formats.tables.whole_file import Conventions, decide_for_file
 from trackbeam.times.instants import zone_offset
 from trackbeam.times.times_of_day import DayClock
 
-_BYTES_A_ROW = 50  # Typical of ASTERIX; compressed, a third of it.
-_SAME_SITE_DEGREES = 0.002
+_BYTES_A_ROW = 50  # For estimating rows. Typical of ASTERIX, or a third of this if compressed.
+_SAME_SITE_DEGREES = 0.002  # About 200 m.
 
 
 @dataclass(frozen=True)
@@ -41,7 +49,7 @@ class Stretch:
 
 @dataclass(frozen=True)
 class ReadTask:
-    stretches: tuple[Stretch, ...]  # Read in this order, by one clock.
+    stretches: tuple[Stretch, ...]  # Read in this order, with the date carried across them.
     kept: pa.Schema
 
 
@@ -51,7 +59,7 @@ class ReadPlan:
     kept: pa.Schema
     total_bytes: int
     estimated_rows: int
-    # As radars state them, by sensor id. That of a ship's radar is where its log begins.
+    # The sites that radars state, by sensor id. A ship's radar is sited where its log begins.
     sites: dict[str, Site] = field(default_factory=dict)
 
     def with_sites(self, config: Config) -> Config:
@@ -80,7 +88,7 @@ def plan_reads(files: Sequence[tuple[str, int]], open_file: OpenFile, config: Co
     free = [(each,) for file in planned if not file.needs_clock for each in file.stretches]
     tasks = [ReadTask(stretches, kept) for stretches in (timed, *free) if stretches]
     total_bytes, rows = sum(size for _, size in files), sum(file.rows for file in planned)
-    sites = _agreed(site for file in planned for site in file.sites)
+    sites = _fixed_sites(site for file in planned for site in file.sites)
     logs = [each.log for each in timed if each.log]
     if first_fix := next((log.site for log in logs if log.site), None):
         sites |= {radar: first_fix for log in logs for radar in log.radars}
@@ -167,8 +175,8 @@ def _kept_schema(files: Sequence[_File], config: Config) -> pa.Schema:
     return pa.schema([(name, common_type(name, types[name])) for name in config.keep])
 
 
-def _agreed(stated: Iterable[tuple[str, Site]]) -> dict[str, Site]:
-    """Each radar's first site, unless it states another far from it."""
+def _fixed_sites(stated: Iterable[tuple[str, Site]]) -> dict[str, Site]:
+    """The first site that each radar states, leaving out any radar that later moves."""
     sites: dict[str, Site] = {}
     moved = set()
     for sensor_id, site in stated:
@@ -178,7 +186,7 @@ def _agreed(stated: Iterable[tuple[str, Site]]) -> dict[str, Site]:
 
 
 class _Reader:
-    """Reads a task's files in order, with all that runs on from one to the next."""
+    """Reads a task's files in order, carrying the date and ASTERIX and NMEA state between them."""
 
     def __init__(self, config: Config) -> None:
         self._config, self._clock = config, DayClock(config.date)

@@ -1,4 +1,8 @@
-"""What a Python program holds, to checked detections: any library's table, or a list of rows."""
+"""Checks detections that a Python program passes in: any library's table, or a list of rows.
+
+A pandas or Polars frame is converted to Arrow column by column, and where possible only the columns
+that are used. Messages name Python settings in place of command-line flags.
+"""
 
 import contextlib
 import dataclasses
@@ -29,7 +33,7 @@ _SOURCE = "table"
 _SAMPLE_ROWS = 16_384
 _NOT_CONVERTED = (pa.ArrowException, OverflowError, TypeError, ValueError)
 
-# A column as Arrow has it, or else as the Python objects that it holds, with None for no value.
+# Converts a column when called: to Arrow, or else to a list of Python objects with None for gaps.
 _Fetch = Callable[[], pa.Array | pa.ChunkedArray | list[Any]]
 
 
@@ -52,9 +56,10 @@ def as_mapping(row: Any) -> Any:
 def check_table(
     table: Any, config: Config, clock: DayClock | None = None, first_place: int = 1
 ) -> Reading:
-    """A table or a list of rows as checked detections and rejected rows, in the terms of Python.
+    """Checks a table or a list of rows, giving detections and rejected rows.
 
-    For one piece of a longer input, `clock` carries the day on, and `first_place` the row count.
+    If this is one piece of a longer input, `clock` carries the date over from the last piece, and
+    `first_place` is the number of its first row.
     """
     if not is_table(table):
         return reading_in_python_terms(_check_list(table, config, clock, first_place))
@@ -69,7 +74,7 @@ def check_table(
     places = np.arange(first_place, first_place + len(arrow))
     reading = check_rows(arrow, layout, config, _SOURCE, places, clock)
     if first_place <= _SAMPLE_ROWS:
-        reading.notices = (*reading.notices, *_doubts_of_time(arrow, layout, config))
+        reading.notices = (*reading.notices, *_hhmmss_warnings(arrow, layout, config))
     return reading_in_python_terms(reading)
 
 
@@ -173,9 +178,9 @@ def _converted(columns: Sequence[tuple[str, _Fetch]], config: Config) -> pa.Tabl
 
 
 def _of_objects(values: list[Any], config: Config, is_kept: bool) -> pa.Array:
-    """Values of one kind as they are; a mixture as text, in which each is read on its own.
+    """An Arrow column if the values are of one kind. A mixture becomes text, read cell by cell.
 
-    Arrow would take its first value's kind for the column's, and convert the others to that.
+    Left to itself, Arrow would convert every value to the kind of the first.
     """
     types = set(map(type, values)) - {type(None)}
     has_times = any(issubclass(kind, dt.date | dt.time) for kind in types)
@@ -190,8 +195,12 @@ def _of_objects(values: list[Any], config: Config, is_kept: bool) -> pa.Array:
     return to_text(values, config.decimal or ".")
 
 
-def _doubts_of_time(table: pa.Table, layout: Layout, config: Config) -> list[str]:
-    """What would stop a file. A table may be one piece of many, which is too little to stop on."""
+def _hhmmss_warnings(table: pa.Table, layout: Layout, config: Config) -> list[str]:
+    """Warns of times that look like hhmmss.
+
+    A file would be refused for this, but a table may be a small piece of its input, and so too
+    little evidence.
+    """
     time = layout.roles["time"]
     if time.unit or pa.types.is_temporal(table[time.name].type):
         return []

@@ -1,4 +1,9 @@
-"""What input files hold, and the flags that a run would need for them."""
+"""Finds what input files hold, and the flags that a run would need, for `trackbeam inspect`.
+
+Files are grouped into families of one format and the same columns. Flags are suggested from a
+sample of a table, and then the files are read with those flags, as a run would, to count their
+contents.
+"""
 
 import dataclasses
 from collections import Counter

@@ -1,4 +1,9 @@
-"""Queue messages (JSON, Arrow IPC, ASTERIX or NMEA) to detections, and tables to messages."""
+"""Queue messages (JSON, Arrow IPC, ASTERIX or NMEA) to detections, and tables to messages.
+
+Each message's format is recognised from its first bytes, so a topic may mix them. A bad message
+must never raise an error, or a stream would stop at the same offset on every restart. If a reader
+does fail, the batch is halved until the message at fault is alone, and that one is rejected.
+"""
 
 import itertools
 from collections import Counter
@@ -30,7 +35,7 @@ from trackbeam.times.times_of_day import DayClock
 
 MAX_UNPACKED_BYTES = 64 << 20
 MESSAGE_BYTES = 512 << 10  # Half of what Kafka and NATS take by default.
-_RAW_BYTES = 10_000
+_RAW_BYTES = 10_000  # How much of an unreadable message goes into its rejected row.
 _FEW_ROWS = 64
 _ARROW_FILE, _ARROW_STREAM = b"ARROW1", b"\xff" * 4
 _JSON, _ARROW, _ASTERIX, _NMEA = range(4)
@@ -64,14 +69,14 @@ def decode_messages(
 ) -> Reading:
     """Rows in the order of their messages, with the offset as `place` and kept columns as text.
 
-    No content raises an error. `arrivals` are in Unix seconds, and time NMEA that has no time.
+    `arrivals` are in Unix seconds, and give a time to NMEA sentences that have none.
     """
     messages = [value or b"" for value in values]
     arrivals = [np.nan] * len(messages) if arrivals is None else arrivals
     try:
         return _decode(messages, offsets, source, config, clock, readers, arrivals)
     except (ArithmeticError, LookupError, TypeError, ValueError, pa.ArrowException) as error:
-        # Content that the readers did not foresee would stop every restart at the same offset.
+        # Arrow's MemoryError is an ArrowException too, but is no fault of the message.
         if isinstance(error, MemoryError):
             raise
         if len(messages) == 1:
@@ -119,7 +124,7 @@ def _decode(
 
 def json_messages(table: pa.Table) -> list[bytes]:
     """One object a row. Times are ISO 8601, and numbers read back bit for bit."""
-    if len(table) <= _FEW_ROWS:  # Arrow's cost for each column would be most of a live tick's.
+    if len(table) <= _FEW_ROWS:  # Arrow's fixed cost for each column would dominate.
         keys = [orjson.dumps(name) + b":" for name in table.column_names]
         rows = zip(*map(_few_json_values, table.columns), strict=True)
         return [b"{%b}" % b",".join(map(bytes.__add__, keys, row)) for row in rows]
@@ -173,7 +178,8 @@ def _kind(message: bytes, config: Config) -> int:
         return _NMEA
     if config.framing is not None:  # Hex lines and some frames' headers look like text.
         return _ASTERIX
-    # A block's length is its second and third bytes; in text they would say 2,304 or more.
+    # An ASTERIX block's second and third bytes are its length. Text has no byte below a tab, so
+    # there they would give at least 0x900.
     length = int.from_bytes(message[1:3])
     is_text = message[:64].removeprefix(b"\xef\xbb\xbf").lstrip()[:1] in (b"{", b"[", b"")
     is_text = is_text or message[:64].decode("latin-1").isprintable()
@@ -247,7 +253,7 @@ def join_readings(readings: Sequence[Reading]) -> Reading:
 
 
 def _with_kept_text(detections: pa.Table) -> pa.Table:
-    """A value is spelt as it would be had it come in JSON."""
+    """Turns kept columns to text, spelt as they would be had they come in JSON."""
     for index, spec in enumerate(detections.schema):
         if spec.name.startswith(KEPT_PREFIX) and spec.type != pa.string():
             column = detections.column(index)

@@ -31,7 +31,7 @@ _BY_START = {
     rb"(?i)(\xef\xbb\xbf)?\s*<(\?xml|!doctype|html)": f"XML or a web page; {READABLE}",
 }
 _HEX_DUMP = "a hex dump; give the file or capture itself, or turn it back with xxd -r or text2pcap"
-# Each is how most lines of a text start.
+# A text is of one of these kinds if most of its lines start with the pattern.
 _BY_LINES = {
     r"(?i)(0x)?0[0-9a-f]{2,6}0:?\s+(([0-9a-f]{2}\s+){15}|([0-9a-f]{4} ){7})": _HEX_DUMP,
     r"(MSG,[1-8]|STA,|AIR,|ID,|SEL,|CLK,),\d*,\d*,[0-9A-Fa-f]{6},": (

@@ -1,4 +1,10 @@
-"""JSON messages and Python rows to checked detections. Each row is read as if it came alone."""
+"""JSON messages and Python rows to checked detections. Each row is read as if it came alone.
+
+Rows may have different keys, so each set of keys gets its own layout. Checking rows one by one
+would be slow, so those with compatible layouts are grouped into an Arrow table and checked
+together. Meanwhile a row's `place` holds its index, by which `_assemble` restores the input's order
+and true places.
+"""
 
 import dataclasses
 import functools
@@ -89,7 +95,7 @@ def _typed(reading: Reading, kept: pa.Schema | None) -> Reading:
 
 @dataclass
 class _Group:
-    """Rows whose keys agree."""
+    """Rows whose layouts are compatible, so that they can be checked as one table."""
 
     layout: Layout
     indices: list[int]
@@ -121,9 +127,10 @@ def check_objects(
     decimals: Mapping[str, str] | None = None,
     ignored: frozenset[str] | None = None,
 ) -> Reading:
-    """Check rows in input order. A row that lacks an `expected` key has it as null.
+    """Checks rows, keeping their order. A row that lacks an `expected` key has it as null.
 
-    A file says which keys are `ignored` for being empty; otherwise each row does for itself.
+    For a file, `ignored` has the keys that are passed over in every row. Without it, each row
+    passes over its own empty keys.
     """
     clock, decimals = clock or DayClock(config.date), decimals or {}
     rows, by_keys = _by_keys(objects.rows, config)
@@ -156,7 +163,7 @@ def check_objects(
 
 
 def _coarse(times: list[Any], usable: np.ndarray) -> list[int]:
-    """Which times are float32 and too large to hold their seconds; they become not `usable`."""
+    """The indices of float32 times too large to hold whole seconds. Clears them in `usable`."""
     if np.float32 not in map(type, times):
         return []
     found = [at for at, time in enumerate(times) if type(time) is np.float32 and abs(time) >= 2**24]
@@ -211,7 +218,7 @@ def _group(
 def _by_empty(
     rows: Rows, indices: list[int], names: Sequence[str], config: Config
 ) -> dict[frozenset[str], list[int]]:
-    """Rows with the same keys, by which of them give way to others for having no value."""
+    """Splits rows with the same keys by which keys each passes over for being empty."""
     rivals = find_rivals(names, config)
     leading = ([rows[index].get(name) for index in indices] for name in rivals.leaders)
     if not any(map(has_empty_value, leading)):
@@ -230,7 +237,7 @@ def _by_empty(
 def _with_absent(
     keys: Keys, expected: tuple[str, ...], has_id: bool, ignored: frozenset[str]
 ) -> list[str]:
-    """JSON writers leave out keys that have no value."""
+    """A row's keys and any expected ones, since JSON writers leave out keys that have no value."""
     names = [key for key in keys if isinstance(key, str) and key.isprintable()]
     for name in expected:
         if name != NO_COLUMN and not headers_called(name, names):
