@@ -8,6 +8,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from benchmarks.peers import simulate
 from tests.filters.comparison.tracks import (
     COV_INDEX,
     covariances,
@@ -29,7 +30,7 @@ from tests.filters.default.running import (
 from trackbeam.filters import RADAR_MODEL, SSVBAKF, Gaussian, registry
 from trackbeam.filters.algebra import lanes
 from trackbeam.filters.blocks import FilterSettings
-from trackbeam.filters.default.kernel import record
+from trackbeam.filters.default.kernel import hypotheses, record
 from trackbeam.filters.default.kernel.gaussian import (
     TURNING_SIZE,
     Mixture,
@@ -188,3 +189,12 @@ def test_lanes_compute_as_numpy_does_and_in_vector_instructions():
     product = x @ ((x + 1)[:, None] * matrix + np.diag(2 * x))
     np.testing.assert_allclose(out, [np.exp(x), product, np.sqrt(x.clip(2) / 3)], rtol=2e-11)
     assert re.search(r"fmul <8 x double>", compute.inspect_llvm(compute.signatures[0]))
+
+
+def test_good_plots_leave_few_tracks_with_rivals_to_weigh():
+    """A rival that is kept after every plot changes next to nothing, and doubles the work."""
+    block, settings = simulate(200, 40), FilterSettings()
+    states = blank_states(settings, 200)
+    registry.filter_tracks(settings, block.plots, block.starts, states)
+    rivals = states[:, [hypotheses.ALTERNATIVE, hypotheses.NEWCOMER]]
+    assert (rivals > hypotheses.NO_RIVAL).any(axis=1).mean() < 0.1

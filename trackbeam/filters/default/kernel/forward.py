@@ -156,7 +156,7 @@ def run(
             density = fit.likelihood * least(exp(every(-0.5 * fit.least_nis))) * (1.0 / math.tau)
             is_repeat = this_plot == last_plot
             if hypotheses.is_plain(row, plot, predicted, density) and not is_repeat:
-                hypotheses.note_use(row)
+                hypotheses.note_plain(row)
                 choice = hypotheses.USE
             else:
                 ordinary = plot_errors.stretched(plot, errors.timing, u, v)

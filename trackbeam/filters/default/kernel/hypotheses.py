@@ -75,6 +75,7 @@ _SPEED_STEEPNESS = 6  # Twice the traffic's top speed is 2⁶ times rarer than t
 # A plot is weighed only where "wild" has at least this share of the odds. One good plot in a
 # hundred is, so the weighing costs little.
 _DOUBTFUL = 1e-3
+_LOG_DOUBTFUL = math.log(_DOUBTFUL)
 _LOG_NEGLIGIBLE = -14.0
 _MOST_MISSES = 8.0  # After so many outliers in a row, a prediction is worth less than any plot.
 _SPEED_OF_LIGHT = 3e8
@@ -115,13 +116,20 @@ def is_plain(row: Floats, plot: Position, predicted: Position, density: float) -
     """Whether a plot fits so well, with no rival in the running, that it needs no weighing."""
     miss = (plot.x - predicted.x) ** 2 + (plot.y - predicted.y) ** 2
     area = math.tau * WILD_SPAN * (miss + plot.xx + plot.yy + predicted.xx + predicted.yy)
-    has_rivals = max(row[ALTERNATIVE], row[NEWCOMER]) > NO_RIVAL
+    has_rivals = max(row[ALTERNATIVE], row[NEWCOMER]) > _LOG_DOUBTFUL
     is_fit = row[WILD_CHANCE] < density * area * _DOUBTFUL < math.inf
     return is_fit and not has_rivals
 
 
 @inlined
-def note_use(row: Floats) -> None:
+def note_plain(row: Floats) -> None:
+    """Use a plot without weighing it. That ends any rivals, which had long odds already."""
+    _note_use(row)
+    row[ALTERNATIVE] = row[NEWCOMER] = NO_RIVAL
+
+
+@inlined
+def _note_use(row: Floats) -> None:
     row[USED] += 1.0
     row[MISSES], row[WILD_CHANCE] = 0.0, max(_WILD_FADING * row[WILD_CHANCE], WILD)
 
@@ -167,9 +175,9 @@ def judge(row: Floats, traffic: Traffic, evidence: Evidence) -> Verdict:
     _keep(row, Rival(refuses, evidence.level, 0.0, predicted), arrival, best)
     if best == alternative_after.log_odds:
         row[WILD_CHANCE] = _WILD_AGAIN if alternative.plots == 0.0 else _WILD_AT_START
-        note_use(row)
+        _note_use(row)
         return Verdict(FOLLOW_ALTERNATIVE, alternative_nis, alternative, alternative_after)
-    note_use(row)
+    _note_use(row)
     return Verdict(USE if best == uses else JUMP, 0.0, newcomer, newcomer)
 
 
