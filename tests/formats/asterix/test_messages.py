@@ -24,10 +24,10 @@ BLOCKS = traffic()
 STATE_V1 = Path(__file__).parents[2] / "fixtures" / "asterix_state_v1.json"
 
 
-def read_messages(messages, reader=None, clock=None, arrivals=None):
+def read_messages(messages, reader=None, clock=None):
     offsets = range(100, 100 + len(messages))
     reader, clock = reader or MessageReader(), clock or DayClock()
-    return reader.read(messages, offsets, "queue", Config(), clock, arrivals)
+    return reader.read(messages, offsets, "queue", Config(), clock)
 
 
 def test_plots_and_damage_have_their_messages_offset():
@@ -42,10 +42,6 @@ def test_no_messages_and_very_many():
     assert len(read_messages([]).detections) == 0
     reading = read_messages([BLOCKS[0] * 1000] * 120)
     assert reading.detections["place"].to_pylist() == [100 + n // 2000 for n in range(240_000)]
-
-
-def test_arrival_times_give_the_day():
-    assert seconds(read_messages(BLOCKS[:1], arrivals=[MIDNIGHT + NOON]), MIDNIGHT) == [NOON] * 2
 
 
 def test_service_times_outlast_a_checkpoint():

@@ -47,12 +47,12 @@ class MessageReader:
         source: str,
         config: Config,
         clock: DayClock,
-        arrivals: Sequence[float] | None = None,
     ) -> Reading:
-        """`place` is a message's offset. `arrivals` (Unix seconds) act as a capture's clock."""
+        """Each row's `place` is its message's offset."""
         places = np.asarray(offsets, np.int64)
-        times = np.full(len(places), np.nan) if arrivals is None else np.asarray(arrivals, float)
-        times = np.where((times >= 0) & (times < 2.0**32), times, np.nan)
+        # A message's stamp may be only the time at which it was sent again, so it is not used as a
+        # recorder's clock to complete CAT001's short times.
+        times = np.full(len(places), np.nan)
         lengths = np.fromiter(map(len, messages), np.int64, len(messages))
         cuts = (np.flatnonzero(np.diff(np.cumsum(lengths) // _GROUP_SIZE)) + 1).tolist()
         if framing_name(config.framing) == HEX:
