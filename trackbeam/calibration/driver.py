@@ -11,7 +11,7 @@ from typing import Self
 import pyarrow as pa
 
 from trackbeam.calibration.own_plots import calibrate, calibration_sample, may_need_calibration
-from trackbeam.calibration.sample import SAMPLE_ROWS, merged, needed_columns
+from trackbeam.calibration.sample import SAMPLE_ROWS, last_ranks, merged, needed_columns
 from trackbeam.config import Config
 from trackbeam.formats.schema import join_tables
 from trackbeam.tracking.learnt import Calibration
@@ -27,6 +27,7 @@ class Calibrator:
         self._config, self._rows = config, rows
         self._is_needed = may_need_calibration(config)
         self._sample = merged([])
+        self._full_at: dict[str, int] = {}
         self._gathered: list[pa.Table] = []
         self._gathered_rows = 0
         self._lock = threading.Lock()
@@ -47,7 +48,9 @@ class Calibrator:
     def add_sample(self, sample: pa.Table) -> Self:
         """Take in what another Calibrator has kept."""
         with self._lock:
-            self._sample = merged([self._sample, sample], self._rows)
+            if len(sample):
+                self._sample = merged([self._sample, sample], self._rows)
+                self._full_at = last_ranks(self._sample, self._rows)
         return self
 
     def sample(self) -> pa.Table:
@@ -62,4 +65,4 @@ class Calibrator:
         with self._lock:
             tables, self._gathered, self._gathered_rows = self._gathered, [], 0
         if tables:
-            self.add_sample(calibration_sample(join_tables(tables), self._config))
+            self.add_sample(calibration_sample(join_tables(tables), self._config, self._full_at))

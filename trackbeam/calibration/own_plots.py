@@ -5,6 +5,7 @@ whatever the settings give, and turns the fit into `Radar` fields. `driver.py` d
 """
 
 import dataclasses
+from collections.abc import Mapping
 
 import numpy as np
 import pyarrow as pa
@@ -44,10 +45,12 @@ def needs_calibration(detections: pa.Table, config: Config) -> Mask:
     return lacks
 
 
-def calibration_sample(detections: pa.Table, config: Config) -> pa.Table:
-    """A sample of the detections that need calibration."""
+def calibration_sample(
+    detections: pa.Table, config: Config, full_at: Mapping[str, int] | None = None
+) -> pa.Table:
+    """A sample of the detections that need calibration. `full_at` is as in `sample_of`."""
     lacks = needs_calibration(detections, config)
-    return sample_of(detections if lacks.all() else detections.filter(lacks))
+    return sample_of(detections if lacks.all() else detections.filter(lacks), full_at=full_at)
 
 
 def calibrate(sample: pa.Table, config: Config) -> Calibration:

@@ -8,13 +8,14 @@ Sampling the parts of an input, and then sampling those samples, gives the same 
 whole. So row order, files, threads and runners change nothing.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from trackbeam.arrays import Indices
+from trackbeam.formats.columns import encode
 from trackbeam.formats.schema import (
     DETECTIONS,
     MARKS,
@@ -32,6 +33,8 @@ SAMPLE_ROWS = 24_000  # Twice what a fit uses, as parked targets and short track
 MOST_RADARS = 64  # This bounds the time and memory of calibration. Any others start wide.
 RANK = "rank"
 _STRETCH_US = 600 * SECOND  # It divides a day, so the date given to times of day changes nothing.
+_STRETCHES_A_DAY = DAY_MICROS // _STRETCH_US
+_LAST_RANK = 2**63 - 1
 _STRIDE = 61  # A prime, so as not to fall in step with the order of the tracks in a scan.
 _NEEDED = {*DETECTIONS.names, *OPTIONAL_COLUMNS.names, MARKS}
 
@@ -41,14 +44,36 @@ def needed_columns(detections: pa.Table) -> pa.Table:
     return detections.select([name for name in detections.column_names if name in _NEEDED])
 
 
-def sample_of(detections: pa.Table, rows: int = SAMPLE_ROWS) -> pa.Table:
-    """Up to `rows` of each radar's checked detections, with their RANK."""
+def sample_of(
+    detections: pa.Table, rows: int = SAMPLE_ROWS, full_at: Mapping[str, int] | None = None
+) -> pa.Table:
+    """Up to `rows` of each radar's checked detections, with their RANK.
+
+    `full_at` is the `last_ranks` of a sample that this one is to join. Rows of a later rank could
+    not get into that, and leaving them out first saves most of the work.
+    """
     table = needed_columns(detections)
-    if MARKS in table.column_names:
-        table = table.filter(~marked(table, Mark.NOT_A_TARGET))
-    stretch = (microseconds(table) % DAY_MICROS // _STRETCH_US).view(np.uint64)
-    ranks = scrambled(stable_hashes(table["track_id"]) + stretch) >> np.uint64(1)
-    return _first_rows(table.append_column(RANK, pa.array(ranks.view(np.int64))), rows)
+    if (is_false := marked(table, Mark.NOT_A_TARGET)).any():
+        table = table.filter(~is_false)
+    stretch = microseconds(table) // _STRETCH_US
+    stretch -= stretch // _STRETCHES_A_DAY * _STRETCHES_A_DAY  # NumPy's % is far slower than //.
+    ranks = scrambled(stable_hashes(table["track_id"]) + stretch.view(np.uint64)) >> np.uint64(1)
+    table = table.append_column(RANK, pa.array(ranks.view(np.int64)))
+    if full_at:
+        table = table.filter(table[RANK].to_numpy() <= _rank_limits(table, full_at))
+    return _first_rows(table, rows)
+
+
+def last_ranks(sample: pa.Table, rows: int) -> dict[str, int]:
+    """The rank of the last row of each radar that has all its `rows` in a sample."""
+    ranks = sample[RANK].to_numpy()
+    radars = by_radar(sample)
+    return {name: int(ranks[own].max()) for name, own in radars.items() if len(own) >= rows}
+
+
+def _rank_limits(table: pa.Table, full_at: Mapping[str, int]) -> Indices:
+    codes, names = encode(sensor_ids(table))
+    return np.array([full_at.get(name, _LAST_RANK) for name in names.to_pylist()], np.int64)[codes]
 
 
 def merged(samples: Sequence[pa.Table], rows: int = SAMPLE_ROWS) -> pa.Table:
@@ -60,8 +85,7 @@ def by_radar(table: pa.Table, most: int | None = MOST_RADARS) -> dict[str, Indic
     """The rows of each radar, or of the first `most` in the order of their ids."""
     if "sensor_id" not in table.column_names:
         return {"": np.arange(len(table))} if len(table) else {}
-    encoded = pc.dictionary_encode(sensor_ids(table)).combine_chunks()
-    codes, names = encoded.indices.to_numpy(), encoded.dictionary
+    codes, names = encode(sensor_ids(table))
     first = pc.sort_indices(names)[:most].to_pylist()
     return {names[code].as_py(): np.flatnonzero(codes == code) for code in first}
 

@@ -30,6 +30,10 @@ def address_space_limit() -> int | None:
 def prepare_allocators() -> None:
     """Call before Arrow loads."""
     limit = address_space_limit()
+    if sys.platform == "linux":
+        # Arrow's own allocator reserves gigabytes that it never touches, which a limit refuses.
+        # It also cannot reuse what NumPy has freed, so the two together take more memory.
+        os.environ.setdefault("ARROW_DEFAULT_MEMORY_POOL", "system")
     if limit is None:
         # Or each block's arrays would go back to the system, to be zeroed and mapped again.
         _mallopt(_MMAP_THRESHOLD, 32 << 20)
@@ -41,9 +45,7 @@ def prepare_allocators() -> None:
             f"ulimit allows {limit // 1024} kB of memory, and trackbeam's libraries need "
             f"{_LEAST_BYTES // 1024} to start; raise it (ulimit -v, ulimit -d)."
         )
-    # Or the allocators would reserve gigabytes that they never touch.
-    os.environ.setdefault("ARROW_DEFAULT_MEMORY_POOL", "system")
-    _mallopt(_ARENA_MAX, 1)
+    _mallopt(_ARENA_MAX, 1)  # Or each thread would reserve address space of its own.
 
 
 def _mallopt(setting: int, value: int) -> None:

@@ -16,6 +16,7 @@ from trackbeam.estimate_fields import (
     HEIGHT_FIELDS,
     POSTERIOR_FIELDS,
 )
+from trackbeam.formats.columns import nan_as_null, with_nulls
 from trackbeam.formats.geometry import compass_degrees, on_earth
 from trackbeam.formats.schema import (
     ADDRESS,
@@ -158,17 +159,17 @@ def estimates_table(
     columns = {name: detections[name] for name in _AS_READ} | dict(filtered)
     columns["sensor_id"] = sensor_ids(detections)  # pandas would leave nulls out of a groupby.
     columns["speed_mps"], columns["heading_deg"] = np.sqrt(vx * vx + vy * vy), heading
-    columns["height_m"] = pa.array(height_m, from_pandas=True)
+    columns["height_m"] = nan_as_null(height_m)
     present = detections.column_names
     columns |= {name: detections[name] for name in (CALLSIGN, ADDRESS) if name in present}
     if MARKS in present or "height_m" in present:
         columns["is_placed"] = marked(detections, Mark.PLACED)
         is_from_radar = marked(detections, Mark.FROM_RADAR_HEIGHT | Mark.FROM_ELEVATION)
         has_no_height = np.isnan(optional_numbers(detections, "height_m", np.nan))
-        columns["is_height_from_radar"] = pa.array(is_from_radar, mask=has_no_height)
+        columns["is_height_from_radar"] = with_nulls(is_from_radar, has_no_height)
     for name in HEIGHT_FIELDS:
         if name in filtered:  # NaN, where a track has no height, becomes null.
-            columns[name] = pa.array(filtered[name], from_pandas=True)
+            columns[name] = nan_as_null(filtered[name])
     is_on_ship = SHIP_POSITION[0] in present
     if site is not None or is_on_ship:
         z_m = filtered.get("z_m", height_m)

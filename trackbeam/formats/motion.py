@@ -7,6 +7,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from trackbeam.arrays import Floats, Mask
+from trackbeam.formats.columns import nan_as_null
 
 
 def is_fused(rows: pa.Table) -> bool:
@@ -28,8 +29,7 @@ def with_columns(rows: pa.Table, columns: Mapping[str, pa.Array | pa.ChunkedArra
 
 def with_numbers(rows: pa.Table, columns: Mapping[str, Floats]) -> pa.Table:
     """As `with_columns`, with NaN turned into null."""
-    arrays = {name: pa.array(values, from_pandas=True) for name, values in columns.items()}
-    return with_columns(rows, arrays)
+    return with_columns(rows, {name: nan_as_null(values) for name, values in columns.items()})
 
 
 def best_height(rows: pa.Table) -> Floats:

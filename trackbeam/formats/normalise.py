@@ -5,8 +5,8 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 import pyarrow as pa
 
-from trackbeam.arrays import Floats
 from trackbeam.config import Config
+from trackbeam.formats.columns import nan_as_null
 from trackbeam.formats.schema import (
     ADDRESS,
     CALLSIGN,
@@ -73,7 +73,7 @@ def check_rows(
     track_ids = rows.ids("track_id")
     time = rows.times(sensors, clock)
     measured, from_elevation = derived.measurements(rows, sensors)
-    numbers = {f"{role}_{NUMBER_ROLES[role][0]}": _with_nulls(measured[role]) for role in measured}
+    numbers = {f"{role}_{NUMBER_ROLES[role][0]}": nan_as_null(measured[role]) for role in measured}
     marks = derived.marks(rows, from_elevation)
     if marks is not None and (bare := marks & int(Mark.NO_DETECTION) != 0).any():
         for role in set(POLAR) & set(layout.roles):  # A bare end of track needs no position.
@@ -97,7 +97,7 @@ def check_rows(
     if (addresses := derived.addresses(rows)) is not None:
         columns[ADDRESS] = addresses
     for role in (role for role in SHIP_ROLES if role in layout.roles):
-        columns[SHIP_ROLES[role]] = _with_nulls(rows.numbers(role))
+        columns[SHIP_ROLES[role]] = nan_as_null(rows.numbers(role))
     if marks is not None:
         columns[MARKS] = pa.array(marks)
     kept = {header: unencoded(table[header]) for header in layout.kept.values()}
@@ -111,8 +111,3 @@ def check_rows(
     checked = pa.Table.from_arrays(list(columns.values()), list(columns))
     tables = rows.sort_out(checked) if rows.faults else (checked, NO_REJECTED)
     return Reading(*tables, notices=tuple(rows.notices))
-
-
-def _with_nulls(values: Floats) -> pa.Array:
-    absent = np.isnan(values)
-    return pa.array(values, mask=absent) if absent.any() else pa.array(values)

@@ -13,6 +13,7 @@ import pyarrow.compute as pc
 
 from trackbeam.arrays import Floats, Indices, Mask
 from trackbeam.config import Config
+from trackbeam.formats.columns import nan_as_null
 from trackbeam.formats.lateness import LATENESS, late_message
 from trackbeam.formats.python_values import python_values
 
@@ -117,7 +118,7 @@ def reject(detections: pa.Table, reason: str, message: str) -> pa.Table:
     columns = {name: detections[name] for name in detections.column_names}
     if MARKS in columns:
         for name in ("range_m", "azimuth_deg"):
-            columns[name] = pa.array(columns[name].to_numpy(), from_pandas=True)
+            columns[name] = nan_as_null(columns[name].to_numpy())
     if kept := kept_names(detections.column_names):
         rows = zip(*(python_values(detections[KEPT_PREFIX + name]) for name in kept), strict=True)
         columns["raw"] = [
@@ -159,8 +160,12 @@ def optional_numbers(detections: pa.Table, name: str, default: float) -> Floats:
     """One of OPTIONAL_NUMBERS, with `default` where it is absent or null."""
     if (at := detections.schema.get_field_index(name)) < 0:
         return np.full(len(detections), default)
-    column = detections.column(at)
-    return np.asarray((column.fill_null(default) if column.null_count else column).to_numpy())
+    return np.asarray(_filled(detections.column(at), default).to_numpy())
+
+
+def _filled(column: pa.ChunkedArray, default: Any) -> pa.ChunkedArray:
+    """Arrow's `fill_null` copies a column even if it has no nulls."""
+    return column.fill_null(default) if column.null_count else column
 
 
 def as_measured(detections: pa.Table) -> pa.Table:
@@ -181,7 +186,7 @@ def marked(detections: pa.Table, mark: Mark) -> Mask:
     """Which rows carry a mark."""
     if MARKS not in detections.column_names:
         return np.zeros(len(detections), bool)
-    return np.asarray(detections[MARKS].fill_null(0).to_numpy() & int(mark) != 0)
+    return np.asarray(_filled(detections[MARKS], 0).to_numpy() & int(mark) != 0)
 
 
 def sensor_ids(detections: pa.Table) -> pa.ChunkedArray | pa.Array:
@@ -189,7 +194,7 @@ def sensor_ids(detections: pa.Table) -> pa.ChunkedArray | pa.Array:
     if "sensor_id" not in detections.column_names:
         ends = pa.py_buffer(np.zeros(len(detections) + 1, np.int32))  # pa.repeat is far slower.
         return pa.StringArray.from_buffers(len(detections), ends, pa.py_buffer(b""))
-    return detections["sensor_id"].fill_null("")
+    return _filled(detections["sensor_id"], "")
 
 
 def microseconds(detections: pa.Table) -> Indices:
@@ -217,7 +222,3 @@ def kept_schema(detections: pa.Table) -> pa.Schema:
     """The kept columns of checked detections, under the users' own names."""
     names = kept_names(detections.column_names)
     return pa.schema([(name, detections[KEPT_PREFIX + name].type) for name in names])
-
-
-def value_counts(column: pa.ChunkedArray) -> Counter[str]:
-    return Counter({row["values"]: row["counts"] for row in column.value_counts().to_pylist()})

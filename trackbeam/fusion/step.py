@@ -16,6 +16,7 @@ import pyarrow.compute as pc
 from trackbeam.arrays import Floats, Indices, Mask
 from trackbeam.config import Config
 from trackbeam.estimate_fields import HEIGHT_FIELDS
+from trackbeam.formats.columns import nan_as_null, with_nulls
 from trackbeam.formats.geometry import compass_degrees
 from trackbeam.formats.schema import CALLSIGN, TIMESTAMP, join_rows, microseconds
 from trackbeam.fusion.association import LONGEST_MEMORY
@@ -219,11 +220,11 @@ def _number_columns(values: Floats, on_earth: Mask) -> dict[str, pa.Array]:
         **dict(zip(COVARIANCE_FIELDS, values[COVARIANCE:HEIGHT], strict=True)),
     }
     for name, column in zip(HEIGHT_FIELDS, values[HEIGHT:], strict=True):
-        columns[name] = pa.array(column, from_pandas=True)
+        columns[name] = nan_as_null(column)
     for name, column in zip(("latitude_deg", "longitude_deg"), degrees_of(position), strict=True):
-        columns[name] = pa.array(column, mask=~on_earth)
+        columns[name] = with_nulls(column, ~on_earth)
     for name, column in zip(("x_m", "y_m"), position[:2], strict=True):
-        columns[name] = pa.array(column, mask=on_earth)
+        columns[name] = with_nulls(column, on_earth)
     return columns
 
 

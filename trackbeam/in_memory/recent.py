@@ -12,7 +12,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from trackbeam.config import Config
-from trackbeam.formats.schema import join_rows, microseconds, value_counts
+from trackbeam.formats.columns import value_counts
+from trackbeam.formats.schema import join_rows, microseconds
 from trackbeam.tracking.fast_tracks import added_signs
 from trackbeam.tracking.judgement import signs_of, verdicts
 from trackbeam.tracking.keys import identify

@@ -14,16 +14,16 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
-import numpy as np
 import pyarrow as pa
-import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
 from trackbeam.config import Config
 from trackbeam.errors import TrackbeamError
 from trackbeam.formats import schema as schemas
+from trackbeam.formats.columns import run_starts
 from trackbeam.fusion.schema import FUSED_SCHEMA
 from trackbeam.output import storage
+from trackbeam.output.page_cache import release_pages
 from trackbeam.output.summary import SUMMARY_NAME, Tally
 from trackbeam.output.table_files import (
     ESTIMATES,
@@ -171,8 +171,9 @@ class PartWriter:
         self._part = Part(kind, f"{kind}-{label or uuid.uuid4().hex}.tmp", Tally())
         self._track_keys: list[pa.Array] = []
         self._action = f"write to {folder.path}"
+        self._path = folder.staged(self._part.name)
         with storage.explained(self._action):
-            file = storage.create_file(folder.staged(self._part.name))
+            file = storage.create_file(self._path)
             self._writer = TableWriter(file, schema, folder.output_format, folder.config)
 
     def write(self, table: pa.Table) -> None:
@@ -181,10 +182,12 @@ class PartWriter:
             self._track_keys.append(_track_keys(table))
         with storage.explained(self._action):
             self._writer.write(table)
+        release_pages(self._path)
 
     def close(self) -> Part:
         with storage.explained(self._action):
             self._writer.close()
+        release_pages(self._path)
         # All of a track's estimates go to one file, so the files' counts add up.
         self._part.tally.tracks = len(pa.chunked_array(self._track_keys, pa.string()).unique())
         return self._part
@@ -193,8 +196,7 @@ class PartWriter:
 def _track_keys(estimates: pa.Table) -> pa.Array:
     """A track's rows come together, so only the first of each run is looked at."""
     names = estimates.select(["sensor_id", "track_id"])
-    changes = (pc.not_equal(column[1:], column[:-1]) for column in names.columns)
-    return identify(names.filter(np.r_[True, pc.or_(*changes).to_numpy()]))[1]
+    return identify(names.take(run_starts(*names.columns)))[1]
 
 
 def _is_ours(path: str) -> bool:

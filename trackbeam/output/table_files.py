@@ -6,15 +6,16 @@ are not compressed. Lean ones are made as small as they can be without losing a 
 
 import inspect
 import json
+import math
 from typing import Any, BinaryIO
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
 from trackbeam.config import Config
 from trackbeam.errors import TrackbeamError
+from trackbeam.formats.columns import encode, run_starts
 from trackbeam.formats.estimates import as_written
 from trackbeam.formats.schema import output_metadata
 from trackbeam.formats.sigmas import SIGMA_COLUMNS
@@ -23,11 +24,11 @@ OUTPUT_FORMATS = ("parquet", "arrow")
 KINDS = ESTIMATES, REJECTED = "estimates", "rejected"  # The folders of OUT.
 FUSED = "fused"  # One more folder, with --fuse-by.
 UNDATED = "undated"  # In a stream's OUT, the subfolder beside those of dates.
-_ROW_GROUP_ROWS = 1 << 17
+_ROW_GROUP_ROWS = 60_000  # Just under what the filter gives at once, which is then still in cache.
 _MOST_CHUNKS = 16  # Past this, copying tables together is cheaper than writing them apart.
 # Each page is a write of its own, and later versions of pyarrow cut them short unless told not to.
 _LARGE_PAGES = (
-    {"max_rows_per_page": _ROW_GROUP_ROWS}
+    {"max_rows_per_page": 2 * _ROW_GROUP_ROWS}
     if "max_rows_per_page" in inspect.signature(pq.ParquetWriter).parameters
     else {}
 )
@@ -80,7 +81,9 @@ class TableWriter:
             table = pa.concat_tables(self._pending)
             if len(self._pending) > _MOST_CHUNKS:
                 table = table.combine_chunks()
-            self._writer.write_table(_by_track(table) if self._is_lean else table, _ROW_GROUP_ROWS)
+            # The row groups are of equal size, or a few rows left over would get one of their own.
+            rows = math.ceil(len(table) / max(len(table) // _ROW_GROUP_ROWS, 1))
+            self._writer.write_table(_by_track(table) if self._is_lean else table, max(rows, 1))
         self._pending, self._pending_rows = [], 0
 
     def _conformed(self, table: pa.Table) -> pa.Table:
@@ -97,10 +100,9 @@ class TableWriter:
 def _by_track(estimates: pa.Table) -> pa.Table:
     """A stream's tracks take turns. A track's rows are alike, and compress better side by side."""
     ids = estimates["track_id"]
-    if len(ids) < 2 or pc.mean(pc.equal(ids[1:], ids[:-1])).as_py() > 0.5:
+    if len(run_starts(ids)) <= len(ids) / 2:
         return estimates
-    codes = ids.combine_chunks().dictionary_encode().indices.to_numpy()
-    return estimates.take(np.argsort(codes, kind="stable"))
+    return estimates.take(np.argsort(encode(ids)[0], kind="stable"))
 
 
 def _parquet_writer(stream: pa.NativeFile, schema: pa.Schema, is_lean: bool) -> pq.ParquetWriter:

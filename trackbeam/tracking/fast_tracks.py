@@ -14,6 +14,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from trackbeam.arrays import Floats
+from trackbeam.formats.columns import encode, run_starts
 
 _SPEEDS, _FASTEST = "speeds", "fastest"
 # A stream stores its counts at every step, so they must stay few.
@@ -32,11 +33,12 @@ def speed_signs(estimates: pa.Table) -> Counter[str]:
     variance = estimates["cov_vx_vx"].to_numpy() + estimates["cov_vy_vy"].to_numpy()
     speeds = estimates["speed_mps"].to_numpy() - 2 * np.sqrt(variance)
     speeds = np.where(pc.equal(estimates["status"], "updated"), np.fmax(speeds, 1.0), 0.0)
-    sensors, signs = sorted(estimates["sensor_id"].unique().to_pylist()), Counter[str]()
-    for sensor_id in sensors[:_MOST_RADARS]:
+    (codes, distinct), signs = encode(estimates["sensor_id"]), Counter[str]()
+    sensors = distinct.to_pylist()
+    for sensor_id in sorted(sensors)[:_MOST_RADARS]:
         ids, own = estimates["track_id"], speeds
         if sensors[1:]:
-            rows = np.asarray(pc.equal(estimates["sensor_id"], sensor_id))
+            rows = codes == sensors.index(sensor_id)
             ids, own = ids.filter(rows), speeds[rows]
         bins = np.minimum(_BINS_AN_OCTAVE * np.log2(own[own > 0]), _BINS - 1).astype(int)
         for index, count in enumerate(np.bincount(bins).tolist()):
@@ -88,7 +90,7 @@ def too_fast(signs: Mapping[str, int]) -> Iterator[str]:
 
 def _fastest(track_ids: pa.ChunkedArray, speeds: Floats) -> list[tuple[str, int]]:
     """A track's rows mostly lie together, so each run of them is reduced first, which is cheap."""
-    firsts = np.flatnonzero(np.r_[True, pc.not_equal(track_ids[1:], track_ids[:-1])])
+    firsts = run_starts(track_ids)
     tops = np.minimum(np.maximum.reduceat(speeds, firsts), 1e15).astype(np.int64)
     runs = pa.table({"track": track_ids.take(firsts), "speed": tops})
     tracks = runs.group_by("track", use_threads=False).aggregate([("speed", "max")])

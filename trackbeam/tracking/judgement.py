@@ -49,8 +49,9 @@ def signs_of(estimates: pa.Table, calibrated: Collection[str] = ()) -> Counter[s
             given, learnt = (estimates[name].to_numpy() for name in names)
             misfits = {"small": learnt > _TOO_SMALL * given, "large": learnt * _TOO_LARGE < given}
             for size, rows in misfits.items():
-                sensors = estimates["sensor_id"].filter(rows & (given != wide))
-                signs[f"{coordinate}_too_{size}"] = ~np.asarray(pc.is_in(sensors, untold))
+                if (rows := rows & (given != wide)).any():
+                    sensors = estimates["sensor_id"].filter(rows)
+                    signs[f"{coordinate}_too_{size}"] = ~np.asarray(pc.is_in(sensors, untold))
         signs["scattered"] = learnt > _ABSURD_DEGREES
     counts = Counter({name: int(np.count_nonzero(rows)) for name, rows in signs.items()})
     return counts + speed_signs(estimates)

@@ -9,36 +9,32 @@ from numpy.typing import NDArray
 
 from trackbeam.arrays import Indices
 from trackbeam.compiled import compiled
+from trackbeam.formats.columns import encode
+from trackbeam.formats.schema import sensor_ids
 
 _NO_SENSOR, _COLON = pa.array([""]), pa.scalar(":")
 
 
 def identify(detections: pa.Table) -> tuple[Indices, pa.StringArray]:
     """Each row's index into the sorted keys of the tracks present, and those keys."""
-    codes, track_ids = _encode(detections["track_id"])
-    sensor_codes, sensor_ids = np.zeros(0, np.int64), _NO_SENSOR
+    codes, track_ids = encode(detections["track_id"])
+    sensor_codes, sensors = np.zeros(0, np.int64), _NO_SENSOR
     if "sensor_id" in detections.column_names:
-        sensor_codes, sensor_ids = _encode(detections["sensor_id"].fill_null(_NO_SENSOR[0]))
-    if len(sensor_ids) == 1:  # Scalars spare a small table most of its cost.
-        sensor_ids = sensor_ids[0]
-        lengths = pa.scalar(str(len(sensor_ids.as_py().encode())), pa.string())
+        sensor_codes, sensors = encode(sensor_ids(detections))
+    if len(sensors) == 1:  # Scalars spare a small table most of its cost.
+        sensors = sensors[0]
+        lengths = pa.scalar(str(len(sensors.as_py().encode())), pa.string())
     else:
-        codes, pairs = _encode(pa.chunked_array([sensor_codes * len(track_ids) + codes]))
+        codes, pairs = encode(pa.array(sensor_codes * len(track_ids) + codes))
         sensor_of, track_of = np.divmod(pairs.to_numpy(), max(len(track_ids), 1))
-        sensor_ids, track_ids = sensor_ids.take(sensor_of), track_ids.take(track_of)
-        lengths = pc.binary_length(sensor_ids).cast(pa.string())
+        sensors, track_ids = sensors.take(sensor_of), track_ids.take(track_of)
+        lengths = pc.binary_length(sensors).cast(pa.string())
     # The length keeps ("a:b", "c") apart from ("a", "b:c").
-    keys = pc.binary_join_element_wise(lengths, sensor_ids, track_ids, _COLON)
+    keys = pc.binary_join_element_wise(lengths, sensors, track_ids, _COLON)
     order = pc.sort_indices(keys).to_numpy()
     rank = np.empty(len(keys), np.int64)
     rank[order] = np.arange(len(keys))
     return rank.take(codes), keys.take(order)
-
-
-def _encode(column: pa.ChunkedArray) -> tuple[Indices, pa.Array]:
-    whole = column.chunk(0) if column.num_chunks == 1 else column.combine_chunks()
-    encoded = whole.dictionary_encode()
-    return encoded.indices.to_numpy().astype(np.int64), encoded.dictionary
 
 
 def keyed_blocks(detections: pa.Table, shards: int | None) -> Iterator[tuple[str, pa.Table]]:

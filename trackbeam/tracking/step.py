@@ -1,14 +1,14 @@
 """The work of the stateful DoFn as a plain function. No Beam."""
 
 import itertools
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from trackbeam.arrays import Indices
+from trackbeam.arrays import Floats, Indices
 from trackbeam.config import Config, Radar, with_radars
 from trackbeam.errors import TrackbeamError
 from trackbeam.estimate_fields import ESTIMATE_FIELDS, HEIGHT_FIELDS, POSTERIOR_FIELDS
@@ -45,7 +45,7 @@ from trackbeam.tracking.slow_errors import allow_for_slow_errors
 from trackbeam.tracking.tracks import NEVER, Tracks
 
 END_OF_TIME = 2**62
-_SLICE_ROWS, _SLICE_TRACKS = 1 << 17, 1 << 14
+_SLICE_ROWS, _SLICE_TRACKS = 1 << 16, 1 << 14
 _STATUS_NAMES = pa.array(STATUSES)
 
 
@@ -143,6 +143,12 @@ def _resume(keys: pa.StringArray, stored: Tracks, rows: Indices, config: Config)
     return tracks
 
 
+def _learnt_sigmas(given: Sequence[Floats], factors: Floats) -> Sequence[Floats]:
+    if not factors.size:
+        return given
+    return [sigma * np.sqrt(factor) for sigma, factor in zip(given, factors, strict=True)]
+
+
 def _apply(
     detections: pa.Table,
     starts: Indices,
@@ -184,7 +190,7 @@ def _apply(
         columns = dict(zip(HEIGHT_FIELDS, final, strict=True))
     with np.errstate(all="ignore"):  # The rows that the smoother holds back hold anything.
         allow_for_slow_errors(filtered.values, plots, radar)
-        learnt = np.sqrt(filtered.factors) * given if filtered.factors.size else given
+        learnt = _learnt_sigmas(given, filtered.factors)
     columns |= zip(ESTIMATE_FIELDS, filtered.values, strict=True)
     columns |= zip((*SIGMA_COLUMNS, *LEARNT_SIGMA_COLUMNS), (*given, *learnt), strict=True)
     columns["segment_start"] = pa.array(segment_starts, TIMESTAMP)

@@ -12,6 +12,7 @@ from trackbeam.formats.asterix import uaps
 from trackbeam.formats.asterix.flags import Flags
 from trackbeam.formats.asterix.texts import callsigns, in_digits, spelt
 from trackbeam.formats.asterix.uaps import ABSENT, Rows, sensor_id
+from trackbeam.formats.columns import with_nulls
 from trackbeam.formats.positions import east_north, slant_polar
 from trackbeam.times.units import TICKS_A_SECOND
 
@@ -200,10 +201,6 @@ class Fields:
 
     def _where_present(self, values: np.ndarray, column: int) -> pa.Array:
         return with_nulls(values, self.column(column) == ABSENT)
-
-
-def with_nulls(values: np.ndarray, absent: np.ndarray) -> pa.Array:
-    return pa.array(values, mask=absent if absent.any() else None)
 
 
 def _signed(values: Rows, bits: int) -> Rows:

@@ -9,11 +9,12 @@ from trackbeam.arrays import Floats, Indices, Mask
 from trackbeam.config import Config
 from trackbeam.formats.asterix import uaps
 from trackbeam.formats.asterix.chains import Chains
-from trackbeam.formats.asterix.fields import KEPT_FIELDS, Fields, with_nulls
+from trackbeam.formats.asterix.fields import KEPT_FIELDS, Fields
 from trackbeam.formats.asterix.flags import Flags
 from trackbeam.formats.asterix.scanner import Damage, Piece
 from trackbeam.formats.asterix.texts import encoded
 from trackbeam.formats.asterix.uaps import ABSENT, Rows
+from trackbeam.formats.columns import nan_as_null
 from trackbeam.formats.reports import check_reports
 from trackbeam.formats.schema import ADDRESS, CALLSIGN, TIMESTAMP, Mark, Reading, rejected_rows
 from trackbeam.formats.sigmas import sites_of
@@ -113,7 +114,7 @@ def _checked(
         "range_m": ranges,
         "azimuth_deg": azimuths,
         "sensor_id": sensors,
-        "height_m": with_nulls(heights, np.isnan(heights)),
+        "height_m": nan_as_null(heights),
         CALLSIGN: plots.callsign,
         ADDRESS: plots.address,
     }

@@ -14,7 +14,8 @@ import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from trackbeam.errors import TrackbeamError
-from trackbeam.formats.schema import microseconds, value_counts
+from trackbeam.formats.columns import value_counts
+from trackbeam.formats.schema import microseconds
 from trackbeam.output.summary import Tally
 from trackbeam.tracking.keys import scrambled, stable_hashes
 
