@@ -1,5 +1,6 @@
 """Small tables of detections, and the comparison of results."""
 
+import math
 from pathlib import Path
 
 import numpy as np
@@ -21,7 +22,8 @@ def straight(track_id="a", times=range(0, 80, 4), start=(20e3, 30e3), velocity=(
         "track_id": [track_id] * len(seconds),
         "time": START + seconds,
         "range_m": np.hypot(x, y),
-        "azimuth_deg": np.degrees(np.arctan2(x, y)) % 360,
+        # The last bit of NumPy's arctan2 depends on the CPU, and fixtures hold hashes of these.
+        "azimuth_deg": np.degrees(list(map(math.atan2, x, y))) % 360,
     }
     more = {name: [v] * len(seconds) if np.isscalar(v) else v for name, v in more.items()}
     return pa.table(columns | more)
