@@ -9,7 +9,7 @@ from trackbeam import Config, TrackbeamError, filter_table
 from trackbeam.calibration.regression import solve
 from trackbeam.evaluation.metrics import score
 from trackbeam.evaluation.scenarios import TRUE_POSITION
-from trackbeam.formats.geometry import latitude_longitude
+from trackbeam.formats.geometry import on_earth
 from trackbeam.runners.local.calibration import calibrate_files
 
 PLOTS = untold("S2", runs=16)
@@ -76,9 +76,7 @@ def test_a_sparse_log_in_degrees_with_wild_fixes_and_no_heights(tmp_path):
     site, height = (41.3, 2.1, 30.0), np.full(len(PLOTS), 4000.0)
     slant = np.hypot(PLOTS["range_m"].to_numpy(), height - site[2]) + 40
     plots = replaced(PLOTS, "range_m", slant).append_column("height_m", pa.array(height))
-    latitude, longitude = latitude_longitude(
-        site, *(PLOTS[n].to_numpy() for n in TRUE_POSITION), height
-    )
+    latitude, longitude, _ = on_earth(site, *(PLOTS[n].to_numpy() for n in TRUE_POSITION), height)
     latitude[::101] += 0.05
     ids = [name.lower() for name in PLOTS["track_id"].to_pylist()]
     log = pa.table(

@@ -63,7 +63,7 @@ class Reference:
         moved = self._positions[after] - self._positions[before]
         velocity = np.where(known, moved / np.where(known, span, 1.0), np.nan)
         position = self._positions[before] + velocity * (seconds - first.imag)
-        # The same degrees lie farther from the radar at a height; see `latitude_longitude`.
+        # The same degrees lie farther from the radar at a height; see `on_earth`.
         lift = np.sqrt(
             1 + np.nan_to_num(above_sensor_m) * self._lacks_height[before] / EARTH_RADIUS_M
         )

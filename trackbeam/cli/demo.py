@@ -36,6 +36,7 @@ def demo(
     from trackbeam.output.batch_folder import OutputFolder
     from trackbeam.output.batch_job import BatchJob
     from trackbeam.output.report import write_report
+    from trackbeam.output.table_files import ESTIMATES
     from trackbeam.runners.local.batch import run_local
 
     config = Config(keep=(*TRUE_POSITION, traffic.WILD))
@@ -49,7 +50,7 @@ def demo(
             with progress_bars(quiet=False) as progress:
                 summary = run_local(BatchJob.prepare([str(recording)], folder), progress)
         print_summary(summary, str(output), time.monotonic() - started)
-        _print_scores(detections, pq.read_table(output / "estimates"), config)
+        _print_scores(detections, pq.read_table(output / ESTIMATES), config)
 
     try:
         write_report(str(output), str(output / "report.html"))

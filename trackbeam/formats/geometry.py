@@ -24,19 +24,13 @@ def compass_degrees(degrees: Floats) -> Floats:
     return turned
 
 
-def latitude_longitude(
-    site: Site, x_m: Floats, y_m: Floats, height_m: Floats
-) -> tuple[Floats, Floats]:
-    """WGS 84 degrees of positions east and north of a site. An unknown height is NaN."""
-    return on_earth(site, x_m, y_m, height_m)[:2]
-
-
 def on_earth(
     site: Site, x_m: Floats, y_m: Floats, height_m: Floats
 ) -> tuple[Floats, Floats, Floats]:
     """Latitude, longitude, and the degrees to add to a heading to measure it from true north.
 
     The last is needed because meridians converge: the radar's north is true only at the radar.
+    Degrees are of WGS 84, and a height that is NaN is taken to be the site's.
 
     On a sphere, slant² - (h - h_site)² = 4 (R + h) (R + h_site) sin²(arc / 2R) exactly, which
     turns the horizontal range into an arc at sea level, to be followed along the ellipsoid.

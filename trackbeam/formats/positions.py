@@ -14,7 +14,7 @@ _EQUATORIAL_RADIUS_M, _ECCENTRICITY_SQUARED = 6_378_137.0, 6.694_379_990_14e-3  
 def east_north(
     sites: Floats, latitude: Floats, longitude: Floats, height_m: Floats
 ) -> tuple[Floats, Floats]:
-    """The x and y that `latitude_longitude` maps to these degrees. `sites` has shape (3, n)."""
+    """The x and y that `on_earth` maps to these degrees. `sites` has shape (3, n)."""
     import pyproj  # Slow to import, and most jobs have no site.
 
     site_latitude, site_longitude, site_height = sites

@@ -5,6 +5,7 @@ remembers the calibration of its last plot, and is brought up to date when its n
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -21,6 +22,26 @@ from trackbeam.tracking.tracks import Tracks
 _SAME_SIGMA = 1.5
 
 
+class _InForce(NamedTuple):
+    """What a track remembers of its calibration, in the stored order: for one track, or many."""
+
+    range_sigma: float | Floats
+    azimuth_sigma: float | Floats
+    range_offset: float | Floats
+    range_gain: float | Floats
+    azimuth_offset: float | Floats
+
+    @classmethod
+    def of(cls, radar: Radar) -> "_InForce":
+        return cls(
+            radar.range_sigma or WIDE_SIGMAS[0],
+            radar.azimuth_sigma or WIDE_SIGMAS[1],
+            radar.range_offset or 0.0,
+            radar.range_gain or 1.0,
+            radar.azimuth_offset or 0.0,
+        )
+
+
 def follow_calibration(
     tracks: Tracks, plots: Plots, starts: Indices, done: Indices, config: Config, radar: Radar
 ) -> None:
@@ -29,32 +50,20 @@ def follow_calibration(
     A new range offset or gain is added to the first plots' `range_shift_m`. A track with
     no plot `done` is left alone, since the same plots will be offered again.
     """
-    now = np.array(
-        [
-            *_sigmas(radar),
-            radar.range_offset or 0.0,
-            radar.range_gain or 1.0,
-            radar.azimuth_offset or 0.0,
-        ]
-    )
-    then = tracks.history["calibration"]
+    now, stored = _InForce.of(radar), tracks.history["calibration"]
     # NaN, in a new track or one from before this was remembered, counts as no change.
-    rows = np.flatnonzero((np.abs(then - now) > 0).any(axis=1) & (done > 0))
+    rows = np.flatnonzero((np.abs(stored - now) > 0).any(axis=1) & (done > 0))
     if len(rows):
-        sigmas, (offset, gain, azimuth), first = then[rows, :2], then[rows, 2:].T, starts[rows]
+        then, first = _InForce(*stored[rows].T), starts[rows]
         range_m = plots.range_m[first]
-        plots.range_shift_m[first] += range_m - (range_m * now[3] + now[2] - offset) / gain
-        sensors = np.column_stack([plots.sensor_x_m[first], plots.sensor_y_m[first]])
-        forgets = np.abs(np.log(sigmas / now[:2])) > math.log(_SAME_SIGMA)
+        as_measured = range_m * now.range_gain + now.range_offset
+        plots.range_shift_m[first] += range_m - (as_measured - then.range_offset) / then.range_gain
+        ratios = then.range_sigma / now.range_sigma, then.azimuth_sigma / now.azimuth_sigma
         tracks.states[rows] = registry.recalibrated(
             filter_settings(config, radar),
             tracks.states[rows],
-            np.radians(azimuth - now[4]),
-            sensors,
-            forgets,
+            np.radians(then.azimuth_offset - now.azimuth_offset),
+            np.column_stack([plots.sensor_x_m[first], plots.sensor_y_m[first]]),
+            np.abs(np.log(np.column_stack(ratios))) > math.log(_SAME_SIGMA),
         )
-    then[done > 0] = now
-
-
-def _sigmas(radar: Radar) -> Floats:
-    return np.array([radar.range_sigma or WIDE_SIGMAS[0], radar.azimuth_sigma or WIDE_SIGMAS[1]])
+    stored[done > 0] = now

@@ -9,7 +9,7 @@ from asterix.generated import Cat_010_1_1
 from tests.formats.asterix.samples import NOON, SENSOR, block, record, rejections, ticks
 from tests.formats.recorded import read_files
 from trackbeam import Config, filter_table
-from trackbeam.formats.geometry import horizontal_range, latitude_longitude
+from trackbeam.formats.geometry import horizontal_range, on_earth
 from trackbeam.formats.schema import Mark, marked
 
 SITE = (47.46, 8.55, 450.0)
@@ -52,7 +52,7 @@ def test_wgs84_needs_a_site(site):
     reading = read_files(data, site=site)
     x, y, height = in_plane(reading)
     assert np.hypot(x, y) == pytest.approx(3000, abs=0.3)
-    found = np.concatenate(latitude_longitude(site, x, y, height))
+    found = np.concatenate(on_earth(site, x, y, height)[:2])
     assert found == pytest.approx([latitude, longitude], abs=1e-7)
     assert rejections(reading) == [("invalid", len(data) // 2 + 3)]
     assert "--site" in read_files(data).rejected["message"][0].as_py()

@@ -8,7 +8,7 @@ import trackbeam
 from tests.formats.tables.paths import each_path, warned
 from tests.formats.tables.reading import column, read, rejections, stored, table
 from trackbeam.errors import TrackbeamError
-from trackbeam.formats.geometry import latitude_longitude
+from trackbeam.formats.geometry import on_earth
 from trackbeam.formats.positions import east_north
 
 SITE = (41.3, 2.1, 500.0)
@@ -48,7 +48,7 @@ def test_positions_come_out_as_they_went_in():
 )
 def test_latitude_and_longitude_invert_the_outputs_mapping(site, position, height):
     x, y, heights = (np.array([each]) for each in (*position, height))
-    degrees = latitude_longitude(site, x, y, heights)
+    degrees = on_earth(site, x, y, heights)[:2]
     back = east_north(np.array([site]).T, *degrees, heights)
     assert np.ravel(back) == pytest.approx(position, abs=1e-3)
 
