@@ -15,6 +15,7 @@ from tests.filters.default.running import turning
 from tests.plots import CONFIG, START, read_output, shuffled
 from tests.support import trackbeam
 from trackbeam import Config, filter_table
+from trackbeam.evaluation.flight import simulate_flight
 from trackbeam.evaluation.metrics import errors, unfiltered
 from trackbeam.evaluation.scenarios import TRUE_POSITION
 from trackbeam.output.summary import Tally
@@ -173,3 +174,11 @@ def test_the_named_tracks_do_not_depend_on_how_the_estimates_are_cut(harbours, c
     assert named[0].startswith(
         "Tracks 't1', 't2', 't3', 't4', 't5' (and perhaps others) of radar 'r01'"
     )
+
+
+@pytest.mark.parametrize("turns", [False, True])
+def test_a_turn_that_reverses_is_not_taken_for_wild_plots(turns):
+    """Each flight ends in a figure of eight, and has no bad plot."""
+    statuses = filter_table(simulate_flight(100), Config(turns=turns)).estimates["status"]
+    assert statuses.to_pylist().count("init") == 100
+    assert statuses.to_pylist().count("outlier") <= 2

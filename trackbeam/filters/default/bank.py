@@ -35,7 +35,9 @@ _LEVELS_WITH_TURNS = np.array([5e-4, 0.03, 1.0, 7.0, 60.0, 3000.0, 0.07, 15.0])
 _TURN_NOISE = (0.002, 0.1)
 _INTO_TURN = 0.01
 _OUT_OF_TURN = (0.1, 0.04)
-_OUT_OF_TURN_TO = (0.2, 0.4, 0.3, 0.1, 0.0, 0.0)
+# The highest level gets a share because a turn may reverse, which throws the prediction far off.
+# Without it, the plots after the middle of a figure of eight would be refused as wild.
+_OUT_OF_TURN_TO = (0.2, 0.3, 0.2, 0.1, 0.0, 0.2)
 _BETWEEN_TURNS = 0.07
 _ANYWHERE_WITH_TURNS = 0.004
 
