@@ -7,6 +7,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from trackbeam.arrays import Floats
+from trackbeam.formats.columns import encode
 from trackbeam.formats.geometry import EARTH_RADIUS_M, horizontal_range
 from trackbeam.formats.schema import microseconds, optional_numbers
 
@@ -29,8 +30,7 @@ class Reference:
     """
 
     def __init__(self, log: pa.Table, site_height_m: float, is_geographic: bool) -> None:
-        encoded = pc.utf8_upper(log["track_id"]).combine_chunks().dictionary_encode()
-        self._ids, tracks = encoded.dictionary, encoded.indices.to_numpy()
+        tracks, self._ids = encode(pc.utf8_upper(log["track_id"]))
         times = microseconds(log)
         self.span = int(times.min()), int(times.max())
         above = optional_numbers(log, "height_m", np.nan) - site_height_m

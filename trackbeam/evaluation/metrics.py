@@ -9,6 +9,7 @@ import pyarrow.compute as pc
 from trackbeam.arrays import Floats, Indices
 from trackbeam.errors import TrackbeamError
 from trackbeam.evaluation.scenarios import TRUE_POSITION, TRUE_VELOCITY
+from trackbeam.formats.columns import encode
 
 SETTLING_PLOTS = 2  # No filter knows a velocity before a track's second plot.
 
@@ -100,8 +101,7 @@ def _steps(table: pa.Table) -> Indices:
     rows = np.arange(len(table))
     first = rows == 0
     for name in keys:
-        codes = table[name].combine_chunks().dictionary_encode(null_encoding="encode").indices
-        first[1:] |= np.diff(codes.to_numpy()[order]) != 0
+        first[1:] |= np.diff(encode(table[name])[0][order]) != 0
     steps = np.empty_like(rows)
     steps[order] = rows - np.maximum.accumulate(np.where(first, rows, 0))
     return steps

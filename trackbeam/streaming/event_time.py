@@ -22,7 +22,8 @@ import numpy as np
 import pyarrow as pa
 
 from trackbeam.arrays import Floats, Indices
-from trackbeam.formats.schema import microseconds
+from trackbeam.formats.columns import encode
+from trackbeam.formats.schema import microseconds, sensor_ids
 from trackbeam.times.units import SECOND
 from trackbeam.tracking.keys import split_by
 
@@ -352,6 +353,6 @@ def by_sensor(detections: pa.Table) -> Iterator[tuple[str, pa.Table]]:
     """Each sensor's rows, in their order. Those that name no sensor are of the sensor ""."""
     if "sensor_id" not in detections.column_names:
         return iter([("", detections)] if len(detections) else [])
-    encoded = detections["sensor_id"].fill_null("").combine_chunks().dictionary_encode()
-    names = encoded.dictionary.to_pylist()
-    return ((names[code], rows) for code, rows in split_by(detections, encoded.indices.to_numpy()))
+    codes, distinct = encode(sensor_ids(detections))
+    names = distinct.to_pylist()
+    return ((names[code], rows) for code, rows in split_by(detections, codes))

@@ -18,6 +18,7 @@ import pyarrow as pa
 
 from trackbeam.arrays import Indices
 from trackbeam.errors import TrackbeamError
+from trackbeam.formats.columns import encode
 from trackbeam.formats.motion import is_fused
 from trackbeam.formats.schema import microseconds
 from trackbeam.times.units import SECOND
@@ -86,14 +87,14 @@ class TrackNumbers:
 
 def _tracks(rows: pa.Table) -> tuple[list[Track], Indices]:
     """The distinct tracks, and each row's place among them."""
-    ids = rows["target_id" if is_fused(rows) else "track_id"].combine_chunks().dictionary_encode()
-    names = ids.dictionary.to_pylist()
+    id_codes, ids = encode(rows["target_id" if is_fused(rows) else "track_id"])
+    names = ids.to_pylist()
     if is_fused(rows):
-        return [(None, str(name)) for name in names], ids.indices.to_numpy()
-    sensors = rows["sensor_id"].combine_chunks().dictionary_encode()
-    pairs = sensors.indices.to_numpy().astype(np.int64) * len(names) + ids.indices.to_numpy()
+        return [(None, str(name)) for name in names], id_codes
+    sensor_codes, sensors = encode(rows["sensor_id"])
+    pairs = sensor_codes * len(names) + id_codes
     distinct, places = np.unique(pairs, return_inverse=True)
-    radars = sensors.dictionary.to_pylist()
+    radars = sensors.to_pylist()
     return [(radars[it // len(names)], names[it % len(names)]) for it in distinct.tolist()], places
 
 

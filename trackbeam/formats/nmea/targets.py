@@ -9,6 +9,7 @@ import numpy as np
 import pyarrow as pa
 
 from trackbeam.config import Config
+from trackbeam.formats.columns import nan_as_null
 from trackbeam.formats.nmea.navigation import METRES
 from trackbeam.formats.nmea.own_ship import HEADING_LIFE, MOTION_LIFE, RADAR_CLOCK, OwnShip
 from trackbeam.formats.nmea.sentences import Sentence, degrees, number
@@ -144,7 +145,7 @@ def check_targets(
         table |= {name: numbers[name] for name in ("sensor_x_m", "sensor_y_m")}
     if has_fix:
         for name, own in zip(SHIP_POSITION, ("ship_latitude", "ship_longitude"), strict=True):
-            table[name] = pa.array(numbers[own], from_pandas=True)
+            table[name] = nan_as_null(numbers[own])
     is_lost = np.array([target.target_status == "lost" for target in targets])
     return check_reports(
         table | {CALLSIGN: texts["callsign"]},

@@ -9,6 +9,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from trackbeam.config import Config
+from trackbeam.formats.columns import encode
 from trackbeam.formats.tables import cells
 from trackbeam.times import numbers, spellings
 from trackbeam.times.instants import UNSTATED, Fault, Kind, Times
@@ -66,7 +67,7 @@ def hhmmss_advice(column: pa.Array, mark: str | None, ids: pa.Array, is_dated: b
     if pa.types.is_temporal(column.type):
         return None
     values = cells.read_numbers(column, mark)[0]
-    tracks = ids.dictionary_encode(null_encoding="encode").indices.to_numpy()
+    tracks = encode(ids)[0]
     is_padded = column.type == pa.string() and cells.matches(column, r"^\s*0\d{5}\b").any()
     if not numbers.look_like_hhmmss(values, tracks, is_dated, bool(is_padded)):
         return None

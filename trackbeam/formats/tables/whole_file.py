@@ -14,6 +14,7 @@ import numpy as np
 import pyarrow as pa
 
 from trackbeam.config import Config
+from trackbeam.formats.columns import encode
 from trackbeam.formats.normalise import check_rows
 from trackbeam.formats.tables import cells
 from trackbeam.formats.tables.columnar import ColumnarReader
@@ -161,7 +162,7 @@ def _are_spreadsheet_days(column: pa.Array, mark: str | None, ids: pa.Array) -> 
     low, high = _SPREADSHEET_DAYS
     if not (len(values) and low <= values.min() and values.max() <= high):
         return False
-    tracks = ids.filter(numbers).dictionary_encode(null_encoding="encode").indices.to_numpy()
+    tracks = encode(ids.filter(numbers))[0]
     order = np.lexsort((values, tracks))
     steps = np.diff(values[order])[np.diff(tracks[order]) == 0]
     steps = steps[steps > 0]

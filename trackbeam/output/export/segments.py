@@ -13,6 +13,7 @@ import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from trackbeam.arrays import Floats
+from trackbeam.formats.columns import run_starts
 from trackbeam.formats.motion import best_height, numbers
 from trackbeam.formats.schema import microseconds
 
@@ -151,8 +152,7 @@ def _stretches(piece: pa.Table) -> Iterator[_Stretch]:
     vertices["height"], climb_rates = best_height(piece), numbers(piece, "vz_mps")
     fused = piece.select(["identity", "sensors"]) if "sensors" in piece.column_names else None
     keys = [piece["sensor_id"], piece["track_id"], piece["segment_start"].cast(pa.int64())]
-    changes = np.any([np.asarray(pc.not_equal(key[1:], key[:-1])) for key in keys], axis=0)
-    starts = [0, *(np.flatnonzero(changes) + 1).tolist()]
+    starts = run_starts(*keys).tolist()
     names = zip(*(key.take(starts).to_pylist() for key in keys), strict=True)
     callsigns = piece["callsign"].to_numpy().tolist()
     for name, start, end in zip(names, starts, [*starts[1:], len(piece)], strict=True):

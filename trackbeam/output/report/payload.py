@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 
 from trackbeam.arrays import Floats
 from trackbeam.filters.blocks import STATUSES
+from trackbeam.formats.columns import encode
 from trackbeam.formats.estimates import ON_EARTH, TRUE_HEADING
 from trackbeam.formats.motion import best_height, numbers
 from trackbeam.formats.schema import microseconds
@@ -114,8 +115,7 @@ def _tracks_and_radars(
 ) -> dict[str, Any]:
     rows, names = sample.shown, other_names(sample.shown, len(sample.tracks))
     coast_of = {site: index for index, site in enumerate(maps.coasts)}
-    radars = sample.tracks["sensor_id"].combine_chunks().dictionary_encode()
-    radar_of_track = radars.indices.to_numpy()
+    radar_of_track, radars = encode(sample.tracks["sensor_id"])
     # A radar that moves, or stands off the origin, gets no range rings. Nor does one whose plots
     # are not there to show where it is.
     x, y = numbers(rows, "plot_x_m"), numbers(rows, "plot_y_m")
@@ -134,7 +134,7 @@ def _tracks_and_radars(
                 "coast": coast_of.get(site) if site else None,
                 "coversSlowErrors": findings.covers_slow_errors(sensor_id),
             }
-            for index, sensor_id in enumerate(radars.dictionary.to_pylist())
+            for index, sensor_id in enumerate(radars.to_pylist())
         ],
         "tracks": [
             {

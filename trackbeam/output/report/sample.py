@@ -10,6 +10,7 @@ import pyarrow.compute as pc
 
 from trackbeam.arrays import Indices
 from trackbeam.errors import TrackbeamError
+from trackbeam.formats.columns import encode
 from trackbeam.formats.motion import with_columns
 from trackbeam.formats.schema import join_tables
 from trackbeam.output.report.track_counts import hashed_keys
@@ -60,7 +61,7 @@ def choose_tracks(tracks: pa.Table, limits: Limits) -> pa.Table:
     stride = _ceil_divide(rows - outliers, (longest - outliers_shown).clip(1)).clip(1)
     cost = outliers_shown + _ceil_divide(rows - outliers, stride)
 
-    radars = tracks["sensor_id"].combine_chunks().dictionary_encode().indices.to_numpy()
+    radars = encode(tracks["sensor_id"])[0]
     turn = _ranks(radars, np.zeros(len(radars), np.int64))
     order = np.lexsort((turn, ~wanted))[: limits.tracks]
     order = order[cost[order].cumsum() <= limits.rows]

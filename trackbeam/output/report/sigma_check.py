@@ -10,6 +10,7 @@ import pyarrow as pa
 from trackbeam.calibration.own_plots import fit_sample
 from trackbeam.calibration.sample import sample_of
 from trackbeam.config import Config, Radar
+from trackbeam.formats.columns import encode
 from trackbeam.formats.schema import source_column
 from trackbeam.formats.sigmas import SIGMA_COLUMNS, WIDE_SIGMAS
 from trackbeam.output.report.markup import figure, shortened
@@ -75,12 +76,12 @@ def check_sigmas(
     sample: Sample, config: Config | None = None, calibrated: Collection[str] = ()
 ) -> list[Finding]:
     """Findings for the radars with the most plots in the sample, but for those `calibrated`."""
-    radars = sample.tracks["sensor_id"].combine_chunks().dictionary_encode()
-    radar_of_row = radars.indices.to_numpy()[sample.stretches["track"].to_numpy()]
+    radar_of_track, radars = encode(sample.tracks["sensor_id"])
+    radar_of_row = radar_of_track[sample.stretches["track"].to_numpy()]
     busiest = np.argsort(-np.bincount(radar_of_row), kind="stable")[:MAX_RADARS]
     findings = []
     for index in sorted(busiest):
-        sensor_id = radars.dictionary[index].as_py()
+        sensor_id = radars[index].as_py()
         if sensor_id not in calibrated:
             plots = sample.stretches.filter(radar_of_row == index)
             findings += _check_radar(sensor_id, plots, config or Config())
