@@ -20,7 +20,7 @@ from trackbeam.evaluation.scenarios import SCENARIOS
 from trackbeam.evaluation.truth import TruthSet, simulated
 from trackbeam.filters.default.bank import make_bank
 from trackbeam.filters.default.kernel import forward
-from trackbeam.formats.sigmas import SIGMA_COLUMNS
+from trackbeam.schema.sigmas import SIGMA_COLUMNS
 
 _PAPER_PLOTS = 1_500
 

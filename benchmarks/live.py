@@ -12,7 +12,7 @@ import pyarrow.parquet as pq
 import trackbeam
 from benchmarks.accuracy import truth_folder
 from benchmarks.real_radars import error_table, rmse_and_mean
-from trackbeam.formats.sigmas import WIDE_SIGMAS
+from trackbeam.schema.sigmas import WIDE_SIGMAS
 
 SETS = ("bcn_velocity", "solent_marine")
 KEEP = ["true_vx_mps", "true_vy_mps"]

@@ -26,8 +26,8 @@ from tests.services import Kafka
 from trackbeam import Config
 from trackbeam.formats.messages import arrow_messages, decode_messages, json_messages
 from trackbeam.formats.normalise import normalise
-from trackbeam.formats.schema import microseconds
 from trackbeam.output.table_files import TableWriter
+from trackbeam.schema.detections import microseconds
 from trackbeam.times.times_of_day import DayClock
 from trackbeam.tracking.block import Block
 from trackbeam.tracking.keys import keyed_blocks

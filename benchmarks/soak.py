@@ -35,10 +35,10 @@ from benchmarks.soak_victim import COMPACTING, ENDED, PHASES, Victims, run_here
 from tests.services import Kafka, Nats, clients
 from tests.streaming.reading import patiently
 from trackbeam.formats.messages import arrow_messages, json_messages
-from trackbeam.formats.schema import TIMESTAMP
 from trackbeam.queues import open_writer
 from trackbeam.queues.address import parse_url
 from trackbeam.queues.interface import Outgoing
+from trackbeam.schema.detections import TIMESTAMP
 
 SETTINGS = {"--range-sigma": 20, "--azimuth-sigma": 0.05, "--lag": 4, "--max-gap": 120}
 HARMLESS_CHANGES = {"--max-gap": (100, 120, 140)}

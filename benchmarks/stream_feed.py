@@ -14,10 +14,10 @@ import pyarrow as pa
 
 from tests.services import Kafka, Nats, free_port
 from trackbeam.formats.messages import arrow_messages, json_messages
-from trackbeam.formats.schema import TIMESTAMP
 from trackbeam.queues import open_reader, open_writer
 from trackbeam.queues.address import parse_url
 from trackbeam.queues.interface import Bookmark, Messages, Outgoing
+from trackbeam.schema.detections import TIMESTAMP
 
 BROKERS = {"nats": Nats, "kafka": lambda folder: Kafka(folder, java_options=["-Xmx1g"])}
 TRACKS = 10_000

@@ -24,10 +24,10 @@ from tests.services.server import Server
 from trackbeam import Config
 from trackbeam.formats.messages import json_messages
 from trackbeam.formats.normalise import normalise
-from trackbeam.formats.schema import TIMESTAMP, microseconds
 from trackbeam.queues import open_writer
 from trackbeam.queues.address import parse_url
 from trackbeam.queues.interface import Outgoing
+from trackbeam.schema.detections import TIMESTAMP, microseconds
 from trackbeam.tracking.keys import shards_of
 
 # The encoding, and the detections a second if they are simulated.

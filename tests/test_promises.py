@@ -22,10 +22,10 @@ from tests.fixtures.make_batch import FILTERS, PLOTS
 from tests.plots import CONFIG, START, read_output
 from trackbeam.cli.app import build_app
 from trackbeam.filters.default.kernel.record import MIXTURE
-from trackbeam.formats.packing import unpack_table
-from trackbeam.fusion.schema import FUSED_SCHEMA
 from trackbeam.output.batch_folder import OutputFolder
 from trackbeam.output.report import write_report
+from trackbeam.schema.fused import FUSED_SCHEMA
+from trackbeam.schema.packing import unpack_table
 from trackbeam.tracking.keys import stable_hashes
 from trackbeam.tracking.step import END_OF_TIME, advance
 from trackbeam.tracking.tracks import Tracks

@@ -11,9 +11,9 @@ from trackbeam.config_file import load_config
 from trackbeam.errors import TrackbeamError
 
 if TYPE_CHECKING:
-    from trackbeam.formats.estimates import estimates_schema
     from trackbeam.in_memory.table import filter_table
     from trackbeam.in_memory.tracker import Tracker
+    from trackbeam.schema.estimates import estimates_schema
     from trackbeam.transforms.filter_tracks import FilterTracks
     from trackbeam.transforms.fuse_tracks import FuseTracks
     from trackbeam.transforms.read import ReadDetections
@@ -43,7 +43,7 @@ _MODULES = {
     "ToRows": "transforms.to_rows",
     "Tracker": "in_memory.tracker",
     "WriteResults": "transforms.write",
-    "estimates_schema": "formats.estimates",
+    "estimates_schema": "schema.estimates",
     "filter_table": "in_memory.table",
 }
 

@@ -9,8 +9,8 @@ from trackbeam import Config, TrackbeamError, filter_table
 from trackbeam.calibration.regression import solve
 from trackbeam.evaluation.metrics import score
 from trackbeam.evaluation.scenarios import TRUE_POSITION
-from trackbeam.formats.geometry import on_earth
 from trackbeam.runners.local.calibration import calibrate_files
+from trackbeam.schema.geometry import on_earth
 
 PLOTS = untold("S2", runs=16)
 BIAS = {"range_offset": 40.0, "range_gain": 1.003, "azimuth_offset": -1.5, "time_offset": 0.7}

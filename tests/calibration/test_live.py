@@ -17,8 +17,8 @@ from trackbeam.calibration.driver import Calibrator
 from trackbeam.calibration.live import LiveCalibrator
 from trackbeam.calibration.sample import MOST_RADARS
 from trackbeam.formats.frames import check_table
-from trackbeam.formats.schema import microseconds
-from trackbeam.formats.sigmas import WIDE_SIGMAS
+from trackbeam.schema.detections import microseconds
+from trackbeam.schema.sigmas import WIDE_SIGMAS
 
 PLOTS = circling(150)
 HOUR = 3600

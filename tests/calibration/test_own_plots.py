@@ -15,8 +15,8 @@ from trackbeam import Config, Radar, filter_table
 from trackbeam.calibration.own_plots import calibrate, calibration_sample
 from trackbeam.calibration.sample import merged, sample_of
 from trackbeam.formats.frames import check_table
-from trackbeam.formats.schema import MARKS, Mark
-from trackbeam.formats.sigmas import WIDE_SIGMAS
+from trackbeam.schema.detections import MARKS, Mark
+from trackbeam.schema.sigmas import WIDE_SIGMAS
 
 S2 = untold("S2", runs=12)
 SIGMAS = 10.0, np.degrees(5e-6**0.5)

@@ -34,7 +34,7 @@ from tests.support import COMMAND
 from trackbeam import Config, filter_table
 from trackbeam.formats.messages import json_messages
 from trackbeam.formats.normalise import normalise
-from trackbeam.formats.schema import microseconds
+from trackbeam.schema.detections import microseconds
 
 pytestmark = pytest.mark.flink
 CONFIG = Config(sensor="air")

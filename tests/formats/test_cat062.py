@@ -13,7 +13,7 @@ from tests.formats.cat062_decoding import decoded
 from tests.plots import CONFIG, START, replaced, straight
 from trackbeam import TrackbeamError, filter_table
 from trackbeam.formats.cat062 import TrackNumbers, data_blocks, encode
-from trackbeam.formats.schema import TIMESTAMP
+from trackbeam.schema.detections import TIMESTAMP
 
 FOOT = 0.3048
 

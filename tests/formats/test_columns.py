@@ -6,7 +6,7 @@ import pyarrow as pa
 from hypothesis import given
 from hypothesis import strategies as st
 
-from trackbeam.formats.columns import encode, nan_as_null, run_starts, value_counts
+from trackbeam.schema.columns import encode, nan_as_null, run_starts, value_counts
 
 # Long runs take the short cut, and short ones are hashed whole.
 LENGTHS = st.sampled_from([1, 2, 700, 2500])

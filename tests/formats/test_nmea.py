@@ -7,7 +7,7 @@ import pytest
 from tests.formats.asterix.samples import MIDNIGHT, frames, pcap, rejections, seconds
 from tests.formats.recorded import read_files
 from trackbeam.errors import TrackbeamError, Warned
-from trackbeam.formats.schema import SHIP_POSITION, Mark
+from trackbeam.schema.detections import SHIP_POSITION, Mark
 
 # Summed by another program, so that `line` below is not the only witness.
 KNOWN = "$GPGGA,123519,4807.038,N,01131.000,E,1,08,0.9,545.4,M,46.9,M,,*47\n"

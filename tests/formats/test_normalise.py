@@ -12,7 +12,7 @@ from tests.formats.tables.reading import column, rejections, table
 from trackbeam.config import Config
 from trackbeam.errors import TrackbeamError
 from trackbeam.formats.normalise import normalise
-from trackbeam.formats.schema import DETECTIONS, REJECTED
+from trackbeam.schema.detections import DETECTIONS, REJECTED
 
 
 def check(content, **settings):

@@ -14,8 +14,8 @@ from tests.formats.test_nmea import column, line, tag
 from trackbeam.config import Config
 from trackbeam.errors import Warned
 from trackbeam.formats.messages import Readers, decode_messages, json_messages
-from trackbeam.formats.schema import SHIP_POSITION, Mark, join_tables
 from trackbeam.queues.replay import _as_input
+from trackbeam.schema.detections import SHIP_POSITION, Mark, join_tables
 from trackbeam.times.times_of_day import DayClock
 from trackbeam.tracking.step import END_OF_TIME, advance
 from trackbeam.tracking.tracks import Tracks

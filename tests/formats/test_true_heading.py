@@ -4,7 +4,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from trackbeam.formats.geometry import compass_degrees, horizontal_range, on_earth
+from trackbeam.schema.geometry import compass_degrees, horizontal_range, on_earth
 
 GEOD = pyproj.Geod(ellps="WGS84")
 

@@ -23,12 +23,12 @@ from tests.fusion.radars import (
 from tests.plots import START, replaced, shuffled
 from trackbeam import Config, Radar, TrackbeamError
 from trackbeam.evaluation.network import TRUTH, NetworkRadar, simulate_network
-from trackbeam.formats.packing import pack_parts
-from trackbeam.formats.schema import microseconds
 from trackbeam.fusion import kernel, step
-from trackbeam.fusion.schema import COVARIANCE_FIELDS, FUSED_SCHEMA
 from trackbeam.fusion.state import FusionState
 from trackbeam.fusion.step import fuse
+from trackbeam.schema.detections import microseconds
+from trackbeam.schema.fused import COVARIANCE_FIELDS, FUSED_SCHEMA
+from trackbeam.schema.packing import pack_parts
 from trackbeam.tracking.step import END_OF_TIME
 
 FIXTURE = Path(__file__).parents[1] / "fixtures" / "fusion-state-v1.bin"

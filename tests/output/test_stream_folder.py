@@ -4,10 +4,10 @@ import pytest
 
 from tests.plots import CONFIG, read_output, straight
 from trackbeam import TrackbeamError, filter_table
-from trackbeam.formats.estimates import estimates_schema
 from trackbeam.output.compaction import compact
 from trackbeam.output.stream_folder import StreamFolder, stream_summary
 from trackbeam.output.summary import Tally
+from trackbeam.schema.estimates import estimates_schema
 
 
 @pytest.fixture

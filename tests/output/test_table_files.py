@@ -7,8 +7,8 @@ import pytest
 from tests.plots import CONFIG, untidy
 from trackbeam import Config, filter_table
 from trackbeam.evaluation.airport import SITE, simulate_airport
-from trackbeam.formats.estimates import as_written
 from trackbeam.output.table_files import TableWriter
+from trackbeam.schema.estimates import as_written
 
 LEAN = dataclasses.replace(CONFIG, lean=True)
 

@@ -13,9 +13,9 @@ from benchmarks.asterix_writer import write_cat048
 from tests.plots import replaced, straight
 from trackbeam import Config, TrackbeamError
 from trackbeam.formats.messages import decode_messages
-from trackbeam.formats.schema import CALLSIGN, MARKS
 from trackbeam.queues import replay
 from trackbeam.queues.address import parse_url
+from trackbeam.schema.detections import CALLSIGN, MARKS
 from trackbeam.times.times_of_day import DayClock
 
 

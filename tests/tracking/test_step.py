@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from tests.plots import CONFIG, START, assert_same_estimates, replaced, shuffled, straight, untidy
 from trackbeam import Config, Radar, TrackbeamError, filter_table
 from trackbeam.formats.normalise import normalise
-from trackbeam.formats.schema import join_tables, microseconds
+from trackbeam.schema.detections import join_tables, microseconds
 from trackbeam.tracking.lookahead import lag_microseconds
 from trackbeam.tracking.step import END_OF_TIME, advance
 from trackbeam.tracking.tracks import Tracks

@@ -6,7 +6,7 @@ from tests.live import circling
 from tests.plots import START
 from trackbeam import Config
 from trackbeam.formats.frames import check_table
-from trackbeam.formats.schema import microseconds
+from trackbeam.schema.detections import microseconds
 from trackbeam.times.units import SECOND
 from trackbeam.tracking.step import END_OF_TIME
 from trackbeam.tracking.timeline import Fit, advance_on_timeline

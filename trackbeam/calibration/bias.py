@@ -23,8 +23,8 @@ from trackbeam.calibration.regression import (
     variance_parts,
 )
 from trackbeam.config import Config, Radar
-from trackbeam.formats.schema import KEPT_PREFIX, optional_numbers
 from trackbeam.fusion.sightings import SLOW_SIGMA_NAMES
+from trackbeam.schema.detections import KEPT_PREFIX, optional_numbers
 from trackbeam.tracking.ordering import put_in_order
 from trackbeam.tracking.plots import to_plots
 from trackbeam.tracking.step import END_OF_TIME, advance

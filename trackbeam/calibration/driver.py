@@ -13,7 +13,7 @@ import pyarrow as pa
 from trackbeam.calibration.own_plots import calibrate, calibration_sample, may_need_calibration
 from trackbeam.calibration.sample import SAMPLE_ROWS, last_ranks, merged, needed_columns
 from trackbeam.config import Config
-from trackbeam.formats.schema import join_tables
+from trackbeam.schema.detections import join_tables
 from trackbeam.tracking.learnt import Calibration
 
 # Sampling costs about a millisecond however few the rows, so small tables are first gathered.

@@ -28,8 +28,8 @@ from trackbeam.calibration.plot_sequence import PlotSequence
 from trackbeam.calibration.sample import MOST_RADARS, by_radar
 from trackbeam.config import Config, with_radars
 from trackbeam.errors import TrackbeamError
-from trackbeam.formats.normalise import normalise
-from trackbeam.formats.packing import pack_parts, unpack_parts
+from trackbeam.schema.detections import DETECTIONS, source_column
+from trackbeam.schema.packing import pack_parts, unpack_parts
 from trackbeam.times.units import SECOND
 from trackbeam.tracking.learnt import LEAST_PLOTS, Calibration
 from trackbeam.tracking.lookahead import lag_microseconds
@@ -305,9 +305,11 @@ def warm_up_fit(config: Config) -> None:
         wobble = np.sin(seconds**2)
         columns = {
             "track_id": ["1"] * len(seconds),
-            "time": seconds,
+            "time": np.arange(len(seconds)) * SECOND,
             "range_m": 10_000 + 100 * seconds + 10 * wobble,
             "azimuth_deg": 45 + 0.1 * wobble,
+            "source": source_column("", len(seconds)),
+            "place": np.arange(len(seconds)),
         }
-        detections = normalise(pa.table(columns), Config(), "").detections
+        detections = pa.table(columns, DETECTIONS)
         Calibrator(dataclasses.replace(config, radars={})).add(detections).fit()

@@ -15,8 +15,9 @@ import pyarrow.compute as pc
 from trackbeam.arrays import Floats, Indices
 from trackbeam.calibration.sample import RANK, merged
 from trackbeam.config import Config, Site
-from trackbeam.formats.geometry import horizontal_range, on_earth
-from trackbeam.formats.schema import (
+from trackbeam.fusion.earth import degrees_of, earth_centred, east_and_north
+from trackbeam.fusion.sightings import OFFSET_NAMES, SLOW_SIGMA_NAMES, identities
+from trackbeam.schema.detections import (
     DETECTIONS,
     KEPT_PREFIX,
     MARKS,
@@ -26,8 +27,7 @@ from trackbeam.formats.schema import (
     microseconds,
     optional_numbers,
 )
-from trackbeam.fusion.earth import degrees_of, earth_centred, east_and_north
-from trackbeam.fusion.sightings import OFFSET_NAMES, SLOW_SIGMA_NAMES, identities
+from trackbeam.schema.geometry import horizontal_range, on_earth
 from trackbeam.times.units import DAY_MICROS, SECOND
 from trackbeam.tracking.keys import identify, scrambled, stable_hashes
 from trackbeam.tracking.step import END_OF_TIME, advance

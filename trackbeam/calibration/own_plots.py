@@ -15,8 +15,8 @@ from trackbeam.calibration.radar_fit import Evidence, RadarFit, fit_radar
 from trackbeam.calibration.sample import RANK, by_radar, sample_of
 from trackbeam.config import Config, Radar, unlisted_radar
 from trackbeam.filters.blocks import FilterSettings, some_plots
-from trackbeam.formats.schema import Mark, marked, optional_numbers
-from trackbeam.formats.sigmas import SIGMA_COLUMNS, WIDE_SIGMAS, given_sigmas
+from trackbeam.schema.detections import Mark, marked, optional_numbers
+from trackbeam.schema.sigmas import SIGMA_COLUMNS, WIDE_SIGMAS, given_sigmas
 from trackbeam.tracking.learnt import LEAST_PLOTS, Calibration
 from trackbeam.tracking.ordering import put_in_order
 from trackbeam.tracking.plots import to_plots

@@ -13,7 +13,7 @@ import pyarrow as pa
 
 from trackbeam.arrays import Indices
 from trackbeam.config import Config
-from trackbeam.formats.schema import microseconds
+from trackbeam.schema.detections import microseconds
 from trackbeam.tracking.keys import scrambled, stable_hashes
 from trackbeam.tracking.plots import gap_microseconds
 

@@ -7,9 +7,9 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from trackbeam.arrays import Floats
-from trackbeam.formats.columns import encode
-from trackbeam.formats.geometry import EARTH_RADIUS_M, horizontal_range
-from trackbeam.formats.schema import microseconds, optional_numbers
+from trackbeam.schema.columns import encode
+from trackbeam.schema.detections import microseconds, optional_numbers
+from trackbeam.schema.geometry import EARTH_RADIUS_M, horizontal_range
 
 # No position is interpolated across a longer gap. A ship under way reports by AIS more often.
 LONGEST_GAP_S = 60.0

@@ -30,8 +30,8 @@ from trackbeam.calibration.overlaps import (
 from trackbeam.calibration.sample import SAMPLE_ROWS, by_radar, merged
 from trackbeam.config import Config, Site, with_radars
 from trackbeam.errors import TrackbeamError
-from trackbeam.formats.schema import join_rows, join_tables, sensor_ids
 from trackbeam.fusion.sightings import OFFSET_NAMES, is_registered
+from trackbeam.schema.detections import join_rows, join_tables, sensor_ids
 from trackbeam.tracking.learnt import Calibration
 
 # A radar with less than this in common with the others is not registered: five minutes in all, of

@@ -15,8 +15,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from trackbeam.arrays import Indices
-from trackbeam.formats.columns import encode
-from trackbeam.formats.schema import (
+from trackbeam.schema.columns import encode
+from trackbeam.schema.detections import (
     DETECTIONS,
     MARKS,
     OPTIONAL_COLUMNS,

@@ -31,13 +31,13 @@ def demo(
 
     from trackbeam.evaluation import traffic
     from trackbeam.evaluation.scenarios import TRUE_POSITION
-    from trackbeam.formats.sigmas import SIGMA_COLUMNS
     from trackbeam.output import atomic
     from trackbeam.output.batch_folder import OutputFolder
     from trackbeam.output.batch_job import BatchJob
     from trackbeam.output.report import write_report
     from trackbeam.output.table_files import ESTIMATES
     from trackbeam.runners.local.batch import run_local
+    from trackbeam.schema.sigmas import SIGMA_COLUMNS
 
     config = Config(keep=(*TRUE_POSITION, traffic.WILD))
     folder = OutputFolder(str(output), config, overwrite=overwrite)

@@ -7,7 +7,7 @@ from trackbeam.arrays import Floats
 from trackbeam.errors import TrackbeamError
 from trackbeam.evaluation.scenarios import TRUE_POSITION, normal_draws
 from trackbeam.evaluation.traffic import RADAR, east_north
-from trackbeam.formats.schema import TIMESTAMP
+from trackbeam.schema.detections import TIMESTAMP
 
 NAME = "AIRPORT"
 SITE = (39.55, 2.73, 10.0)  # On Mallorca, for a coast to look at.

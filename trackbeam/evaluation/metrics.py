@@ -9,7 +9,7 @@ import pyarrow.compute as pc
 from trackbeam.arrays import Floats, Indices
 from trackbeam.errors import TrackbeamError
 from trackbeam.evaluation.scenarios import TRUE_POSITION, TRUE_VELOCITY
-from trackbeam.formats.columns import encode
+from trackbeam.schema.columns import encode
 
 SETTLING_PLOTS = 2  # No filter knows a velocity before a track's second plot.
 

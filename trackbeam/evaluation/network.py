@@ -10,8 +10,8 @@ from trackbeam.arrays import Floats
 from trackbeam.config import Config, Radar, Site
 from trackbeam.errors import TrackbeamError
 from trackbeam.evaluation.traffic import turn_rates
-from trackbeam.formats.geometry import EARTH_RADIUS_M
-from trackbeam.formats.schema import TIMESTAMP
+from trackbeam.schema.detections import TIMESTAMP
+from trackbeam.schema.geometry import EARTH_RADIUS_M
 from trackbeam.times.units import SECOND
 
 NAME = "NETWORK"

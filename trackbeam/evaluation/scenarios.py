@@ -8,7 +8,7 @@ import pyarrow as pa
 
 from trackbeam.arrays import Floats
 from trackbeam.errors import TrackbeamError
-from trackbeam.formats.schema import TIMESTAMP
+from trackbeam.schema.detections import TIMESTAMP
 
 STEPS = 300
 MAX_DETECTIONS = 30_000_000  # About 2.5 GB as a table.

@@ -11,7 +11,7 @@ from trackbeam.errors import TrackbeamError
 from trackbeam.evaluation import flight
 from trackbeam.evaluation.scenarios import SCENARIOS, TRUE_POSITION, TRUE_VELOCITY, simulate
 from trackbeam.formats.files import ReadPlan, plan_reads, read_task
-from trackbeam.formats.schema import KEPT_PREFIX, join_tables
+from trackbeam.schema.detections import KEPT_PREFIX, join_tables
 
 SIMULATIONS = (*SCENARIOS, flight.NAME)
 TRUTH = TRUE_POSITION + TRUE_VELOCITY

@@ -8,7 +8,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from trackbeam.formats.schema import Mark, Reading, marked, reject
+from trackbeam.schema.detections import Mark, Reading, marked, reject
 
 _SAMPLE_ROWS = 1_000_000  # The scan period is measured on the first of the rows.
 _KEYS = ["sensor_id", "track_id"]

@@ -20,7 +20,6 @@ import pyarrow as pa
 from trackbeam.config import Config, Site, with_radars
 from trackbeam.errors import TrackbeamError
 from trackbeam.formats import asterix, nmea
-from trackbeam.formats.schema import Reading
 from trackbeam.formats.tables.columnar import ColumnarReader, Part
 from trackbeam.formats.tables.delimited import DelimitedReader
 from trackbeam.formats.tables.headers import listed
@@ -29,6 +28,7 @@ from trackbeam.formats.tables.kept import common_type, with_kept_types
 from trackbeam.formats.tables.opening import Opened, OpenFile, open_input
 from trackbeam.formats.tables.reading import read_table
 from trackbeam.formats.tables.whole_file import Conventions, decide_for_file
+from trackbeam.schema.detections import Reading
 from trackbeam.times.instants import zone_offset
 from trackbeam.times.times_of_day import DayClock
 

@@ -18,7 +18,6 @@ from trackbeam.config import Config
 from trackbeam.errors import TrackbeamError, Warned, in_python_terms, python_terms
 from trackbeam.formats.normalise import check_rows, laid_out, require_kept
 from trackbeam.formats.rows import read_rows
-from trackbeam.formats.schema import DETECTIONS, KEPT_PREFIX, Reading, is_checked
 from trackbeam.formats.tables import cells, nested
 from trackbeam.formats.tables.empty import find_rivals, is_empty_column
 from trackbeam.formats.tables.headers import find_layout
@@ -27,6 +26,7 @@ from trackbeam.formats.tables.objects import to_text, values_called
 from trackbeam.formats.tables.problems import naming
 from trackbeam.formats.tables.time_column import hhmmss_advice
 from trackbeam.formats.tables.vocabulary import headers_called
+from trackbeam.schema.detections import DETECTIONS, KEPT_PREFIX, Reading, is_checked
 from trackbeam.times.times_of_day import DayClock
 
 _SOURCE = "table"

@@ -21,16 +21,16 @@ from trackbeam.errors import TrackbeamError
 from trackbeam.formats.asterix import MessageReader
 from trackbeam.formats.nmea import Log, is_nmea_message
 from trackbeam.formats.normalise import check_rows, laid_out
-from trackbeam.formats.python_values import python_values
 from trackbeam.formats.rows import read_json
-from trackbeam.formats.schema import (
+from trackbeam.formats.tables.objects import to_text
+from trackbeam.schema.detections import (
     KEPT_PREFIX,
     TIMESTAMP,
     Reading,
     join_tables,
     rejected_rows,
 )
-from trackbeam.formats.tables.objects import to_text
+from trackbeam.schema.python_values import python_values
 from trackbeam.times.times_of_day import DayClock
 
 MAX_UNPACKED_BYTES = 64 << 20

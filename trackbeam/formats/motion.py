@@ -7,7 +7,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from trackbeam.arrays import Floats, Mask
-from trackbeam.formats.columns import nan_as_null
+from trackbeam.schema.columns import nan_as_null
 
 
 def is_fused(rows: pa.Table) -> bool:

@@ -6,8 +6,15 @@ import numpy as np
 import pyarrow as pa
 
 from trackbeam.config import Config
-from trackbeam.formats.columns import nan_as_null
-from trackbeam.formats.schema import (
+from trackbeam.formats.tables import cells, derived, lengths, nested
+from trackbeam.formats.tables.empty import find_rivals, is_empty_column
+from trackbeam.formats.tables.headers import POLAR, find_layout, listed
+from trackbeam.formats.tables.kept import unencoded
+from trackbeam.formats.tables.layout import SHIP_ROLES, Layout
+from trackbeam.formats.tables.problems import InputError, naming
+from trackbeam.formats.tables.row_check import NO_TRACK_ID, NUMBER_ROLES, RowCheck
+from trackbeam.schema.columns import nan_as_null
+from trackbeam.schema.detections import (
     ADDRESS,
     CALLSIGN,
     KEPT_PREFIX,
@@ -17,13 +24,6 @@ from trackbeam.formats.schema import (
     Reading,
     source_column,
 )
-from trackbeam.formats.tables import cells, derived, lengths, nested
-from trackbeam.formats.tables.empty import find_rivals, is_empty_column
-from trackbeam.formats.tables.headers import POLAR, find_layout, listed
-from trackbeam.formats.tables.kept import unencoded
-from trackbeam.formats.tables.layout import SHIP_ROLES, Layout
-from trackbeam.formats.tables.problems import InputError, naming
-from trackbeam.formats.tables.row_check import NO_TRACK_ID, NUMBER_ROLES, RowCheck
 from trackbeam.times.times_of_day import DayClock
 
 

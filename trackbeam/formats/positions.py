@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from trackbeam.arrays import Floats
-from trackbeam.formats.geometry import EARTH_RADIUS_M
+from trackbeam.schema.geometry import EARTH_RADIUS_M
 
 _EQUATORIAL_RADIUS_M, _ECCENTRICITY_SQUARED = 6_378_137.0, 6.694_379_990_14e-3  # WGS 84.
 

@@ -12,7 +12,8 @@ from numpy.typing import NDArray
 
 from trackbeam.arrays import Indices, Mask
 from trackbeam.config import Config
-from trackbeam.formats.schema import (
+from trackbeam.formats.tables import cells, lengths
+from trackbeam.schema.detections import (
     CALLSIGN,
     DETECTIONS,
     KEPT_PREFIX,
@@ -23,7 +24,6 @@ from trackbeam.formats.schema import (
     reject,
     source_column,
 )
-from trackbeam.formats.tables import cells, lengths
 
 _NO_DETECTION = "The radar detected nothing: the position is missing, or is its own prediction."
 _TOO_LONG = f"The report has a number, a source or a name that {lengths.LONG_NAME}."

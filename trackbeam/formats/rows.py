@@ -18,7 +18,6 @@ import pyarrow as pa
 
 from trackbeam.config import Config
 from trackbeam.formats.normalise import check_rows
-from trackbeam.formats.schema import DETECTIONS, KEPT_PREFIX, NO_REJECTED, Reading, join_tables
 from trackbeam.formats.tables import headers, nested
 from trackbeam.formats.tables.empty import find_rivals, has_empty_value, is_empty_value
 from trackbeam.formats.tables.kept import with_kept_types
@@ -37,6 +36,7 @@ from trackbeam.formats.tables.pieces import Broken, rejected_whole
 from trackbeam.formats.tables.problems import InputError
 from trackbeam.formats.tables.row_check import TOO_LONG
 from trackbeam.formats.tables.vocabulary import headers_called, headers_for
+from trackbeam.schema.detections import DETECTIONS, KEPT_PREFIX, NO_REJECTED, Reading, join_tables
 from trackbeam.times.times_of_day import DayClock
 
 Places = Sequence[int] | np.ndarray

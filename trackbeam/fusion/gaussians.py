@@ -9,9 +9,9 @@ import math
 
 from trackbeam.arrays import Floats
 from trackbeam.filters.algebra.inlined import inlined
-from trackbeam.formats.geometry import EARTH_RADIUS_M
 from trackbeam.fusion.earth import POLAR_RATIO_SQUARED
 from trackbeam.fusion.sightings import COVARIANCE, HEIGHT, NOISE_LEVEL, ON_EARTH, VELOCITY
+from trackbeam.schema.geometry import EARTH_RADIUS_M
 
 Vector = tuple[float, float]
 Matrix = tuple[float, float, float, float]

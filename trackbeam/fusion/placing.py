@@ -17,12 +17,8 @@ from trackbeam.config import Config
 from trackbeam.errors import TrackbeamError
 from trackbeam.estimate_fields import HEIGHT_FIELDS
 from trackbeam.filters.algebra.inlined import inlined
-from trackbeam.formats.estimates import TRUE_HEADING
-from trackbeam.formats.geometry import EARTH_RADIUS_M
-from trackbeam.formats.schema import CALLSIGN
 from trackbeam.fusion.earth import earth_centred
 from trackbeam.fusion.gaussians import own_gaussian, store, turned
-from trackbeam.fusion.schema import COVARIANCE_FIELDS
 from trackbeam.fusion.sightings import (
     COVARIANCE,
     HEIGHT,
@@ -34,6 +30,10 @@ from trackbeam.fusion.sightings import (
     identities,
     is_registered,
 )
+from trackbeam.schema.detections import CALLSIGN
+from trackbeam.schema.estimates import TRUE_HEADING
+from trackbeam.schema.fused import COVARIANCE_FIELDS
+from trackbeam.schema.geometry import EARTH_RADIUS_M
 
 # The estimates' columns that a sighting's values start from. The last is replaced by the slack.
 _COLUMNS = ("x_m", "y_m", "height_m", "vx_mps", "vy_mps", *COVARIANCE_FIELDS, *HEIGHT_FIELDS)

@@ -7,7 +7,7 @@ import pyarrow.compute as pc
 from trackbeam.arrays import Floats
 from trackbeam.config import Radar
 from trackbeam.errors import TrackbeamError
-from trackbeam.formats.schema import CALLSIGN, TIMESTAMP
+from trackbeam.schema.detections import CALLSIGN, TIMESTAMP
 
 # Where each number stands in a sighting's `values`. This layout is part of the stored state.
 POSITION = 0  # Three numbers.

@@ -5,9 +5,9 @@ from dataclasses import dataclass, field
 import pyarrow as pa
 
 from trackbeam.errors import TrackbeamError
-from trackbeam.formats.packing import pack_parts, unpack_parts
-from trackbeam.formats.schema import TIMESTAMP
 from trackbeam.fusion.sightings import SIGHTINGS
+from trackbeam.schema.detections import TIMESTAMP
+from trackbeam.schema.packing import pack_parts, unpack_parts
 
 FUSION_VERSION = 1
 # Each track's latest sighting, and its place in a target. `members.py` explains the fields.

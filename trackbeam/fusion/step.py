@@ -16,15 +16,11 @@ import pyarrow.compute as pc
 from trackbeam.arrays import Floats, Indices, Mask
 from trackbeam.config import Config
 from trackbeam.estimate_fields import HEIGHT_FIELDS
-from trackbeam.formats.columns import nan_as_null, with_nulls
-from trackbeam.formats.geometry import compass_degrees
-from trackbeam.formats.schema import CALLSIGN, TIMESTAMP, join_rows, microseconds
 from trackbeam.fusion.association import LONGEST_MEMORY
 from trackbeam.fusion.earth import degrees_of
 from trackbeam.fusion.kernel import Rows, fuse_sightings
 from trackbeam.fusion.members import MEMBER, NONE, SIGHTING, TARGET, Picture, Records
 from trackbeam.fusion.placing import sightings_of
-from trackbeam.fusion.schema import COVARIANCE_FIELDS, FUSED_SCHEMA
 from trackbeam.fusion.sightings import (
     COVARIANCE,
     HEIGHT,
@@ -35,6 +31,10 @@ from trackbeam.fusion.sightings import (
     values_of,
 )
 from trackbeam.fusion.state import MEMBERS, FusionState
+from trackbeam.schema.columns import nan_as_null, with_nulls
+from trackbeam.schema.detections import CALLSIGN, TIMESTAMP, join_rows, microseconds
+from trackbeam.schema.fused import COVARIANCE_FIELDS, FUSED_SCHEMA
+from trackbeam.schema.geometry import compass_degrees
 from trackbeam.tracking.keys import identify
 from trackbeam.tracking.plots import gap_microseconds
 

@@ -16,7 +16,7 @@ from typing import NamedTuple
 import numpy as np
 import pyarrow as pa
 
-from trackbeam.formats.schema import microseconds
+from trackbeam.schema.detections import microseconds
 from trackbeam.streaming.event_time import MAJORITY, WINDOW, by_sensor
 from trackbeam.tracking.tracks import NEVER
 

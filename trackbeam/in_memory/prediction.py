@@ -10,9 +10,8 @@ import pyarrow as pa
 from trackbeam.arrays import Floats
 from trackbeam.config import Config
 from trackbeam.estimate_fields import ESTIMATE_FIELDS
-from trackbeam.formats.estimates import ON_EARTH, TRUE_HEADING, estimates_table
 from trackbeam.formats.motion import numbers
-from trackbeam.formats.schema import (
+from trackbeam.schema.detections import (
     ADDRESS,
     CALLSIGN,
     KEPT_PREFIX,
@@ -20,6 +19,7 @@ from trackbeam.formats.schema import (
     join_rows,
     microseconds,
 )
+from trackbeam.schema.estimates import ON_EARTH, TRUE_HEADING, estimates_table
 from trackbeam.streaming.event_time import by_sensor
 from trackbeam.times.units import SECOND
 

@@ -12,8 +12,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from trackbeam.config import Config
-from trackbeam.formats.columns import value_counts
-from trackbeam.formats.schema import join_rows, microseconds
+from trackbeam.schema.columns import value_counts
+from trackbeam.schema.detections import join_rows, microseconds
 from trackbeam.tracking.fast_tracks import added_signs
 from trackbeam.tracking.judgement import signs_of, verdicts
 from trackbeam.tracking.keys import identify

@@ -19,9 +19,9 @@ import pyarrow.compute as pc
 from trackbeam.arrays import Indices, Mask
 from trackbeam.calibration.live import LiveCalibrator
 from trackbeam.config import Config
-from trackbeam.formats.schema import DETECTIONS, KEPT_PREFIX, join_rows, microseconds, sensor_ids
 from trackbeam.formats.tables.kept import with_kept_types
 from trackbeam.in_memory.arrival import Heard, SensorClocks
+from trackbeam.schema.detections import DETECTIONS, KEPT_PREFIX, join_rows, microseconds, sensor_ids
 from trackbeam.streaming.event_time import by_sensor
 from trackbeam.streaming.repeats import Deduplicator, rejected_repeats
 from trackbeam.times.units import SECOND

@@ -6,14 +6,14 @@ from trackbeam.calibration.findings import registration_notices, split_findings
 from trackbeam.calibration.registration import NetworkCalibrator
 from trackbeam.config import Config, with_radars
 from trackbeam.errors import python_terms
-from trackbeam.formats.columns import value_counts
-from trackbeam.formats.estimates import as_written
 from trackbeam.formats.frames import check_table
-from trackbeam.formats.schema import join_tables, output_metadata
 from trackbeam.fusion.state import FusionState
 from trackbeam.fusion.step import fuse
 from trackbeam.in_memory.results import FilteredTable, filtered_table, warn
 from trackbeam.output.summary import Tally
+from trackbeam.schema.columns import value_counts
+from trackbeam.schema.detections import join_tables, output_metadata
+from trackbeam.schema.estimates import as_written
 from trackbeam.tracking.judgement import signs_of, verdicts
 from trackbeam.tracking.learnt import calibration_notices
 from trackbeam.tracking.step import END_OF_TIME, advance

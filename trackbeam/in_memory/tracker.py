@@ -16,17 +16,7 @@ import pyarrow as pa
 
 from trackbeam.config import Config, with_radars
 from trackbeam.errors import TrackbeamError, python_terms
-from trackbeam.formats.estimates import as_written, estimates_schema
 from trackbeam.formats.frames import check_table
-from trackbeam.formats.packing import pack_parts, unpack_parts
-from trackbeam.formats.schema import (
-    DETECTIONS,
-    NO_REJECTED,
-    join_rows,
-    kept_schema,
-    microseconds,
-    output_metadata,
-)
 from trackbeam.formats.tables.kept import common_type, with_kept_types
 from trackbeam.fusion.state import FusionState
 from trackbeam.fusion.step import fuse
@@ -34,6 +24,16 @@ from trackbeam.in_memory.prediction import predicted
 from trackbeam.in_memory.recent import RecentEstimates, of_tracks
 from trackbeam.in_memory.results import FilteredTable, filtered_table, warn
 from trackbeam.in_memory.running_tracks import RunningTracks, bytes_as_table, table_as_bytes
+from trackbeam.schema.detections import (
+    DETECTIONS,
+    NO_REJECTED,
+    join_rows,
+    kept_schema,
+    microseconds,
+    output_metadata,
+)
+from trackbeam.schema.estimates import as_written, estimates_schema
+from trackbeam.schema.packing import pack_parts, unpack_parts
 from trackbeam.times.times_of_day import DayClock
 from trackbeam.times.units import EPOCH, SECOND
 from trackbeam.tracking.learnt import Calibration

@@ -19,20 +19,14 @@ import pyarrow.parquet as pq
 
 from trackbeam.config import Config
 from trackbeam.errors import TrackbeamError
-from trackbeam.formats import schema as schemas
-from trackbeam.formats.columns import run_starts
-from trackbeam.fusion.schema import FUSED_SCHEMA
 from trackbeam.output import storage
 from trackbeam.output.page_cache import release_pages
 from trackbeam.output.summary import SUMMARY_NAME, Tally
-from trackbeam.output.table_files import (
-    ESTIMATES,
-    FUSED,
-    REJECTED,
-    TableWriter,
-    check_output_format,
-    summary_bytes,
-)
+from trackbeam.output.table_files import TableWriter, check_output_format, summary_bytes
+from trackbeam.schema import detections as schemas
+from trackbeam.schema.columns import run_starts
+from trackbeam.schema.fused import FUSED_SCHEMA
+from trackbeam.schema.kinds import ESTIMATES, FUSED, REJECTED
 from trackbeam.tracking.keys import identify
 
 STREAM_MARKER_PREFIX = ".stream-"

@@ -10,12 +10,12 @@ import pyarrow as pa
 
 from trackbeam.config import Config, with_radars
 from trackbeam.errors import TrackbeamError
-from trackbeam.formats.estimates import estimates_schema
 from trackbeam.formats.files import ReadPlan, ReadTask, plan_reads, read_task
-from trackbeam.formats.schema import Reading
 from trackbeam.output import storage
 from trackbeam.output.batch_folder import OutputFolder, Part
 from trackbeam.output.summary import Tally
+from trackbeam.schema.detections import Reading
+from trackbeam.schema.estimates import estimates_schema
 from trackbeam.tracking.learnt import Calibration
 
 _NAMED_INPUTS = 100  # The most file names that summary.json lists.

@@ -14,9 +14,9 @@ import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
 
-from trackbeam.formats.packing import pack_table, unpack_table
 from trackbeam.output import storage
 from trackbeam.output.stream_folder import remove
+from trackbeam.schema.packing import pack_table, unpack_table
 
 FOLDER_NAME = "repeats"
 FILE_FINGERPRINTS = 32_768  # 256 KiB: a file every 16 s at 2,000 plots a second, and 300 in all.

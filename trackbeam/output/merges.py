@@ -18,7 +18,7 @@ from dataclasses import dataclass
 from trackbeam.errors import TrackbeamError
 from trackbeam.output import storage
 from trackbeam.output.batch_folder import STREAM_MARKER_PREFIX
-from trackbeam.output.table_files import ESTIMATES
+from trackbeam.schema.kinds import ESTIMATES
 
 WORK_FOLDER = ".compaction"
 MERGED_MARK = "-merged-"  # As in part-0000001440-merged-1f0c2a9e.parquet.

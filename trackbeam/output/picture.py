@@ -11,12 +11,12 @@ from dataclasses import dataclass
 import numpy as np
 import pyarrow as pa
 
-from trackbeam.formats.estimates import ON_EARTH, TRUE_HEADING
-from trackbeam.formats.geometry import compass_degrees
 from trackbeam.formats.motion import has_velocity, numbers, with_columns, with_numbers
 from trackbeam.output.results import Results
 from trackbeam.output.sites import PLACING_COLUMNS, Sites
-from trackbeam.output.table_files import ESTIMATES, FUSED
+from trackbeam.schema.estimates import ON_EARTH, TRUE_HEADING
+from trackbeam.schema.geometry import compass_degrees
+from trackbeam.schema.kinds import ESTIMATES, FUSED
 
 _MOTION = ("speed_mps", "heading_deg", TRUE_HEADING, "vz_mps")
 _NEEDED = ("target_id", "status", "speed_mps", "heading_deg", *PLACING_COLUMNS)

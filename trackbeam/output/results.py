@@ -19,12 +19,12 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from trackbeam.errors import TrackbeamError
-from trackbeam.formats.estimates import LATER_COLUMNS
-from trackbeam.formats.schema import TIMESTAMP
 from trackbeam.output import merges, storage
 from trackbeam.output.summary import SUMMARY_NAME, Tally
-from trackbeam.output.table_files import ESTIMATES, FUSED, KINDS, REJECTED
 from trackbeam.output.table_reading import check_version, damaged, opened
+from trackbeam.schema.detections import TIMESTAMP
+from trackbeam.schema.estimates import LATER_COLUMNS
+from trackbeam.schema.kinds import ESTIMATES, FUSED, KINDS, REJECTED
 
 _FOLDERS = (*KINDS, FUSED)
 _NUMBER = r"^[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?$"

@@ -12,9 +12,9 @@ import pyarrow.compute as pc
 from trackbeam.arrays import Floats, Mask
 from trackbeam.config import Radar, Site
 from trackbeam.errors import TrackbeamError
-from trackbeam.formats.estimates import ON_EARTH, TRUE_HEADING
-from trackbeam.formats.geometry import compass_degrees, horizontal_range, on_earth
 from trackbeam.formats.motion import best_height, numbers, with_numbers
+from trackbeam.schema.estimates import ON_EARTH, TRUE_HEADING
+from trackbeam.schema.geometry import compass_degrees, horizontal_range, on_earth
 
 # What `Sites.placed` reads, where the estimates have it.
 PLACING_COLUMNS = (

@@ -8,8 +8,8 @@ from collections.abc import Iterable, Iterator
 
 import pyarrow as pa
 
-from trackbeam.formats.packing import pack_table, unpack_table
 from trackbeam.output.storage import explained
+from trackbeam.schema.packing import pack_table, unpack_table
 
 
 class Spill:

@@ -19,20 +19,14 @@ import pyarrow as pa
 
 from trackbeam.config import Config
 from trackbeam.errors import TrackbeamError
-from trackbeam.formats.estimates import stream_schema
-from trackbeam.formats.schema import REJECTED, join_tables
-from trackbeam.fusion.schema import FUSED_SCHEMA
 from trackbeam.output import atomic, merges, storage
 from trackbeam.output.batch_folder import STREAM_MARKER_PREFIX
 from trackbeam.output.summary import SUMMARY_NAME, Tally
-from trackbeam.output.table_files import (
-    ESTIMATES,
-    FUSED,
-    KINDS,
-    UNDATED,
-    TableWriter,
-    summary_bytes,
-)
+from trackbeam.output.table_files import UNDATED, TableWriter, summary_bytes
+from trackbeam.schema.detections import REJECTED, join_tables
+from trackbeam.schema.estimates import stream_schema
+from trackbeam.schema.fused import FUSED_SCHEMA
+from trackbeam.schema.kinds import ESTIMATES, FUSED, KINDS
 
 ALL_KINDS = (*KINDS, FUSED)
 _STAGED = ".staged"

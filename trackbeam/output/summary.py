@@ -13,10 +13,10 @@ import pyarrow.compute as pc
 from trackbeam.calibration.findings import radars_in_words, registration_notices, split_findings
 from trackbeam.config import Config, with_radars
 from trackbeam.errors import TrackbeamError, Warned
-from trackbeam.formats.columns import value_counts
-from trackbeam.formats.lateness import late_advice, lateness_in
-from trackbeam.formats.schema import BARE_END, OUTPUT_VERSION, Reading, microseconds
 from trackbeam.fusion.sightings import is_registered
+from trackbeam.schema.columns import value_counts
+from trackbeam.schema.detections import BARE_END, OUTPUT_VERSION, Reading, microseconds
+from trackbeam.schema.lateness import late_advice, lateness_in
 from trackbeam.times.units import EPOCH, SECOND
 from trackbeam.tracking.fast_tracks import added_signs
 from trackbeam.tracking.judgement import signs_of, verdicts

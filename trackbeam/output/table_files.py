@@ -15,14 +15,12 @@ import pyarrow.parquet as pq
 
 from trackbeam.config import Config
 from trackbeam.errors import TrackbeamError
-from trackbeam.formats.columns import encode, run_starts
-from trackbeam.formats.estimates import as_written
-from trackbeam.formats.schema import output_metadata
-from trackbeam.formats.sigmas import SIGMA_COLUMNS
+from trackbeam.schema.columns import encode, run_starts
+from trackbeam.schema.detections import output_metadata
+from trackbeam.schema.estimates import as_written
+from trackbeam.schema.sigmas import SIGMA_COLUMNS
 
 OUTPUT_FORMATS = ("parquet", "arrow")
-KINDS = ESTIMATES, REJECTED = "estimates", "rejected"  # The folders of OUT.
-FUSED = "fused"  # One more folder, with --fuse-by.
 UNDATED = "undated"  # In a stream's OUT, the subfolder beside those of dates.
 _ROW_GROUP_ROWS = 60_000  # Just under what the filter gives at once, which is then still in cache.
 _MOST_CHUNKS = 16  # Past this, copying tables together is cheaper than writing them apart.

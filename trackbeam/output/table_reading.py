@@ -8,8 +8,8 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from trackbeam.errors import TrackbeamError
-from trackbeam.formats.schema import OUTPUT_VERSION, VERSION_KEY
 from trackbeam.output import storage
+from trackbeam.schema.detections import OUTPUT_VERSION, VERSION_KEY
 
 _BATCH_ROWS = 1 << 17
 _FORMATS = {b"PAR1": "parquet", b"ARRO": "arrow"}  # By a file's first bytes.

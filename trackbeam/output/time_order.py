@@ -6,8 +6,8 @@ from collections.abc import Iterator
 import numpy as np
 import pyarrow as pa
 
-from trackbeam.formats.schema import join_tables, microseconds
 from trackbeam.output.spill import Spill
+from trackbeam.schema.detections import join_tables, microseconds
 
 _RUN_ROWS = 1 << 17  # So many are sorted at a time.
 # A run is stored in blocks. Up to one block of each run is in memory as the runs are merged.

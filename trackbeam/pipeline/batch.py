@@ -7,11 +7,11 @@ from typing import Any
 
 import apache_beam as beam
 
-from trackbeam.formats.schema import Reading
 from trackbeam.output import storage
 from trackbeam.output.batch_folder import Part
 from trackbeam.output.batch_job import BatchJob
 from trackbeam.output.summary import Tally
+from trackbeam.schema.detections import Reading
 from trackbeam.transforms.filter_tracks import FilterTracks
 from trackbeam.transforms.read import read_planned
 from trackbeam.transforms.write import gather, stage

@@ -19,8 +19,8 @@ from apache_beam.transforms.environments import EmbeddedPythonEnvironment
 
 from trackbeam.config import Config
 from trackbeam.errors import TrackbeamError
-from trackbeam.output.table_files import ESTIMATES, FUSED, REJECTED
 from trackbeam.pipeline.short_runs import suit_short_runs
+from trackbeam.schema.kinds import ESTIMATES, FUSED, REJECTED
 from trackbeam.tracking.block import Block
 from trackbeam.transforms.coders import lent
 from trackbeam.transforms.fuse_tracks import NETWORK, BoundedFuseFn, apply_fusion

@@ -18,7 +18,7 @@ from apache_beam.transforms import userstate
 from trackbeam.output import storage
 from trackbeam.output.stream_folder import StreamFolder
 from trackbeam.output.summary import Tally
-from trackbeam.output.table_files import ESTIMATES, FUSED, REJECTED
+from trackbeam.schema.kinds import ESTIMATES, FUSED, REJECTED
 from trackbeam.streaming.histogram import Histogram
 from trackbeam.streaming.job import StreamJob
 from trackbeam.transforms.filter_releases import FilterReleases

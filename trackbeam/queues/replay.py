@@ -19,7 +19,6 @@ from trackbeam.errors import TrackbeamError
 from trackbeam.formats.asterix import recorded_blocks
 from trackbeam.formats.files import plan_reads, read_task
 from trackbeam.formats.messages import arrow_messages, json_messages
-from trackbeam.formats.schema import KEPT_PREFIX, MARKS, join_tables, microseconds
 from trackbeam.formats.tables.layout import MARKS_HEADER
 from trackbeam.formats.tables.opening import open_input
 from trackbeam.output.spill import Spill
@@ -28,6 +27,7 @@ from trackbeam.output.summary import Tally
 from trackbeam.queues import open_writer
 from trackbeam.queues.address import Address
 from trackbeam.queues.interface import FIRST_CONTACT_SECONDS, Outgoing, UnavailableError, Writer
+from trackbeam.schema.detections import KEPT_PREFIX, MARKS, join_tables, microseconds
 from trackbeam.times.times_of_day import DATED, DayClock
 from trackbeam.times.units import SECOND
 from trackbeam.tracking.keys import split_by, stable_hashes

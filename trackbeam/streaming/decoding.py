@@ -21,9 +21,9 @@ from trackbeam.arrays import Floats, Indices
 from trackbeam.config import Config
 from trackbeam.formats.asterix import framing_name
 from trackbeam.formats.messages import Readers, decode_messages, join_readings
-from trackbeam.formats.schema import Reading, microseconds
 from trackbeam.queues.address import Address
 from trackbeam.queues.interface import Messages
+from trackbeam.schema.detections import Reading, microseconds
 from trackbeam.streaming.event_time import WINDOW, Clocks
 from trackbeam.times.times_of_day import DayClock, nearest, to_micros
 from trackbeam.times.units import DAY_MICROS, DAY_SECONDS, EPOCH_DAY, SECOND

@@ -22,8 +22,8 @@ import numpy as np
 import pyarrow as pa
 
 from trackbeam.arrays import Floats, Indices
-from trackbeam.formats.columns import encode
-from trackbeam.formats.schema import microseconds, sensor_ids
+from trackbeam.schema.columns import encode
+from trackbeam.schema.detections import microseconds, sensor_ids
 from trackbeam.times.units import SECOND
 from trackbeam.tracking.keys import split_by
 

@@ -15,7 +15,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 
 from trackbeam.config import Config
-from trackbeam.formats.schema import microseconds
+from trackbeam.schema.detections import microseconds
 from trackbeam.streaming.release import Release
 from trackbeam.times.units import SECOND
 from trackbeam.tracking.lookahead import lag_microseconds

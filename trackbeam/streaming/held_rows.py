@@ -7,7 +7,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from trackbeam.config import Config
-from trackbeam.formats.schema import DETECTIONS, join_rows, microseconds, sensor_ids
+from trackbeam.schema.detections import DETECTIONS, join_rows, microseconds, sensor_ids
 from trackbeam.tracking.lookahead import due_at
 
 HELD = "held"  # The name of the first column of a stored piece.

@@ -17,7 +17,7 @@ from dataclasses import dataclass, field
 
 from trackbeam.calibration.sample import by_radar
 from trackbeam.config import Config
-from trackbeam.formats.schema import microseconds
+from trackbeam.schema.detections import microseconds
 from trackbeam.streaming.release import Release
 from trackbeam.times.units import SECOND
 from trackbeam.tracking.lookahead import lag_microseconds

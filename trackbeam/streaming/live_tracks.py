@@ -16,8 +16,8 @@ import pyarrow as pa
 from trackbeam.arrays import Indices
 from trackbeam.calibration.sample import by_radar
 from trackbeam.config import Config
-from trackbeam.formats.schema import microseconds, reject
-from trackbeam.output.table_files import ESTIMATES, REJECTED
+from trackbeam.schema.detections import microseconds, reject
+from trackbeam.schema.kinds import ESTIMATES, REJECTED
 from trackbeam.streaming.event_time import REMEMBER_SECONDS
 from trackbeam.streaming.held_rows import HELD, HeldRows
 from trackbeam.streaming.release import Bounds, Release

@@ -22,7 +22,7 @@ import numpy as np
 import pyarrow as pa
 
 from trackbeam.arrays import Indices, Mask
-from trackbeam.formats.schema import DETECTIONS, join_tables, microseconds, sensor_ids
+from trackbeam.schema.detections import DETECTIONS, join_tables, microseconds, sensor_ids
 from trackbeam.streaming.event_time import IDLE_SECONDS, MAJORITY, Clocks
 from trackbeam.streaming.release import Bounds, Release
 from trackbeam.streaming.repeats import fingerprints

@@ -8,9 +8,9 @@ import pyarrow as pa
 
 from trackbeam.config import Config
 from trackbeam.formats.cat062 import TrackNumbers, data_blocks
-from trackbeam.formats.estimates import as_written, stream_schema
 from trackbeam.formats.messages import arrow_messages, json_messages
-from trackbeam.output.table_files import ESTIMATES, FUSED
+from trackbeam.schema.estimates import as_written, stream_schema
+from trackbeam.schema.kinds import ESTIMATES, FUSED
 from trackbeam.streaming.job import StreamJob
 from trackbeam.tracking.keys import split_by, stable_hashes
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import pyarrow as pa
 
-from trackbeam.formats.packing import pack_parts, unpack_parts
+from trackbeam.schema.packing import pack_parts, unpack_parts
 from trackbeam.tracking.timeline import Timeline, timeline_of
 from trackbeam.tracking.tracks import NEVER
 

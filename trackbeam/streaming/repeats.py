@@ -19,7 +19,13 @@ from numpy.typing import NDArray
 
 from trackbeam.arrays import Indices, Mask
 from trackbeam.compiled import compiled
-from trackbeam.formats.schema import as_measured, microseconds, optional_numbers, reject, sensor_ids
+from trackbeam.schema.detections import (
+    as_measured,
+    microseconds,
+    optional_numbers,
+    reject,
+    sensor_ids,
+)
 from trackbeam.tracking.keys import scrambled, stable_hashes
 from trackbeam.tracking.step import END_OF_TIME
 from trackbeam.tracking.tracks import DETECTION_VALUES, NEVER

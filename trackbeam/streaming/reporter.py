@@ -8,9 +8,9 @@ import copy
 import time
 
 from trackbeam.errors import TrackbeamError
-from trackbeam.formats.lateness import late_advice
 from trackbeam.output.summary import Tally
 from trackbeam.queues.interface import FIRST_CONTACT_SECONDS
+from trackbeam.schema.lateness import late_advice
 from trackbeam.streaming.job import StreamJob
 from trackbeam.streaming.status import Status, Vitals, Watcher
 from trackbeam.tracking.learnt import Calibration

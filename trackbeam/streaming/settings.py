@@ -10,7 +10,7 @@ from typing import Any
 
 from trackbeam.config import Config
 from trackbeam.errors import TrackbeamError
-from trackbeam.formats.estimates import estimates_schema
+from trackbeam.schema.estimates import estimates_schema
 from trackbeam.streaming.job import StreamJob
 from trackbeam.streaming.upgrades import columns_of_version_1
 

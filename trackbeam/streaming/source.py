@@ -21,11 +21,11 @@ import pyarrow as pa
 
 from trackbeam.arrays import Floats, Mask
 from trackbeam.errors import TrackbeamError
-from trackbeam.formats.lateness import LATENESS, MARGIN_SECONDS
-from trackbeam.formats.schema import join_tables, microseconds
 from trackbeam.output.summary import Tally
 from trackbeam.queues import open_reader
 from trackbeam.queues.interface import AbsentError, Bookmark, Fetch, Reader, UnavailableError
+from trackbeam.schema.detections import join_tables, microseconds
+from trackbeam.schema.lateness import LATENESS, MARGIN_SECONDS
 from trackbeam.streaming import upgrades
 from trackbeam.streaming.arrivals import Arrivals
 from trackbeam.streaming.clock_resets import ClockResets

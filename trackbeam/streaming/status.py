@@ -6,8 +6,8 @@ from typing import Protocol
 
 import pyarrow as pa
 
-from trackbeam.formats.schema import microseconds
 from trackbeam.output.summary import Tally
+from trackbeam.schema.detections import microseconds
 from trackbeam.streaming.histogram import Histogram
 from trackbeam.times.units import SECOND
 from trackbeam.tracking.learnt import Calibration

@@ -22,9 +22,9 @@ import numpy as np
 import pyarrow as pa
 
 from trackbeam.config import Config
-from trackbeam.formats.estimates import LATER_COLUMNS, estimates_schema
-from trackbeam.formats.packing import pack_table, unpack_table
-from trackbeam.formats.schema import join_tables, microseconds
+from trackbeam.schema.detections import join_tables, microseconds
+from trackbeam.schema.estimates import LATER_COLUMNS, estimates_schema
+from trackbeam.schema.packing import pack_table, unpack_table
 from trackbeam.streaming.event_time import by_sensor
 from trackbeam.streaming.job import StreamJob
 from trackbeam.streaming.live_tracks import LiveTracks, Track

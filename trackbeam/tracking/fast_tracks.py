@@ -14,7 +14,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from trackbeam.arrays import Floats
-from trackbeam.formats.columns import encode, run_starts
+from trackbeam.schema.columns import encode, run_starts
 
 _SPEEDS, _FASTEST = "speeds", "fastest"
 # A stream stores its counts at every step, so they must stay few.

@@ -10,7 +10,7 @@ from trackbeam.config import Radar
 from trackbeam.filters.blocks import Plots
 from trackbeam.filters.height import climb, slant
 from trackbeam.filters.windows import Windows
-from trackbeam.formats.schema import MARKS, Mark, marked, optional_numbers
+from trackbeam.schema.detections import MARKS, Mark, marked, optional_numbers
 from trackbeam.tracking.runs import held
 from trackbeam.tracking.tracks import Tracks
 

@@ -11,8 +11,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from trackbeam.config import Config
-from trackbeam.formats.estimates import LEARNT_SIGMA_COLUMNS
-from trackbeam.formats.sigmas import SIGMA_COLUMNS, WIDE_SIGMAS
+from trackbeam.schema.estimates import LEARNT_SIGMA_COLUMNS
+from trackbeam.schema.sigmas import SIGMA_COLUMNS, WIDE_SIGMAS
 from trackbeam.tracking.fast_tracks import speed_signs, too_fast
 
 _LEAST_ROWS = 30

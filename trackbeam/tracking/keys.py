@@ -9,8 +9,8 @@ from numpy.typing import NDArray
 
 from trackbeam.arrays import Indices
 from trackbeam.compiled import compiled
-from trackbeam.formats.columns import encode
-from trackbeam.formats.schema import sensor_ids
+from trackbeam.schema.columns import encode
+from trackbeam.schema.detections import sensor_ids
 
 _NO_SENSOR, _COLON = pa.array([""]), pa.scalar(":")
 

@@ -10,7 +10,7 @@ import pyarrow as pa
 from trackbeam.arrays import Floats, Indices
 from trackbeam.config import Config
 from trackbeam.filters.windows import NO_LAG, Windows, plan_windows
-from trackbeam.formats.schema import Mark, marked, microseconds
+from trackbeam.schema.detections import Mark, marked, microseconds
 from trackbeam.times.units import SECOND
 from trackbeam.tracking.plots import gap_microseconds
 

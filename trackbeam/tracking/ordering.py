@@ -7,8 +7,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from trackbeam.arrays import Floats, Indices, Mask
-from trackbeam.formats.python_values import python_values
-from trackbeam.formats.schema import (
+from trackbeam.schema.detections import (
     ADDRESS,
     CALLSIGN,
     KEPT_PREFIX,
@@ -18,6 +17,7 @@ from trackbeam.formats.schema import (
     optional_numbers,
     reject,
 )
+from trackbeam.schema.python_values import python_values
 from trackbeam.tracking.keys import identify, order_of_codes
 from trackbeam.tracking.tracks import DETECTION_VALUES, Tracks
 

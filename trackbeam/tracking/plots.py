@@ -6,8 +6,8 @@ import pyarrow as pa
 from trackbeam.arrays import Floats, Indices
 from trackbeam.config import Config, Radar
 from trackbeam.filters.blocks import FilterSettings, Plots, with_cross_sigma
-from trackbeam.formats.schema import MARKS, Mark, marked, microseconds, optional_numbers
-from trackbeam.formats.sigmas import sigmas
+from trackbeam.schema.detections import MARKS, Mark, marked, microseconds, optional_numbers
+from trackbeam.schema.sigmas import sigmas
 from trackbeam.times.units import SECOND
 from trackbeam.tracking.heights import Vertical, filter_vertical, level_ranges
 from trackbeam.tracking.keys import scrambled, stable_hashes

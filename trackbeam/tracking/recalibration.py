@@ -13,7 +13,7 @@ from trackbeam.arrays import Floats, Indices
 from trackbeam.config import Config, Radar
 from trackbeam.filters import registry
 from trackbeam.filters.blocks import Plots
-from trackbeam.formats.sigmas import WIDE_SIGMAS
+from trackbeam.schema.sigmas import WIDE_SIGMAS
 from trackbeam.tracking.plots import filter_settings
 from trackbeam.tracking.tracks import Tracks
 

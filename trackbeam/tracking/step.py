@@ -18,8 +18,7 @@ from trackbeam.filters.blocks import (
     INIT,
     STATUSES,
 )
-from trackbeam.formats.estimates import LEARNT_SIGMA_COLUMNS, estimates_table, no_estimates
-from trackbeam.formats.schema import (
+from trackbeam.schema.detections import (
     BARE_END,
     NO_REJECTED,
     TIMESTAMP,
@@ -32,7 +31,8 @@ from trackbeam.formats.schema import (
     reject,
     sensor_ids,
 )
-from trackbeam.formats.sigmas import SIGMA_COLUMNS, sigmas
+from trackbeam.schema.estimates import LEARNT_SIGMA_COLUMNS, estimates_table, no_estimates
+from trackbeam.schema.sigmas import SIGMA_COLUMNS, sigmas
 from trackbeam.tracking.heights import finish_heights
 from trackbeam.tracking.keys import identify
 from trackbeam.tracking.learnt import attach, attached

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import pyarrow as pa
 
 from trackbeam.config import Config, with_radars
-from trackbeam.formats.schema import join_rows, microseconds
+from trackbeam.schema.detections import join_rows, microseconds
 from trackbeam.tracking.learnt import Calibration, attach
 from trackbeam.tracking.step import END_OF_TIME, Step, advance
 from trackbeam.tracking.tracks import Tracks

@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from trackbeam.arrays import Floats, Indices, Mask
 from trackbeam.errors import TrackbeamError
 from trackbeam.filters.height import climb
-from trackbeam.formats.schema import OPTIONAL_NUMBERS
+from trackbeam.schema.detections import OPTIONAL_NUMBERS
 
 STATE_VERSION = 3
 NEVER = -(2**62)  # The last time of a track that has had no detection.

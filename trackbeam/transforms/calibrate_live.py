@@ -18,7 +18,7 @@ from apache_beam.utils.timestamp import Timestamp
 from trackbeam.calibration.live import LiveCalibrator
 from trackbeam.calibration.sample import MOST_RADARS
 from trackbeam.config import Config
-from trackbeam.formats.schema import DETECTIONS, join_tables, microseconds
+from trackbeam.schema.detections import DETECTIONS, join_tables, microseconds
 from trackbeam.tracking.block import Block
 from trackbeam.tracking.keys import keyed_blocks
 from trackbeam.tracking.tracks import NEVER

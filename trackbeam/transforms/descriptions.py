@@ -14,8 +14,8 @@ import pyarrow as pa
 from apache_beam.typehints.row_type import RowTypeConstraint
 
 from trackbeam.config import Config
-from trackbeam.formats.estimates import as_written, estimates_schema
 from trackbeam.formats.tables.vocabulary import headers_called
+from trackbeam.schema.estimates import as_written, estimates_schema
 
 _NOTE = "_trackbeam_description"
 

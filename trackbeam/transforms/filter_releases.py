@@ -9,8 +9,8 @@ import pyarrow as pa
 from apache_beam.pvalue import TaggedOutput
 
 from trackbeam.config import Config
-from trackbeam.formats.schema import DETECTIONS
-from trackbeam.output.table_files import ESTIMATES, REJECTED
+from trackbeam.schema.detections import DETECTIONS
+from trackbeam.schema.kinds import ESTIMATES, REJECTED
 from trackbeam.streaming.release import Release
 from trackbeam.tracking.keys import keyed_blocks
 from trackbeam.transforms.filter_tracks import FilterResults

@@ -15,11 +15,11 @@ from trackbeam.calibration.registration import needs_registration
 from trackbeam.calibration.sample import by_radar
 from trackbeam.config import Config
 from trackbeam.errors import TrackbeamError, python_terms
-from trackbeam.formats.estimates import estimates_schema
 from trackbeam.formats.frames import as_mapping, check_table, is_table, reading_in_python_terms
 from trackbeam.formats.rows import read_rows
-from trackbeam.formats.schema import NO_REJECTED, Reading
-from trackbeam.output.table_files import ESTIMATES, REJECTED
+from trackbeam.schema.detections import NO_REJECTED, Reading
+from trackbeam.schema.estimates import estimates_schema
+from trackbeam.schema.kinds import ESTIMATES, REJECTED
 from trackbeam.tracking.block import Block
 from trackbeam.tracking.keys import keyed_blocks
 from trackbeam.transforms.calibrate import Calibrate

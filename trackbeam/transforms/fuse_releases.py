@@ -10,12 +10,12 @@ from apache_beam import typehints
 from apache_beam.transforms import userstate
 
 from trackbeam.config import Config
-from trackbeam.formats.packing import pack_parts, unpack_parts
-from trackbeam.formats.schema import join_rows
 from trackbeam.fusion.placing import sightings_of
 from trackbeam.fusion.sightings import SIGHTINGS
 from trackbeam.fusion.state import FusionState
 from trackbeam.fusion.step import fuse_sighted
+from trackbeam.schema.detections import join_rows
+from trackbeam.schema.packing import pack_parts, unpack_parts
 from trackbeam.tracking.tracks import NEVER
 from trackbeam.transforms.fuse_tracks import NETWORK, TARGETS
 from trackbeam.transforms.stateful import plan_timer, state_cell, watermark_timer

@@ -19,12 +19,12 @@ from apache_beam.transforms.window import GlobalWindow, GlobalWindows
 from trackbeam.config import Config, with_radars
 from trackbeam.errors import TrackbeamError, python_terms
 from trackbeam.fusion.placing import sightings_of
-from trackbeam.fusion.schema import FUSED_SCHEMA
 from trackbeam.fusion.state import FusionState
 from trackbeam.fusion.step import fuse_sighted
 from trackbeam.output.spill import Spill
-from trackbeam.output.table_files import FUSED
 from trackbeam.output.time_order import TimeOrder
+from trackbeam.schema.fused import FUSED_SCHEMA
+from trackbeam.schema.kinds import FUSED
 from trackbeam.tracking.learnt import Calibration, attach, attached
 from trackbeam.tracking.step import END_OF_TIME
 from trackbeam.transforms.coders import TableCoder

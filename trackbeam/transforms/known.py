@@ -7,7 +7,7 @@ from typing import NamedTuple
 import pyarrow as pa
 
 from trackbeam.calibration.sample import by_radar
-from trackbeam.formats.schema import microseconds
+from trackbeam.schema.detections import microseconds
 from trackbeam.tracking.step import END_OF_TIME
 from trackbeam.tracking.timeline import Fit, Timeline, from_time, timeline_of
 

@@ -11,9 +11,9 @@ from trackbeam.config import Config
 from trackbeam.errors import python_terms
 from trackbeam.formats.files import ReadPlan, ReadTask, plan_reads
 from trackbeam.formats.frames import reading_in_python_terms
-from trackbeam.formats.schema import Reading
 from trackbeam.output.batch_job import readings
 from trackbeam.output.storage import find_files, open_file
+from trackbeam.schema.detections import Reading
 from trackbeam.transforms.descriptions import describe
 
 _LOG = logging.getLogger("trackbeam")

@@ -21,9 +21,9 @@ from apache_beam.utils.timestamp import Timestamp
 from trackbeam.arrays import Indices
 from trackbeam.calibration.own_plots import may_need_calibration
 from trackbeam.config import Config
-from trackbeam.formats.columns import value_counts
-from trackbeam.formats.schema import DETECTIONS, join_rows, join_tables, microseconds
-from trackbeam.output.table_files import ESTIMATES, REJECTED
+from trackbeam.schema.columns import value_counts
+from trackbeam.schema.detections import DETECTIONS, join_rows, join_tables, microseconds
+from trackbeam.schema.kinds import ESTIMATES, REJECTED
 from trackbeam.streaming import upgrades
 from trackbeam.streaming.live_tracks import LiveTracks
 from trackbeam.streaming.release import Release

@@ -21,9 +21,9 @@ from apache_beam.utils.timestamp import Timestamp
 
 from trackbeam.config import Config
 from trackbeam.errors import TrackbeamError, python_terms
-from trackbeam.formats.python_values import python_values
-from trackbeam.formats.schema import TIMESTAMP
 from trackbeam.formats.tables.objects import to_text
+from trackbeam.schema.detections import TIMESTAMP
+from trackbeam.schema.python_values import python_values
 from trackbeam.times.units import EPOCH, SECOND
 from trackbeam.transforms.descriptions import description_of, estimate_columns
 

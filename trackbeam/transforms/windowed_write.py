@@ -20,12 +20,12 @@ from apache_beam.portability import common_urns
 from apache_beam.transforms import trigger, window
 from apache_beam.utils.timestamp import Timestamp
 
-from trackbeam.formats.estimates import estimates_schema
-from trackbeam.formats.packing import pack_table, unpack_table
-from trackbeam.formats.schema import join_tables
 from trackbeam.output.stream_folder import StreamFolder, part_name
 from trackbeam.output.summary import Tally
-from trackbeam.output.table_files import ESTIMATES, FUSED, REJECTED
+from trackbeam.schema.detections import join_tables
+from trackbeam.schema.estimates import estimates_schema
+from trackbeam.schema.kinds import ESTIMATES, FUSED, REJECTED
+from trackbeam.schema.packing import pack_table, unpack_table
 from trackbeam.streaming.publishing import published_kind
 from trackbeam.streaming.status import latency_of
 from trackbeam.tracking.keys import split_by

@@ -11,13 +11,13 @@ from apache_beam.transforms.window import GlobalWindows
 from trackbeam.aliases import FilePath
 from trackbeam.config import Config
 from trackbeam.errors import TrackbeamError, in_python_terms, python_terms
-from trackbeam.formats.estimates import estimates_schema
-from trackbeam.formats.schema import NO_REJECTED
-from trackbeam.fusion.schema import FUSED_SCHEMA
 from trackbeam.output.batch_folder import OutputFolder, PartWriter
 from trackbeam.output.batch_job import calibrated
 from trackbeam.output.summary import Tally
-from trackbeam.output.table_files import ESTIMATES, FUSED, REJECTED
+from trackbeam.schema.detections import NO_REJECTED
+from trackbeam.schema.estimates import estimates_schema
+from trackbeam.schema.fused import FUSED_SCHEMA
+from trackbeam.schema.kinds import ESTIMATES, FUSED, REJECTED
 from trackbeam.tracking.learnt import attached
 from trackbeam.transforms.descriptions import description_of
 from trackbeam.transforms.filter_tracks import FilterResults

@@ -10,7 +10,7 @@ from asterix.generated import Cat_001_1_4, Cat_002_1_2, Cat_034_1_29, Cat_048_1_
 
 from trackbeam.config import Config
 from trackbeam.formats.asterix import read_asterix
-from trackbeam.formats.schema import Reading, join_rows
+from trackbeam.schema.detections import Reading, join_rows
 from trackbeam.times.times_of_day import DayClock
 
 MIDNIGHT = int(dt.datetime(2024, 2, 28, tzinfo=dt.UTC).timestamp())

@@ -28,7 +28,7 @@ from tests.formats.asterix.samples import (
     udp,
 )
 from trackbeam.formats.asterix import KEPT_FIELDS, looks_like_asterix
-from trackbeam.formats.schema import Mark, marked
+from trackbeam.schema.detections import Mark, marked
 
 RECORDINGS = [
     "bcn_cat048.ast",

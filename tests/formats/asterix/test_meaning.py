@@ -14,7 +14,7 @@ from tests.formats.recorded import planned, read_files
 from tests.support import trackbeam
 from trackbeam.config import Config
 from trackbeam.formats.asterix import MessageReader
-from trackbeam.formats.schema import Mark
+from trackbeam.schema.detections import Mark
 from trackbeam.times.times_of_day import DayClock
 from trackbeam.tracking.step import END_OF_TIME, advance
 from trackbeam.tracking.tracks import Tracks

@@ -9,8 +9,8 @@ from asterix.generated import Cat_010_1_1
 from tests.formats.asterix.samples import NOON, SENSOR, block, record, rejections, ticks
 from tests.formats.recorded import read_files
 from trackbeam import Config, filter_table
-from trackbeam.formats.geometry import horizontal_range, on_earth
-from trackbeam.formats.schema import Mark, marked
+from trackbeam.schema.detections import Mark, marked
+from trackbeam.schema.geometry import horizontal_range, on_earth
 
 SITE = (47.46, 8.55, 450.0)
 

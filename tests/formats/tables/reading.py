@@ -9,7 +9,7 @@ import pyarrow.parquet as pq
 
 from trackbeam.config import Config
 from trackbeam.formats.files import plan_reads, read_task
-from trackbeam.formats.schema import DETECTIONS, REJECTED, Reading, join_tables
+from trackbeam.schema.detections import DETECTIONS, REJECTED, Reading, join_tables
 
 HEADER = "track_id,time,range_m,azimuth_deg"
 CSV = f"{HEADER}\n007,2024-03-05T10:15:00Z,12345.5,45.25\nAñé,2024-03-14T10:15:04.5Z,1000,359\n"

@@ -5,7 +5,7 @@ import pytest
 from tests.formats.tables.paths import each_path, warned
 from tests.formats.tables.reading import HEADER, column, read, rejections, stored, table, values
 from trackbeam.errors import TrackbeamError
-from trackbeam.formats.schema import DETECTIONS
+from trackbeam.schema.detections import DETECTIONS
 
 
 @each_path()

@@ -8,7 +8,7 @@ from tests.formats.tables.paths import each_path, warned
 from tests.formats.tables.reading import column, read, rejections, stored, table
 from trackbeam.config import Config
 from trackbeam.formats.rows import read_rows
-from trackbeam.formats.schema import Mark, marked
+from trackbeam.schema.detections import Mark, marked
 
 
 def starts(reading):

@@ -8,8 +8,8 @@ import trackbeam
 from tests.formats.tables.paths import each_path, warned
 from tests.formats.tables.reading import column, read, rejections, stored, table
 from trackbeam.errors import TrackbeamError
-from trackbeam.formats.geometry import on_earth
 from trackbeam.formats.positions import east_north
+from trackbeam.schema.geometry import on_earth
 
 SITE = (41.3, 2.1, 500.0)
 

@@ -16,12 +16,12 @@ from tests.output.export.exporting import export
 from tests.output.report.outputs import batch_output, edit_summary, plots_of_flight
 from tests.plots import CONFIG, straight
 from trackbeam.estimate_fields import HEIGHT_FIELDS
-from trackbeam.formats.schema import SHIP_POSITION
 from trackbeam.output.batch_folder import OutputFolder
 from trackbeam.output.batch_job import BatchJob
 from trackbeam.output.report.findings import gather_findings
 from trackbeam.output.report.names import other_names
 from trackbeam.runners.local.batch import run_local
+from trackbeam.schema.detections import SHIP_POSITION
 
 SITE = "46.5,8,2500"
 NEWEST_COLUMNS = [*HEIGHT_FIELDS, "true_heading_deg", "is_placed", "is_height_from_radar"]

@@ -12,12 +12,12 @@ import pyproj
 
 from tests.plots import CONFIG, START
 from trackbeam import filter_table
-from trackbeam.formats.estimates import estimates_schema
 from trackbeam.fusion.state import FusionState
 from trackbeam.fusion.step import fuse
 from trackbeam.output.batch_folder import OutputFolder, PartWriter
 from trackbeam.output.stream_folder import StreamFolder
 from trackbeam.output.summary import Tally
+from trackbeam.schema.estimates import estimates_schema
 from trackbeam.tracking.step import END_OF_TIME
 
 

@@ -11,9 +11,9 @@ import pytest
 from tests.output.report.outputs import batch_output, edit_summary, stream_output
 from tests.plots import CONFIG, START, straight, untidy
 from trackbeam import TrackbeamError, filter_table
-from trackbeam.formats.schema import VERSION_KEY
 from trackbeam.output.report.findings import gather_findings
 from trackbeam.output.summary import Tally
+from trackbeam.schema.detections import VERSION_KEY
 
 FORMATS = ("parquet", "arrow")
 FIRST_PART = "estimates/part-00000.parquet"

@@ -7,9 +7,9 @@ from hypothesis import strategies as st
 
 from tests.plots import shuffled
 from trackbeam import TrackbeamError
-from trackbeam.formats.schema import TIMESTAMP
 from trackbeam.output.report.sample import Limits, choose_tracks, draw_sample
 from trackbeam.output.report.track_counts import count_tracks
+from trackbeam.schema.detections import TIMESTAMP
 
 LIMITS = Limits(rows=1000, tracks=20, long_track=200)
 

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 from tests.plots import CONFIG, START
 from tests.runners.stream.simulated import FAR, TICK, plot, steady
-from trackbeam.formats.schema import MARKS, Mark
+from trackbeam.schema.detections import MARKS, Mark
 from trackbeam.streaming import decoding, held_rows
 
 LAG, DELAY = 6, 2

@@ -12,8 +12,8 @@ from trackbeam.formats.asterix import uaps
 from trackbeam.formats.asterix.flags import Flags
 from trackbeam.formats.asterix.texts import callsigns, in_digits, spelt
 from trackbeam.formats.asterix.uaps import ABSENT, Rows, sensor_id
-from trackbeam.formats.columns import with_nulls
 from trackbeam.formats.positions import east_north, slant_polar
+from trackbeam.schema.columns import with_nulls
 from trackbeam.times.units import TICKS_A_SECOND
 
 # The decoded fields that --keep may name.

@@ -31,10 +31,10 @@ from trackbeam.formats.asterix.uaps import (
     TIME,
     have_position,
 )
-from trackbeam.formats.schema import Reading
 from trackbeam.formats.tables.decoding import Text
 from trackbeam.formats.tables.problems import InputError
 from trackbeam.prefetch import ahead
+from trackbeam.schema.detections import Reading
 from trackbeam.times.times_of_day import NO_TIME, DayClock
 
 _WITH_PLOTS = (1, 10, 48)  # Categories.

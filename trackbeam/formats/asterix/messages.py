@@ -15,7 +15,7 @@ from trackbeam.formats.asterix.plots import to_reading
 from trackbeam.formats.asterix.scanner import Piece, Scanner
 from trackbeam.formats.asterix.short_times import new_references, restore_times
 from trackbeam.formats.asterix.uaps import ABSENT
-from trackbeam.formats.schema import Reading
+from trackbeam.schema.detections import Reading
 from trackbeam.times.times_of_day import DayClock
 
 _STATE_VERSION = 2  # Version 1 has no chains.

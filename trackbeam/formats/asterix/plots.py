@@ -14,10 +14,10 @@ from trackbeam.formats.asterix.flags import Flags
 from trackbeam.formats.asterix.scanner import Damage, Piece
 from trackbeam.formats.asterix.texts import encoded
 from trackbeam.formats.asterix.uaps import ABSENT, Rows
-from trackbeam.formats.columns import nan_as_null
 from trackbeam.formats.reports import check_reports
-from trackbeam.formats.schema import ADDRESS, CALLSIGN, TIMESTAMP, Mark, Reading, rejected_rows
-from trackbeam.formats.sigmas import sites_of
+from trackbeam.schema.columns import nan_as_null
+from trackbeam.schema.detections import ADDRESS, CALLSIGN, TIMESTAMP, Mark, Reading, rejected_rows
+from trackbeam.schema.sigmas import sites_of
 from trackbeam.times.times_of_day import NO_TIME, DayClock
 from trackbeam.times.units import DAY_SECONDS, TICKS_A_SECOND
 

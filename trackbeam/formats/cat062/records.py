@@ -16,9 +16,9 @@ from numpy.typing import NDArray
 
 from trackbeam.arrays import Floats, Indices, Mask
 from trackbeam.formats.cat062.track_numbers import TrackNumbers
-from trackbeam.formats.estimates import ON_EARTH, TRUE_HEADING
 from trackbeam.formats.motion import best_height, has_velocity, is_fused, numbers
-from trackbeam.formats.schema import microseconds
+from trackbeam.schema.detections import microseconds
+from trackbeam.schema.estimates import ON_EARTH, TRUE_HEADING
 from trackbeam.times.units import DAY_MICROS, DAY_SECONDS, SECOND
 
 # The columns that are read, where a table has them.

@@ -18,9 +18,9 @@ import pyarrow as pa
 
 from trackbeam.arrays import Indices
 from trackbeam.errors import TrackbeamError
-from trackbeam.formats.columns import encode
 from trackbeam.formats.motion import is_fused
-from trackbeam.formats.schema import microseconds
+from trackbeam.schema.columns import encode
+from trackbeam.schema.detections import microseconds
 from trackbeam.times.units import SECOND
 
 _VERSION = 1

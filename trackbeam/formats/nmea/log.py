@@ -25,8 +25,8 @@ from trackbeam.formats.nmea.own_ship import MOTION_LIFE, UNDER_WAY_MPS, OwnShip
 from trackbeam.formats.nmea.preview import Preview
 from trackbeam.formats.nmea.sentences import is_remnant
 from trackbeam.formats.nmea.targets import NUMBER, Target, check_targets, read_target
-from trackbeam.formats.schema import Reading, rejected_rows
 from trackbeam.formats.tables.decoding import Text
+from trackbeam.schema.detections import Reading, rejected_rows
 from trackbeam.times.stamps import Stamps
 from trackbeam.times.times_of_day import DayClock
 

@@ -9,14 +9,14 @@ import numpy as np
 import pyarrow as pa
 
 from trackbeam.config import Config
-from trackbeam.formats.columns import nan_as_null
 from trackbeam.formats.nmea.navigation import METRES
 from trackbeam.formats.nmea.own_ship import HEADING_LIFE, MOTION_LIFE, RADAR_CLOCK, OwnShip
 from trackbeam.formats.nmea.sentences import Sentence, degrees, number
 from trackbeam.formats.positions import east_north, slant_polar
 from trackbeam.formats.reports import check_reports
-from trackbeam.formats.schema import CALLSIGN, SHIP_POSITION, TIMESTAMP, Mark, Reading
-from trackbeam.formats.sigmas import sites_of
+from trackbeam.schema.columns import nan_as_null
+from trackbeam.schema.detections import CALLSIGN, SHIP_POSITION, TIMESTAMP, Mark, Reading
+from trackbeam.schema.sigmas import sites_of
 from trackbeam.times.numbers import read_hhmmss
 from trackbeam.times.times_of_day import NO_TIME, DayClock
 

@@ -13,12 +13,12 @@ import pyarrow.compute as pc
 from trackbeam.arrays import Floats, Mask
 from trackbeam.errors import Warned
 from trackbeam.formats import positions
-from trackbeam.formats.schema import Mark
-from trackbeam.formats.sigmas import given_sigmas, sites_of
 from trackbeam.formats.tables import cells
 from trackbeam.formats.tables.layout import NO_COLUMN, Column
 from trackbeam.formats.tables.row_check import RowCheck
 from trackbeam.formats.tables.vocabulary import FLIGHT_LEVELS, is_among
+from trackbeam.schema.detections import Mark
+from trackbeam.schema.sigmas import given_sigmas, sites_of
 
 _NO_SITE = "cannot be placed, as its radar has no site; add --site LAT,LON,HEIGHT_M"
 

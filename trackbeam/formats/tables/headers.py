@@ -11,7 +11,6 @@ from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 
 from trackbeam.config import CHOICES, Config
-from trackbeam.formats.schema import SHIP_POSITION
 from trackbeam.formats.tables import tshark, vocabulary
 from trackbeam.formats.tables.height_columns import extra_heights
 from trackbeam.formats.tables.layout import (
@@ -31,6 +30,7 @@ from trackbeam.formats.tables.vocabulary import (
     is_among,
     stated_unit,
 )
+from trackbeam.schema.detections import SHIP_POSITION
 
 MAX_COLUMNS = 10_000
 POLAR, PLANE, GLOBE = POSITIONS = (("range", "azimuth"), ("x", "y"), ("latitude", "longitude"))

@@ -7,8 +7,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from trackbeam.errors import TrackbeamError
-from trackbeam.formats.schema import KEPT_PREFIX
 from trackbeam.formats.tables import cells
+from trackbeam.schema.detections import KEPT_PREFIX
 
 # Text becomes a number only if nothing is lost. So 007 and the Mode S address 4840E6 stay text, as
 # does a whole part of more digits than an int64 (18) or a float64 (15) is sure to hold.

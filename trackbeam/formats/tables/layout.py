@@ -5,8 +5,8 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from trackbeam.config import Config
-from trackbeam.formats.schema import SHIP_POSITION
 from trackbeam.formats.tables.vocabulary import UNIT_SETTINGS, stated_unit
+from trackbeam.schema.detections import SHIP_POSITION
 
 ID_ROLES = ("track_id", "sensor_id")
 # A table can do without these, and an empty one must not demand a unit or a choice.

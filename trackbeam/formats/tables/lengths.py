@@ -7,7 +7,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from trackbeam.formats.python_values import python_values
+from trackbeam.schema.python_values import python_values
 
 MAX_NAME_BYTES = 1024  # Of a track id, a sensor id or a callsign.
 MAX_KEPT_BYTES = 65_536  # Of all a row's kept values. JSON may take six bytes to spell one.

@@ -10,9 +10,9 @@ import numpy as np
 import pyarrow as pa
 
 from trackbeam.config import Config
-from trackbeam.formats.schema import rejected_rows
 from trackbeam.formats.tables.headers import find_layout
 from trackbeam.formats.tables.layout import Layout
+from trackbeam.schema.detections import rejected_rows
 
 PIECE_ROWS = 250_000
 

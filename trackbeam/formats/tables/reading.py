@@ -8,7 +8,6 @@ import pyarrow as pa
 from trackbeam.config import Config
 from trackbeam.formats.normalise import check_rows
 from trackbeam.formats.rows import check_objects
-from trackbeam.formats.schema import Reading
 from trackbeam.formats.tables.columnar import ColumnarReader, Part
 from trackbeam.formats.tables.delimited import DelimitedReader, tidied
 from trackbeam.formats.tables.headers import GLOBE, PLANE
@@ -17,6 +16,7 @@ from trackbeam.formats.tables.layout import Layout
 from trackbeam.formats.tables.pieces import TableReader, rejected_whole
 from trackbeam.formats.tables.vocabulary import ADDRESSES, headers_for, is_among
 from trackbeam.formats.tables.whole_file import Conventions
+from trackbeam.schema.detections import Reading
 from trackbeam.times.times_of_day import DayClock
 
 

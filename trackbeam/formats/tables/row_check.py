@@ -16,13 +16,13 @@ import pyarrow.compute as pc
 from trackbeam.arrays import Floats
 from trackbeam.config import AZIMUTH_SIGMA_LIMITS, RANGE_SIGMA_LIMITS, Config
 from trackbeam.errors import TrackbeamError, Warned
-from trackbeam.formats.python_values import python_values
-from trackbeam.formats.schema import KEPT_PREFIX, TIMESTAMP, rejected_rows
 from trackbeam.formats.tables import cells, lengths, tshark
 from trackbeam.formats.tables.kept import unencoded
 from trackbeam.formats.tables.layout import Column, Layout
 from trackbeam.formats.tables.time_column import apply_dates, read_times
 from trackbeam.formats.tables.vocabulary import SCALES, stated_zone, unit_pattern
+from trackbeam.schema.detections import KEPT_PREFIX, TIMESTAMP, rejected_rows
+from trackbeam.schema.python_values import python_values
 from trackbeam.times.instants import Fault, Kind, to_utc
 from trackbeam.times.numbers import refuse_coarse_floats
 from trackbeam.times.times_of_day import NO_TIME, DayClock

@@ -9,8 +9,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from trackbeam.config import Config
-from trackbeam.formats.columns import encode
 from trackbeam.formats.tables import cells
+from trackbeam.schema.columns import encode
 from trackbeam.times import numbers, spellings
 from trackbeam.times.instants import UNSTATED, Fault, Kind, Times
 from trackbeam.times.numbers import HHMMSS, from_counts, from_floats

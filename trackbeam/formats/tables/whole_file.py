@@ -14,7 +14,6 @@ import numpy as np
 import pyarrow as pa
 
 from trackbeam.config import Config
-from trackbeam.formats.columns import encode
 from trackbeam.formats.normalise import check_rows
 from trackbeam.formats.tables import cells
 from trackbeam.formats.tables.columnar import ColumnarReader
@@ -26,6 +25,7 @@ from trackbeam.formats.tables.pieces import TableReader
 from trackbeam.formats.tables.problems import FlagError
 from trackbeam.formats.tables.spelling import DateOrders, DecimalMarks, FloatIds, KeptTypes
 from trackbeam.formats.tables.time_column import apply_dates, hhmmss_advice, read_times
+from trackbeam.schema.columns import encode
 from trackbeam.times.instants import Fault, Kind
 from trackbeam.times.numbers import HHMMSS, refuse_coarse_floats
 from trackbeam.times.units import DAY_SECONDS

@@ -12,7 +12,6 @@ import pyarrow as pa
 from trackbeam.aliases import Progress
 from trackbeam.errors import TrackbeamError
 from trackbeam.formats import cat062
-from trackbeam.formats.estimates import ON_EARTH, TRUE_HEADING
 from trackbeam.formats.motion import is_fused
 from trackbeam.output.export import geojson, geoparquet, kml, segments, spreadsheet
 from trackbeam.output.export.selection import Selection, Survey, survey
@@ -20,6 +19,7 @@ from trackbeam.output.export.sorting import sorted_on_disk
 from trackbeam.output.picture import Picture, as_tracks
 from trackbeam.output.results import Results
 from trackbeam.output.sites import Sites
+from trackbeam.schema.estimates import ON_EARTH, TRUE_HEADING
 
 ENDINGS = (".csv", ".geojson", ".kml", ".parquet", ".ast")
 SPREADSHEET_ROWS = 1_048_575  # Below the header, in Excel and LibreOffice.

@@ -13,9 +13,9 @@ import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from trackbeam.arrays import Floats
-from trackbeam.formats.columns import run_starts
 from trackbeam.formats.motion import best_height, numbers
-from trackbeam.formats.schema import microseconds
+from trackbeam.schema.columns import run_starts
+from trackbeam.schema.detections import microseconds
 
 KEY = ("sensor_id", "track_id", "segment_start")
 # What is read, where the rows have it.

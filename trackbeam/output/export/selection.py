@@ -12,10 +12,10 @@ import pyarrow.compute as pc
 from trackbeam.aliases import Progress
 from trackbeam.errors import TrackbeamError
 from trackbeam.formats.motion import is_fused
-from trackbeam.formats.schema import microseconds
 from trackbeam.output.export.segments import KEY, iso_times
 from trackbeam.output.picture import Picture
-from trackbeam.output.table_files import FUSED
+from trackbeam.schema.detections import microseconds
+from trackbeam.schema.kinds import FUSED
 from trackbeam.times.times_of_day import nearest
 from trackbeam.times.units import DAY_MICROS, EPOCH, SECOND
 

@@ -12,7 +12,6 @@ import pyarrow as pa
 
 from trackbeam.config import Config
 from trackbeam.formats.motion import with_columns
-from trackbeam.formats.schema import KEPT_PREFIX
 from trackbeam.fusion.sightings import SLOW_SIGMA_NAMES
 from trackbeam.output.picture import Picture
 from trackbeam.output.report import names, track_counts
@@ -29,8 +28,9 @@ from trackbeam.output.report.sigma_check import Finding, check_sigmas
 from trackbeam.output.results import Results
 from trackbeam.output.sites import Sited, Sites
 from trackbeam.output.summary import Tally
-from trackbeam.output.table_files import ESTIMATES, FUSED
 from trackbeam.output.table_reading import damaged
+from trackbeam.schema.detections import KEPT_PREFIX
+from trackbeam.schema.kinds import ESTIMATES, FUSED
 
 # What is drawn or checked, besides what `Picture` always reads. Lean results lack most of it.
 _COLUMNS = (

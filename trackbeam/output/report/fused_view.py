@@ -12,12 +12,12 @@ import pyarrow.compute as pc
 
 from trackbeam.arrays import Floats
 from trackbeam.config import Site
-from trackbeam.formats.estimates import ON_EARTH, TRUE_HEADING
 from trackbeam.formats.motion import numbers, with_columns
-from trackbeam.formats.schema import KEPT_PREFIX
 from trackbeam.output.picture import Picture, as_tracks
 from trackbeam.output.report import track_counts
 from trackbeam.output.report.sample import COVARIANCES, Limits, Sample, choose_tracks, draw_sample
+from trackbeam.schema.detections import KEPT_PREFIX
+from trackbeam.schema.estimates import ON_EARTH, TRUE_HEADING
 
 FUSED_ID = "\0fused"  # Stands in for a sensor id, and cannot be mistaken for one.
 _COUNTED = ("target_id", "segment_start", "time", "latitude_deg")

@@ -9,10 +9,10 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from trackbeam.errors import TrackbeamError
-from trackbeam.formats.estimates import ON_EARTH, TRUE_HEADING
-from trackbeam.formats.schema import KEPT_PREFIX
 from trackbeam.output.results import Results, as_text
-from trackbeam.output.table_files import ESTIMATES, FUSED
+from trackbeam.schema.detections import KEPT_PREFIX
+from trackbeam.schema.estimates import ON_EARTH, TRUE_HEADING
+from trackbeam.schema.kinds import ESTIMATES, FUSED
 
 _ADDRESS = re.compile("address|icao|mode_?s", re.IGNORECASE)
 _OTHER_IDENTITY = re.compile("mmsi|imo|squawk", re.IGNORECASE)

@@ -12,10 +12,7 @@ from numpy.typing import NDArray
 
 from trackbeam.arrays import Floats
 from trackbeam.filters.blocks import STATUSES
-from trackbeam.formats.columns import encode
-from trackbeam.formats.estimates import ON_EARTH, TRUE_HEADING
 from trackbeam.formats.motion import best_height, numbers
-from trackbeam.formats.schema import microseconds
 from trackbeam.output.report.findings import Findings
 from trackbeam.output.report.fused_view import FUSED_ID
 from trackbeam.output.report.maps import Maps
@@ -23,6 +20,9 @@ from trackbeam.output.report.markup import shortened
 from trackbeam.output.report.names import other_names
 from trackbeam.output.report.sample import Sample
 from trackbeam.output.sites import Sites
+from trackbeam.schema.columns import encode
+from trackbeam.schema.detections import microseconds
+from trackbeam.schema.estimates import ON_EARTH, TRUE_HEADING
 
 _LONGEST_CALLSIGN, _LONGEST_SENSORS = 24, 120
 _MOST_TEXTS = 8_000

@@ -10,10 +10,10 @@ import pyarrow.compute as pc
 
 from trackbeam.arrays import Indices
 from trackbeam.errors import TrackbeamError
-from trackbeam.formats.columns import encode
 from trackbeam.formats.motion import with_columns
-from trackbeam.formats.schema import join_tables
 from trackbeam.output.report.track_counts import hashed_keys
+from trackbeam.schema.columns import encode
+from trackbeam.schema.detections import join_tables
 
 COVARIANCES = ("cov_x_x", "cov_x_y", "cov_y_y", "cov_vx_vx", "cov_vx_vy", "cov_vy_vy")
 _STRETCH = 64  # The sigma check needs consecutive plots, so it gets unbroken runs of this many.

@@ -10,11 +10,11 @@ import pyarrow as pa
 from trackbeam.calibration.own_plots import fit_sample
 from trackbeam.calibration.sample import sample_of
 from trackbeam.config import Config, Radar
-from trackbeam.formats.columns import encode
-from trackbeam.formats.schema import source_column
-from trackbeam.formats.sigmas import SIGMA_COLUMNS, WIDE_SIGMAS
 from trackbeam.output.report.markup import figure, shortened
 from trackbeam.output.report.sample import Sample
+from trackbeam.schema.columns import encode
+from trackbeam.schema.detections import source_column
+from trackbeam.schema.sigmas import SIGMA_COLUMNS, WIDE_SIGMAS
 
 MAX_RADARS = 16  # Each needs a calibration, which takes time.
 TOO_SMALL, TOO_LARGE, FITS, UNDECIDED = "too small", "too large", "fits", "cannot tell"

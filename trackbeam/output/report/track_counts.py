@@ -14,9 +14,9 @@ import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from trackbeam.errors import TrackbeamError
-from trackbeam.formats.columns import value_counts
-from trackbeam.formats.schema import microseconds
 from trackbeam.output.summary import Tally
+from trackbeam.schema.columns import value_counts
+from trackbeam.schema.detections import microseconds
 from trackbeam.tracking.keys import scrambled, stable_hashes
 
 COLUMNS = ("sensor_id", "track_id", "time", "status")

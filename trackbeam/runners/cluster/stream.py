@@ -13,7 +13,6 @@ from typing import Any
 from apache_beam.runners.portability.flink_runner import MAGIC_HOST_NAMES, FlinkRunner
 
 from trackbeam.errors import TrackbeamError
-from trackbeam.formats.estimates import estimates_schema
 from trackbeam.output import storage
 from trackbeam.output.summary import Tally
 from trackbeam.output.table_files import check_output_format
@@ -25,6 +24,7 @@ from trackbeam.runners.cluster.failures import explained
 from trackbeam.runners.cluster.options import given, secrets_in
 from trackbeam.runners.cluster.progress import Progress
 from trackbeam.runners.cluster.submit import find_runner, submitted
+from trackbeam.schema.estimates import estimates_schema
 from trackbeam.streaming.job import StreamJob
 from trackbeam.streaming.reporter import Reporter
 from trackbeam.streaming.source import Source

@@ -22,19 +22,19 @@ import pyarrow as pa
 from trackbeam.aliases import Progress
 from trackbeam.calibration.registration import NetworkCalibrator
 from trackbeam.config import with_radars
-from trackbeam.formats.schema import DETECTIONS, NO_REJECTED, Reading, join_rows, microseconds
 from trackbeam.fusion.placing import sightings_of
-from trackbeam.fusion.schema import FUSED_SCHEMA
 from trackbeam.fusion.step import in_time_order
 from trackbeam.output import storage
 from trackbeam.output.batch_folder import Part, PartWriter
 from trackbeam.output.batch_job import BatchJob, calibrated, readings
 from trackbeam.output.spill import Spill
 from trackbeam.output.summary import Tally
-from trackbeam.output.table_files import ESTIMATES, FUSED, REJECTED
 from trackbeam.output.time_order import TimeOrder
 from trackbeam.prefetch import ahead
 from trackbeam.runners.local.threads import for_each, worker_count
+from trackbeam.schema.detections import DETECTIONS, NO_REJECTED, Reading, join_rows, microseconds
+from trackbeam.schema.fused import FUSED_SCHEMA
+from trackbeam.schema.kinds import ESTIMATES, FUSED, REJECTED
 from trackbeam.tracking.block import Block, Carry
 from trackbeam.tracking.keys import shards_of, split_by
 from trackbeam.tracking.learnt import Calibration, attach

@@ -19,13 +19,13 @@ from trackbeam.calibration.sample import RANK, by_radar, merged, sample_of
 from trackbeam.config import Config, Radar, Site, with_radars
 from trackbeam.errors import TrackbeamError
 from trackbeam.formats.files import ReadPlan, plan_reads
-from trackbeam.formats.schema import Mark, Reading, join_rows, marked, microseconds
-from trackbeam.formats.sigmas import SIGMA_COLUMNS
 from trackbeam.fusion.sightings import OFFSET_NAMES, SLOW_SIGMA_NAMES
 from trackbeam.output import storage
 from trackbeam.output.batch_job import readings
 from trackbeam.output.job_calibration import is_output_folder, learnt_by_job
 from trackbeam.output.summary import Tally
+from trackbeam.schema.detections import Mark, Reading, join_rows, marked, microseconds
+from trackbeam.schema.sigmas import SIGMA_COLUMNS
 from trackbeam.tracking.learnt import LEAST_PLOTS, Calibration
 
 MOST_REFERENCE_ROWS = 20_000_000

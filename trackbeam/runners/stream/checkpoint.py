@@ -10,8 +10,8 @@ from typing import Any
 import pyarrow as pa
 
 from trackbeam.errors import TrackbeamError
-from trackbeam.formats.packing import pack_table, unpack_table
 from trackbeam.output.stream_folder import storage_failure
+from trackbeam.schema.packing import pack_table, unpack_table
 from trackbeam.streaming.job import DATABASE_NAME
 from trackbeam.streaming.ordering import Chunk, StoredChunk
 from trackbeam.streaming.upgrades import STREAM_VERSION, upgrade_database

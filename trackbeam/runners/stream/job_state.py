@@ -8,10 +8,8 @@ from typing import Any
 import pyarrow as pa
 
 from trackbeam.config import Config
-from trackbeam.formats.schema import join_tables
 from trackbeam.output.stream_folder import StreamFolder, stream_summary
 from trackbeam.output.summary import Tally
-from trackbeam.output.table_files import ESTIMATES, FUSED, REJECTED
 from trackbeam.queues.interface import Bookmark
 from trackbeam.runners.stream.checkpoint import Checkpoint
 from trackbeam.runners.stream.filer import Filer
@@ -20,6 +18,8 @@ from trackbeam.runners.stream.fuser import Fuser
 from trackbeam.runners.stream.journal import Journal
 from trackbeam.runners.stream.outbox import Outbox
 from trackbeam.runners.stream.tracker import Tracker
+from trackbeam.schema.detections import join_tables
+from trackbeam.schema.kinds import ESTIMATES, FUSED, REJECTED
 from trackbeam.streaming import settings
 from trackbeam.streaming.job import StreamJob
 from trackbeam.streaming.publishing import published_kind

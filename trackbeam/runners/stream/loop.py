@@ -17,16 +17,17 @@ import pyarrow as pa
 
 from trackbeam.calibration.live import warm_up_fit
 from trackbeam.config import Config
-from trackbeam.formats.estimates import estimates_schema
 from trackbeam.formats.normalise import normalise
 from trackbeam.output.summary import Tally
-from trackbeam.output.table_files import ESTIMATES, check_output_format
+from trackbeam.output.table_files import check_output_format
 from trackbeam.queues import open_writer
 from trackbeam.queues.interface import UnavailableError
 from trackbeam.runners.stream.checkpoint import open_checkpoint
 from trackbeam.runners.stream.filer import files_are_due
 from trackbeam.runners.stream.job_state import JobState
 from trackbeam.runners.stream.publisher import Publisher
+from trackbeam.schema.estimates import estimates_schema
+from trackbeam.schema.kinds import ESTIMATES
 from trackbeam.streaming.event_time import IDLE_SECONDS
 from trackbeam.streaming.histogram import Histogram
 from trackbeam.streaming.job import StreamJob

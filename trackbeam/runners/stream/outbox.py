@@ -11,10 +11,10 @@ from typing import Any
 
 import pyarrow as pa
 
-from trackbeam.formats.packing import pack_table, unpack_table
 from trackbeam.output.stream_folder import ALL_KINDS
-from trackbeam.output.table_files import ESTIMATES
 from trackbeam.runners.stream.checkpoint import Checkpoint
+from trackbeam.schema.kinds import ESTIMATES
+from trackbeam.schema.packing import pack_table, unpack_table
 
 _DROPPED_A_TICK = 16  # Dropping all of a file's tables at once would hold up a tick.
 

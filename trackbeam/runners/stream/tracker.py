@@ -12,10 +12,10 @@ import pyarrow as pa
 
 from trackbeam.calibration.live import LiveCalibrator
 from trackbeam.config import Config
-from trackbeam.formats.packing import unpack_table
-from trackbeam.output.table_files import ESTIMATES
 from trackbeam.runners.stream.checkpoint import Checkpoint
 from trackbeam.runners.stream.dofn_host import DoFnHost
+from trackbeam.schema.kinds import ESTIMATES
+from trackbeam.schema.packing import unpack_table
 from trackbeam.streaming.learning import (
     calibrator_among,
     calibrator_pieces,

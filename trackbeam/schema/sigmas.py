@@ -9,7 +9,7 @@ import pyarrow.compute as pc
 
 from trackbeam.arrays import Floats, Indices
 from trackbeam.config import Config, Radar, unlisted_radar
-from trackbeam.formats.schema import optional_numbers
+from trackbeam.schema.detections import optional_numbers
 
 SIGMA_COLUMNS = ("range_sigma_m", "azimuth_sigma_deg")
 # Where nothing is known. Tracks learn downwards from here faster than they would upwards.

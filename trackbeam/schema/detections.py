@@ -13,9 +13,9 @@ import pyarrow.compute as pc
 
 from trackbeam.arrays import Floats, Indices, Mask
 from trackbeam.config import Config
-from trackbeam.formats.columns import nan_as_null
-from trackbeam.formats.lateness import LATENESS, late_message
-from trackbeam.formats.python_values import python_values
+from trackbeam.schema.columns import nan_as_null
+from trackbeam.schema.lateness import LATENESS, late_message
+from trackbeam.schema.python_values import python_values
 
 OUTPUT_VERSION = 1
 VERSION_KEY = "trackbeam.format_version"

@@ -3,7 +3,7 @@
 import pyarrow as pa
 
 from trackbeam.estimate_fields import ESTIMATE_FIELDS, HEIGHT_FIELDS
-from trackbeam.formats.schema import CALLSIGN, TIMESTAMP
+from trackbeam.schema.detections import CALLSIGN, TIMESTAMP
 
 COVARIANCE_FIELDS = tuple(name for name in ESTIMATE_FIELDS if name.startswith("cov_"))
 

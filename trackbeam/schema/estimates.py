@@ -16,9 +16,8 @@ from trackbeam.estimate_fields import (
     HEIGHT_FIELDS,
     POSTERIOR_FIELDS,
 )
-from trackbeam.formats.columns import nan_as_null, with_nulls
-from trackbeam.formats.geometry import compass_degrees, on_earth
-from trackbeam.formats.schema import (
+from trackbeam.schema.columns import nan_as_null, with_nulls
+from trackbeam.schema.detections import (
     ADDRESS,
     CALLSIGN,
     KEPT_PREFIX,
@@ -31,7 +30,8 @@ from trackbeam.formats.schema import (
     optional_numbers,
     sensor_ids,
 )
-from trackbeam.formats.sigmas import SIGMA_COLUMNS
+from trackbeam.schema.geometry import compass_degrees, on_earth
+from trackbeam.schema.sigmas import SIGMA_COLUMNS
 
 _AS_READ = ("track_id", "time", "range_m", "azimuth_deg")
 _ESTIMATES = pa.schema(
