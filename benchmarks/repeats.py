@@ -16,10 +16,10 @@ import pyarrow as pa
 from benchmarks.stream_feed import Feed
 from trackbeam import Config
 from trackbeam.formats.normalise import normalise
+from trackbeam.live.repeats import Deduplicator
 from trackbeam.runners.stream.checkpoint import open_checkpoint
 from trackbeam.runners.stream.fingerprint_table import FingerprintTable
 from trackbeam.runners.stream.loop import TICK_SECONDS
-from trackbeam.streaming.repeats import Deduplicator
 from trackbeam.tracking.step import END_OF_TIME, advance
 from trackbeam.tracking.tracks import Tracks
 

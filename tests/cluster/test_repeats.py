@@ -7,10 +7,10 @@ from pathlib import Path
 import pytest
 
 from tests.runners.stream.simulated import job_in, plot
+from trackbeam.live.repeats import Deduplicator
 from trackbeam.output import fingerprint_files
 from trackbeam.queues.interface import Fetch, Messages
 from trackbeam.streaming import source
-from trackbeam.streaming.repeats import Deduplicator
 from trackbeam.transforms.kafka import position_of, source_at
 
 

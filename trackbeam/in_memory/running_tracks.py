@@ -21,9 +21,9 @@ from trackbeam.calibration.live import LiveCalibrator
 from trackbeam.config import Config
 from trackbeam.formats.tables.kept import with_kept_types
 from trackbeam.in_memory.arrival import Heard, SensorClocks
+from trackbeam.live.repeats import Deduplicator, rejected_repeats
 from trackbeam.schema.detections import DETECTIONS, KEPT_PREFIX, join_rows, microseconds, sensor_ids
 from trackbeam.streaming.event_time import by_sensor
-from trackbeam.streaming.repeats import Deduplicator, rejected_repeats
 from trackbeam.times.units import SECOND
 from trackbeam.tracking.keys import identify
 from trackbeam.tracking.plots import gap_microseconds

@@ -24,7 +24,7 @@ _COLUMN = "fingerprint"
 
 
 class FingerprintFiles:
-    """The log of `streaming/repeats.py`. `to_dict` and `newest` go in the position."""
+    """The log of `live/repeats.py`. `to_dict` and `newest` go in the position."""
 
     def __init__(
         self,

@@ -15,8 +15,8 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 
 from trackbeam.config import Config
+from trackbeam.live.release import Release
 from trackbeam.schema.detections import microseconds
-from trackbeam.streaming.release import Release
 from trackbeam.times.units import SECOND
 from trackbeam.tracking.lookahead import lag_microseconds
 from trackbeam.tracking.step import END_OF_TIME

@@ -17,8 +17,8 @@ from dataclasses import dataclass, field
 
 from trackbeam.calibration.sample import by_radar
 from trackbeam.config import Config
+from trackbeam.live.release import Release
 from trackbeam.schema.detections import microseconds
-from trackbeam.streaming.release import Release
 from trackbeam.times.units import SECOND
 from trackbeam.tracking.lookahead import lag_microseconds
 from trackbeam.tracking.step import END_OF_TIME

@@ -7,7 +7,7 @@ import pyarrow as pa
 
 from trackbeam.calibration.live import LiveCalibrator
 from trackbeam.config import Config
-from trackbeam.streaming.release import Release
+from trackbeam.live.release import Release
 
 _COLUMN = "calibrator"
 

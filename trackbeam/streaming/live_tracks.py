@@ -16,11 +16,11 @@ import pyarrow as pa
 from trackbeam.arrays import Indices
 from trackbeam.calibration.sample import by_radar
 from trackbeam.config import Config
+from trackbeam.live.release import Bounds, Release
 from trackbeam.schema.detections import microseconds, reject
 from trackbeam.schema.kinds import ESTIMATES, REJECTED
 from trackbeam.streaming.event_time import REMEMBER_SECONDS
 from trackbeam.streaming.held_rows import HELD, HeldRows
-from trackbeam.streaming.release import Bounds, Release
 from trackbeam.tracking.keys import identify, stable_hashes
 from trackbeam.tracking.plots import NEVER, gap_microseconds
 from trackbeam.tracking.step import END_OF_TIME

@@ -22,10 +22,10 @@ import numpy as np
 import pyarrow as pa
 
 from trackbeam.arrays import Indices, Mask
+from trackbeam.live.release import Bounds, Release
+from trackbeam.live.repeats import fingerprints
 from trackbeam.schema.detections import DETECTIONS, join_tables, microseconds, sensor_ids
 from trackbeam.streaming.event_time import IDLE_SECONDS, MAJORITY, Clocks
-from trackbeam.streaming.release import Bounds, Release
-from trackbeam.streaming.repeats import fingerprints
 from trackbeam.tracking.step import END_OF_TIME
 
 PAUSE_BYTES = 32 << 20  # With more waiting, partitions that are ahead are paused.

@@ -21,6 +21,8 @@ import pyarrow as pa
 
 from trackbeam.arrays import Floats, Mask
 from trackbeam.errors import TrackbeamError
+from trackbeam.live.release import Release
+from trackbeam.live.repeats import REMEMBERED, Deduplicator, FingerprintLog, rejected_repeats
 from trackbeam.output.summary import Tally
 from trackbeam.queues import open_reader
 from trackbeam.queues.interface import AbsentError, Bookmark, Fetch, Reader, UnavailableError
@@ -41,8 +43,6 @@ from trackbeam.streaming.fusion_watermark import FusionWatermark
 from trackbeam.streaming.job import StreamJob
 from trackbeam.streaming.lag_watermarks import LagWatermarks
 from trackbeam.streaming.ordering import LIMIT_BYTES, StoredChunk, Waiting
-from trackbeam.streaming.release import Release
-from trackbeam.streaming.repeats import REMEMBERED, Deduplicator, FingerprintLog, rejected_repeats
 from trackbeam.times.units import SECOND
 
 _RETRY_SECONDS = 0.25

@@ -9,9 +9,9 @@ import pyarrow as pa
 from apache_beam.pvalue import TaggedOutput
 
 from trackbeam.config import Config
+from trackbeam.live.release import Release
 from trackbeam.schema.detections import DETECTIONS
 from trackbeam.schema.kinds import ESTIMATES, REJECTED
-from trackbeam.streaming.release import Release
 from trackbeam.tracking.keys import keyed_blocks
 from trackbeam.transforms.filter_tracks import FilterResults
 from trackbeam.transforms.stateful import (

@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from tests.plots import CONFIG, straight, untidy
 from trackbeam import filter_table
 from trackbeam.formats.normalise import normalise
-from trackbeam.streaming.repeats import Deduplicator, fingerprints
+from trackbeam.live.repeats import Deduplicator, fingerprints
 
 
 def checked(table):

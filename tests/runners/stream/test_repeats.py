@@ -10,8 +10,8 @@ import pytest
 
 from tests.plots import CONFIG
 from tests.runners.stream.simulated import plot, steady
+from trackbeam.live.repeats import Deduplicator
 from trackbeam.streaming import source
-from trackbeam.streaming.repeats import Deduplicator
 
 SHORT_GAP = dataclasses.replace(CONFIG, max_gap=10)  # So that 15 s back looks like a reset.
 

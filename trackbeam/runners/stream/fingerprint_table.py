@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from trackbeam.streaming.repeats import STORED_FINGERPRINT, Fingerprints
+from trackbeam.live.repeats import STORED_FINGERPRINT, Fingerprints
 
 # A row grows to half a page. Otherwise a slow feed would leave a row for every detection.
 _ROW_BYTES = 2048

@@ -6,11 +6,11 @@ from trackbeam.config import Config
 from trackbeam.fusion.placing import sightings_of
 from trackbeam.fusion.sightings import SIGHTINGS
 from trackbeam.fusion.state import FusionState
+from trackbeam.live.release import Release
 from trackbeam.runners.stream.checkpoint import Checkpoint
 from trackbeam.runners.stream.dofn_host import DoFnHost
 from trackbeam.schema.detections import join_rows, microseconds
 from trackbeam.schema.kinds import FUSED
-from trackbeam.streaming.release import Release
 from trackbeam.tracking.step import END_OF_TIME
 from trackbeam.transforms.fuse_releases import FusionStep, StreamFuseFn
 from trackbeam.transforms.fuse_tracks import TARGETS

@@ -12,6 +12,7 @@ import pyarrow as pa
 
 from trackbeam.calibration.live import LiveCalibrator
 from trackbeam.config import Config
+from trackbeam.live.release import Release
 from trackbeam.runners.stream.checkpoint import Checkpoint
 from trackbeam.runners.stream.dofn_host import DoFnHost
 from trackbeam.schema.kinds import ESTIMATES
@@ -23,7 +24,6 @@ from trackbeam.streaming.learning import (
     learn_from,
 )
 from trackbeam.streaming.live_tracks import PIECE_TRACKS, LiveTracks
-from trackbeam.streaming.release import Release
 from trackbeam.transforms.stateful import LIVE_TRACKS, StreamFilterFn
 
 # Work is counted in detections filtered. A snapshot is begun once replaying the log would take

@@ -15,29 +15,23 @@ from typing import Any, Protocol
 
 import numpy as np
 import pyarrow as pa
-from numpy.typing import NDArray
 
 from trackbeam.arrays import Indices, Mask
 from trackbeam.compiled import compiled
+from trackbeam.live.fingerprints import NO_FINGERPRINT, Fingerprints, fingerprints
 from trackbeam.schema.detections import (
-    as_measured,
     microseconds,
-    optional_numbers,
     reject,
-    sensor_ids,
 )
-from trackbeam.tracking.keys import scrambled, stable_hashes
 from trackbeam.tracking.step import END_OF_TIME
-from trackbeam.tracking.tracks import DETECTION_VALUES, NEVER
+from trackbeam.tracking.tracks import NEVER
 
-Fingerprints = NDArray[np.uint64]
 STORED_FINGERPRINT = np.dtype("<u8")
 
 REMEMBERED = 8_000_000  # At least this many of the latest: an hour at 2,000 a second, and a tenth.
 _FULL_GENERATIONS = 5  # With more, less is forgotten at once, but a resend is slower to look up.
 _FULLEST = 0.85  # The share of its slots that a generation may use, with searches still short.
 _SLICES = 25  # Rows are taken in slices of this part of a generation, which may overfill by one.
-_EMPTY = 0  # What a free slot holds. No fingerprint has this value.
 
 
 class FingerprintLog(Protocol):
@@ -100,7 +94,7 @@ class Deduplicator:
 
     def to_table(self) -> pa.Table:
         """The fingerprints, for a caller that keeps no log."""
-        held = [each.slots[each.slots != _EMPTY] for each in self._generations]
+        held = [each.slots[each.slots != NO_FINGERPRINT] for each in self._generations]
         return pa.table({"fingerprint": pa.chunked_array(held, pa.uint64())})
 
     @classmethod
@@ -164,20 +158,6 @@ class Deduplicator:
                 self.forgotten_until = generation.closing_time
 
 
-def fingerprints(detections: pa.Table) -> Fingerprints:
-    """A hash of each row's sensor, track, time and values. It is stored, so it may never change."""
-    detections = as_measured(detections)
-    prints = scrambled(stable_hashes(sensor_ids(detections)))
-    prints = scrambled(prints ^ stable_hashes(detections["track_id"]))
-    prints = scrambled(prints ^ microseconds(detections).view(np.uint64))
-    for position, name in enumerate(DETECTION_VALUES):
-        if name in detections.column_names:
-            values = optional_numbers(detections, name, np.nan) + 0.0  # Turns -0.0 into 0.0.
-            mixed = scrambled((prints + np.uint64(position)) ^ values.view(np.uint64))
-            prints = np.where(np.isnan(values), prints, mixed)  # A null is as an absent column.
-    return np.maximum(prints, np.uint64(_EMPTY + 1))
-
-
 def rejected_repeats(repeats: pa.Table) -> pa.Table:
     return reject(repeats, "duplicate", "A detection with this time and values has come before.")
 
@@ -190,9 +170,9 @@ def _look_up(slots: Fingerprints, prints: Fingerprints, is_found: Mask, adds: bo
         if is_found[row]:
             continue
         at = np.int64(prints[row] & np.uint64(last_slot))
-        while slots[at] != _EMPTY and slots[at] != prints[row]:
+        while slots[at] != NO_FINGERPRINT and slots[at] != prints[row]:
             at = (at + 1) & last_slot
-        if slots[at] != _EMPTY:
+        if slots[at] != NO_FINGERPRINT:
             is_found[row] = True
         elif adds:
             slots[at] = prints[row]
