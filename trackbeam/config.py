@@ -35,6 +35,7 @@ COLUMN_ROLES = (
     "longitude",
     "callsign",
     "new_track",
+    "end_of_track",
 )
 CHOICES = {
     "sensor": tuple(SENSOR_SIGMAS),
