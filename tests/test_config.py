@@ -1,5 +1,6 @@
 import datetime as dt
 import json
+import re
 
 import pytest
 
@@ -83,7 +84,14 @@ def test_flags_override_the_file(saved):
         ('date = "02/05/2023"', "YYYY-MM-DD"),
         ('[columns]\nrho = "R"', "no role 'rho'"),
         ("[radars.a]\nsigma = 1", "range_sigma, azimuth_sigma or site"),
-        ("[radars.a]\nrange_sigma = 0", "positive"),
+        ("[radars.a]\nrange_sigma = 0", 'radars."a".range_sigma must be a positive'),
+        ('[radars."1/2"]\nsite = [1, 2]', 'radars."1/2".site must be LAT'),
+        ("[radars.a]\ntime_offset = 61", 'radars."a".time_offset must be a number'),
+        ("[radars.a]\nrange-sigma = 1", 'radars."a" has an unknown .* mean range_sigma'),
+        ("[radars]\na = 5", 'radars."a" must hold'),
+        ("[columns]\nrange = 3", "columns.range must be a header"),
+        ("register = 0", "register must be true or false"),
+        ("max_gap = 1" + "0" * 400, "max_gap must be"),
         ("version = 2", "version 2"),
         ("#" * 2**21, "limit of 1 MiB"),
     ],
@@ -93,6 +101,7 @@ def test_a_bad_setting_is_named(saved, text, message):
     with pytest.raises(TrackbeamError, match=message) as refusal:
         load_config(saved(text))
     assert "--" not in str(refusal.value)
+    assert "job.toml" in str(refusal.value)
 
 
 @pytest.mark.parametrize(
@@ -106,6 +115,34 @@ def test_a_bad_setting_is_named(saved, text, message):
 )
 def test_the_command_names_flags_where_python_names_fields(tmp_path, flags, message):
     assert message in trackbeam("run", "plots.csv", "-o", tmp_path, *flags.split()).stderr
+
+
+@pytest.mark.parametrize(
+    ("text", "flags", "said"),
+    [
+        ("max_gap = -1", "", r"In \S+job.toml, max_gap must be a positive"),
+        ("max_gap = 5", "--max-gap -1", r"--max-gap must be a positive [^/]*$"),
+        ("smooth = true", "--lag 5", r" smooth uses .* --lag only .* See smooth in \S+job.toml"),
+        ('filter = "imm"', "--smooth", r"--smooth works with filter=.* See filter in \S+job"),
+        ('time_zone = "Mars"', "", r" time_zone takes .* See time_zone in \S+job.toml"),
+        ('[columns]\nrange = "R"', "--column time=time", r"See columns.range in \S+job.toml"),
+        ('[columns]\ntime = "time"', "--column range=R", r"which --column names (?!.*job.toml)"),
+    ],
+)
+def test_the_command_blames_whichever_of_file_and_flag_gave_the_value(saved, text, flags, said):
+    plots = (path := saved(text)).with_name("plots.csv")
+    plots.write_text("track_id,time,range_m,azimuth_deg\na,2024-01-01 10:00:00,5000,10\n")
+    arguments = ["-o", path.with_name("out"), "--config", path, *flags.split()]
+    assert re.search(said, trackbeam("run", plots, *arguments).stderr.strip())
+
+
+def test_a_bad_value_that_a_flag_overrides_does_no_harm(saved):
+    assert load_config(saved("max_gap = -1"), {"max_gap": 5}).max_gap == 5
+
+
+def test_registration_is_recorded_only_when_it_is_off():
+    assert "register" not in Config().to_dict()
+    assert not Config(**Config(register=False).to_dict()).register
 
 
 def test_a_legacy_code_page_is_named_rather_than_guessed(saved):

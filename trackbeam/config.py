@@ -3,10 +3,12 @@
 import copy
 import dataclasses
 import datetime as dt
+import difflib
 import functools
+import json
 import math
 import numbers
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -76,8 +78,9 @@ _RADAR_LIMITS = {
     "slow_range_sigma": (0, 1e7),
     "slow_azimuth_sigma": (0, 180),
     "slow_cross_sigma": (0, 1e7),
+    "slow_time_sigma": (0, 1e5),
 }
-_SWITCHES = ("smooth", "turns", "posterior", "lean")
+_SWITCHES = ("smooth", "turns", "posterior", "lean", "register")
 # Settings that only some filters have, each with those filters.
 _NEEDS_FILTER = {
     "smooth": ("ssvbakf",),
@@ -131,6 +134,7 @@ class Radar:
     slow_range_sigma: float | None = None
     slow_azimuth_sigma: float | None = None
     slow_cross_sigma: float | None = None
+    slow_time_sigma: float | None = None  # Seconds by which its clock may be out.
 
     @python_terms()
     def __post_init__(self) -> None:
@@ -156,6 +160,7 @@ class Config:
         lag: Each estimate also uses its track's plots of up to this many seconds later.
         smooth: Each estimate uses all of its track's plots. For recordings only.
         fuse_by: The column by which several radars' tracks are joined into one for each target.
+        register: Whether the radars of a recording have their offsets measured before fusion.
         columns: The header for each role that is not recognised, as in {"range": "RHO"}.
         keep: Input columns to copy to the estimates.
 
@@ -180,6 +185,7 @@ class Config:
     shards: int | None = None
     lag: float | None = None
     fuse_by: str | None = None
+    register: bool = True
     lean: bool = False
 
     columns: Mapping[str, str] = field(default_factory=dict)
@@ -237,6 +243,8 @@ class Config:
         settings = dataclasses.asdict(self)
         settings["date"] = self.date and self.date.isoformat()
         settings["keep"] = list(self.keep)
+        if self.register:  # So that they equal those of a release that lacked this setting.
+            del settings["register"]
         for holder in (settings, *settings["radars"].values()):
             holder["site"] = holder["site"] and list(holder["site"])
         for radar in settings["radars"].values():
@@ -280,20 +288,21 @@ def _checked(name: str, value: Any) -> Any:
 
 
 def _refusal(name: str, rule: str, value: Any) -> TrackbeamError:
-    has_flag = name not in (*_RADAR_LIMITS, "columns", "radars")
+    has_flag = name not in (*_RADAR_LIMITS, "columns", "radars", "register")
     flag = "--" + name.replace("_", "-") if has_flag else name
     return TrackbeamError(f"{flag} {rule}, not {value!r}.")
 
 
 def _is_number(value: Any) -> bool:
-    return isinstance(value, numbers.Real) and not isinstance(value, bool) and math.isfinite(value)
+    is_real = isinstance(value, numbers.Real) and not isinstance(value, bool)
+    return is_real and -math.inf < value < math.inf  # math.isfinite fails on a huge integer.
 
 
 def _site(value: Any) -> Site:
     try:
         parts = value.split(",") if isinstance(value, str) else value
         latitude, longitude, height = (float(part) for part in parts)
-    except (TypeError, ValueError):
+    except (TypeError, ValueError, OverflowError):
         raise _refusal(
             "site", "must be LAT,LON,HEIGHT_M, such as 41.3007,2.1021,27", value
         ) from None
@@ -320,29 +329,57 @@ def _keep(value: Any) -> tuple[str, ...]:
 
 
 def _columns(value: Any) -> dict[str, str]:
-    if not isinstance(value, Mapping) or not all(isinstance(v, str) for v in value.values()):
+    if not isinstance(value, Mapping):
         raise _refusal("columns", "must give a header for each role", value)
-    for role in value:
+    for role, header in value.items():
         if role not in COLUMN_ROLES:
             raise TrackbeamError(
                 f"--column has no role {role!r}; the roles are {', '.join(COLUMN_ROLES)}."
             )
+        if not isinstance(header, str):
+            raise TrackbeamError(f"columns.{role} must be a header in quotes, not {header!r}.")
     return dict(value)
 
 
 def _radars(value: Any) -> dict[str, Radar]:
+    if not isinstance(value, Mapping):
+        raise _refusal("radars", f"must map each sensor id to its {_RADAR_FIELDS}", value)
+    return {str(sensor_id): _radar(str(sensor_id), radar) for sensor_id, radar in value.items()}
+
+
+def _radar(sensor_id: str, value: Any) -> Radar:
+    if isinstance(value, Radar):
+        return value
+    key = f"radars.{json.dumps(sensor_id, ensure_ascii=False)}"
+    if not isinstance(value, Mapping):
+        raise TrackbeamError(f"{key} must hold a radar's {_RADAR_FIELDS}, not {value!r}.")
+    for name in value:
+        if name not in vars(_NO_RADAR):
+            hint = did_you_mean(str(name), vars(_NO_RADAR))
+            raise TrackbeamError(
+                f"{key} has an unknown setting {name!r}{hint} It takes {_RADAR_FIELDS}."
+            )
     try:
-        return {
-            str(sensor_id): radar if isinstance(radar, Radar) else Radar(**radar)
-            for sensor_id, radar in value.items()
-        }
-    except (AttributeError, TypeError):
-        fields = f"range_sigma, azimuth_sigma or site (or {', '.join(_RADAR_LIMITS)})"
-        raise _refusal("radars", f"must map each sensor id to its {fields}", value) from None
+        return Radar(**value)
+    except TrackbeamError as error:  # Its message begins with the name of the field.
+        raise TrackbeamError(f"{key}.{error}") from None
+
+
+def did_you_mean(name: str, known: Iterable[str]) -> str:
+    """The end of a sentence that refuses an unknown name, with the nearest known one if any."""
+    close = difflib.get_close_matches(name.lower(), list(known), n=1)
+    return f"; did you mean {close[0]}?" if close else "."
+
+
+def is_allowed(name: str, value: float) -> bool:
+    """Whether a `Radar` accepts this value of an offset or a slow sigma."""
+    low, high = _RADAR_LIMITS[name]
+    return low <= value <= high
 
 
 _PARSERS = {"site": _site, "date": _date, "keep": _keep, "columns": _columns, "radars": _radars}
 _NO_RADAR = Radar()
+_RADAR_FIELDS = f"range_sigma, azimuth_sigma or site (or {', '.join(_RADAR_LIMITS)})"
 
 
 @functools.lru_cache(maxsize=1024)

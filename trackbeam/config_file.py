@@ -2,15 +2,21 @@
 
 import codecs
 import dataclasses
-import difflib
 import json
 import tomllib
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from typing import Any
 
 from trackbeam.aliases import FilePath
-from trackbeam.config import Config
-from trackbeam.errors import TrackbeamError
+from trackbeam.config import Config, did_you_mean
+from trackbeam.errors import (
+    TrackbeamError,
+    first_quoted,
+    in_command_terms,
+    in_file_terms,
+    python_terms,
+)
 
 CONFIG_VERSION = 1
 MAX_CONFIG_BYTES = 1 << 20
@@ -29,14 +35,59 @@ def load_config(path: FilePath | None, overrides: Mapping[str, Any] | None = Non
         >>> trackbeam.load_config("radar.toml", {"lag": 10}).lag
         10.0
     """
-    overrides = dict(overrides or {})
-    settings = {} if path is None else _settings(path)
-    if "sensor" in overrides:  # A preset given as a flag must beat the file's sigmas.
-        settings.pop("range_sigma", None)
-        settings.pop("azimuth_sigma", None)
-    if "columns" in overrides and isinstance(settings.get("columns"), dict):
-        overrides["columns"] = {**settings["columns"], **overrides["columns"]}
-    return Config(**{**settings, **overrides})
+    with python_terms(), configured(path, overrides or {}) as config:
+        return config
+
+
+@contextmanager
+def configured(
+    path: FilePath | None, overrides: Mapping[str, Any], other_flags: Collection[str] = ()
+) -> Iterator[Config]:
+    """`load_config`, and any error raised within names the file's keys in place of their flags.
+
+    Some values, such as a time zone or a column's header, prove bad only once the input is read.
+    `other_flags` are those that a command was given and applies by itself.
+    """
+    if path is None:
+        yield Config(**overrides)
+        return
+    settings = _not_overridden(_settings(path), overrides)
+    for name, value in settings.items():
+        try:
+            Config(**{name: value})
+        except TrackbeamError as error:
+            message = in_file_terms(in_command_terms(error), [name])[0]
+            raise TrackbeamError(f"In {path}, {message}") from None
+    merged = {**settings, **overrides}
+    if "columns" in overrides and "columns" in settings:
+        merged["columns"] = {**settings["columns"], **overrides["columns"]}
+    with _blaming(path, {name: settings[name] for name in settings if name not in other_flags}):
+        yield Config(**merged)
+
+
+@contextmanager
+def _blaming(path: FilePath, settings: Mapping[str, Any]) -> Iterator[None]:
+    try:
+        yield
+    except TrackbeamError as error:
+        message = in_command_terms(error)
+        # Roles may come from both the file and flags. A message quotes the bad header first.
+        columns, header = settings.get("columns", {}), first_quoted(message)
+        roles = [f"columns.{role}" for role in columns if repr(columns[role]) == header]
+        message, names = in_file_terms(message, [n for n in settings if n != "columns" or roles])
+        if not names:
+            raise
+        keys = [key for name in names for key in (roles if name == "columns" else [name])]
+        raise TrackbeamError(f"{message} See {' and '.join(keys)} in {path}.") from None
+
+
+def _not_overridden(settings: dict[str, Any], overrides: Mapping[str, Any]) -> dict[str, Any]:
+    # A preset given as a flag must beat the file's sigmas.
+    beaten = {*overrides, *(("range_sigma", "azimuth_sigma") if "sensor" in overrides else ())}
+    left = {name: value for name, value in settings.items() if name not in beaten}
+    if "columns" in overrides and isinstance(columns := settings.get("columns"), dict):
+        left["columns"] = {it: columns[it] for it in columns if it not in overrides["columns"]}
+    return left
 
 
 def config_text(config: Config, comments: Mapping[str, Sequence[str]]) -> str:
@@ -94,7 +145,6 @@ def _settings(path: FilePath) -> dict[str, Any]:
     known = [spec.name for spec in dataclasses.fields(Config)]
     for key in settings:
         if key not in known:
-            close = difflib.get_close_matches(key.lower(), known, n=1)
-            hint = f"; did you mean {close[0]}?" if close else "."
+            hint = did_you_mean(key, known)
             raise TrackbeamError(f"{path} has an unknown setting {key!r}{hint}")
     return settings

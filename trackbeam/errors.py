@@ -3,11 +3,12 @@
 Every message is written once, with the command's flags: "add --range-unit nm". A program has no
 flags, so whatever it can call runs within `python_terms`, and passes its notices and rejected rows
 through `in_python_terms`. The same message then reads 'add range_unit="nm"'. An error remembers
-its first wording, which the command shows through `in_command_terms`.
+its first wording, which the command shows through `in_command_terms`. A setting that came from a
+file is no flag either, and `in_file_terms` names its key and its file.
 """
 
 import re
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from contextlib import contextmanager
 
 
@@ -75,6 +76,27 @@ def in_command_terms(error: Exception) -> str:
     return getattr(error, "_with_flags", None) or str(error)
 
 
+def in_file_terms(message: str, names: Collection[str]) -> tuple[str, list[str]]:
+    """A message with keys in place of the flags of these settings, and those that it speaks of."""
+    spoken_of = []
+
+    def as_key(found: re.Match[str]) -> str:
+        flag = found["flag"] or ""
+        name = _RENAMED.get(flag, flag.replace("-", "_"))
+        if name not in names:
+            return found[0]
+        spoken_of.append(name)
+        return _as_setting(found) if found["values"] else name
+
+    return _TERMS.sub(as_key, message), list(dict.fromkeys(spoken_of))
+
+
+def first_quoted(message: str) -> str | None:
+    """The first of the user's own texts in a message, with its quotes."""
+    found = re.search(_QUOTED, message)
+    return found[0] if found else None
+
+
 def _as_setting(found: re.Match[str]) -> str:
     if found["columns"]:
         pairs = re.findall(_COLUMN, found["columns"])
@@ -82,6 +104,8 @@ def _as_setting(found: re.Match[str]) -> str:
         return f"columns={{{', '.join(items)}}}"
     if not found["flag"]:
         return found[0]
+    if found["flag"] == "no-register":
+        return "register=False"
     name = _RENAMED.get(found["flag"], found["flag"].replace("-", "_"))
     if found["values"]:
         values = re.split(r"\|| or ", found["values"])

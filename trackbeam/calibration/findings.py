@@ -5,10 +5,11 @@ stand beside those learnt from the radar's own plots, and the evidence is under 
 """
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
-from trackbeam.fusion.sightings import OFFSET_NAMES, SLOW_SIGMA_NAMES
+from trackbeam.config import Config
+from trackbeam.fusion.sightings import OFFSET_NAMES, SLOW_SIGMA_NAMES, is_registered
 from trackbeam.tracking.learnt import Calibration
 
 REGISTRATION, CORRECTED_SITE = "registration", "corrected_site"
@@ -46,6 +47,21 @@ def registration_notices(registration: Registration) -> list[str]:
                 f"out, judging by the other radars, and was corrected to {shift['site']}."
             )
     return notices
+
+
+def registration_warnings(
+    registration: Registration, config: Config, fused_radars: Iterable[str] = ()
+) -> list[str]:
+    """What the user should mend or know, given the sensor ids that the fused rows have."""
+    radars = sorted(fused_radars)
+    unmeasured = [name for name in radars if not is_registered(config.radar(name))]
+    if config.register or not (unmeasured and radars[1:]):
+        return []
+    return [
+        f"With --no-register, nothing checks the site, clock and offsets of "
+        f"{radars_in_words(unmeasured)}. The fused covariances allow for usual offsets only, and "
+        "are too small if any of those is wrong."
+    ]
 
 
 def registration_lines(found: Mapping[str, Any]) -> list[str]:

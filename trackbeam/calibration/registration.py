@@ -42,7 +42,8 @@ _GATHERED_TABLES = 256
 
 def needs_registration(config: Config) -> bool:
     """Whether a batch run registers its radars, which it does unless any has offsets already."""
-    return bool(config.fuse_by) and not any(map(is_registered, config.radars.values()))
+    has_offsets = any(map(is_registered, config.radars.values()))
+    return bool(config.fuse_by) and config.register and not has_offsets
 
 
 class NetworkCalibrator:

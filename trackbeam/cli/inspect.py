@@ -134,7 +134,10 @@ def _capped(lines: list[str], total: int = 0) -> Iterator[str]:
 
 def _command(inputs: list[str], config: Config, found: "Inspection") -> str:
     suggestion, defaults = found.suggestion, Config().to_dict()
-    settings = {name: value for name, value in config.to_dict().items() if value != defaults[name]}
+    given = config.to_dict()
+    if not given.pop("register", True):
+        given["no_register"] = True
+    settings = {name: value for name, value in given.items() if value != defaults.get(name)}
     settings |= suggestion.settings
     columns = settings.pop("columns", {}) | suggestion.columns
     for name in suggestion.unknown:

@@ -9,18 +9,19 @@ from typing import Annotated, Any
 import typer
 
 from trackbeam.config import CHOICES, COLUMN_ROLES, SENSOR_SIGMAS
-from trackbeam.config_file import load_config
+from trackbeam.config_file import configured
 from trackbeam.errors import TrackbeamError
 
 Command = Callable[..., None]
 # The groups of flags that a command can take.
-RADAR, FILTER, INPUT = "Radar", "Filter", "Input"
+RADAR, FILTER, INPUT, BATCH = "Radar", "Filter", "Input", "Batch"
 # The panels of --help, in their order. A flag is in its group's panel unless it is named below.
 MOST_USED, RESEARCH = "Most used", "For research"
 _GROUP_PANELS = {
     INPUT: "Reading the input, where it is not recognised",
     RADAR: "The radar's errors, which are otherwise learnt",
     FILTER: "Tracks",
+    BATCH: "Tracks",
 }
 _PANEL_ORDER = [MOST_USED, *_GROUP_PANELS.values(), RESEARCH]
 _PANELS = {
@@ -75,6 +76,9 @@ _FLAGS: dict[str, dict[str, tuple[Any, str | None, str]]] = {
         "seed": (int, "N", "Seeds the filters that draw at random. Default: 0."),
         "shards": (int, "N", "Divide the tracks among N keys. Results do not change."),
     },
+    BATCH: {
+        "no_register": (bool, None, "With --fuse-by, do not measure the radars' offsets."),
+    },
     INPUT: {
         "column": (list[str], "ROLE=HEADER", f"Name a column. Roles: {', '.join(COLUMN_ROLES)}."),
         "keep": (list[str], "COLUMN", "Copy an input column to the estimates."),
@@ -100,12 +104,15 @@ _FLAGS: dict[str, dict[str, tuple[Any, str | None, str]]] = {
 
 
 def with_config(*groups: str) -> Callable[[Command], Command]:
-    """Replace a command's `config` parameter by --config and these groups' flags (default all)."""
+    """Replace a command's `config` parameter by --config and these groups' flags.
+
+    By default those are all but BATCH.
+    """
 
     def decorate(command: Command) -> Command:
         flags = [
             _parameter(name, *spec, _PANELS.get(name, _GROUP_PANELS[group]))
-            for group in groups or _FLAGS
+            for group in groups or (RADAR, FILTER, INPUT)
             for name, spec in _FLAGS[group].items()
         ]
 
@@ -113,8 +120,11 @@ def with_config(*groups: str) -> Callable[[Command], Command]:
         def wrapper(*, config: Path | None, **arguments: Any) -> None:
             given = {flag.name: arguments.pop(flag.name) for flag in flags}
             given["columns"] = _column_roles(given.pop("column", None))
+            given["register"] = False if given.pop("no_register", None) else None
             given = {name: value for name, value in given.items() if value is not None}
-            command(config=load_config(config, given), **arguments)
+            own_flags = [name for name, value in arguments.items() if value is not None]
+            with configured(config, given, own_flags) as settings:
+                command(config=settings, **arguments)
 
         own = [
             parameter.replace(kind=parameter.KEYWORD_ONLY)

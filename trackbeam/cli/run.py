@@ -9,14 +9,25 @@ from typing import Annotated
 import typer
 
 from trackbeam.cli.console import compilation_notice, print_summary, print_warnings, progress_bars
-from trackbeam.cli.options import Inputs, Output, OutputFormat, Overwrite, Quiet, with_config
+from trackbeam.cli.options import (
+    BATCH,
+    FILTER,
+    INPUT,
+    RADAR,
+    Inputs,
+    Output,
+    OutputFormat,
+    Overwrite,
+    Quiet,
+    with_config,
+)
 from trackbeam.config import Config
 from trackbeam.errors import TrackbeamError
 
 _STORAGE_OPTIONS = ("--s3_", "--hdfs_", "--azure_", "--blob_", "--gcs_")
 
 
-@with_config()
+@with_config(RADAR, FILTER, BATCH, INPUT)
 def run(
     inputs: Inputs,
     output: Output,

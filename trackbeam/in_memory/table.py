@@ -2,7 +2,11 @@
 
 from typing import Any
 
-from trackbeam.calibration.findings import registration_notices, split_findings
+from trackbeam.calibration.findings import (
+    registration_notices,
+    registration_warnings,
+    split_findings,
+)
 from trackbeam.calibration.registration import NetworkCalibrator
 from trackbeam.config import Config, with_radars
 from trackbeam.errors import python_terms
@@ -53,7 +57,11 @@ def filter_table(table: Any, config: Config | None = None) -> FilteredTable:
     own, registration = split_findings(calibration)
     statuses = value_counts(estimates["status"])
     judged = verdicts(signs_of(estimates, own), statuses, config, is_under_way=True)
-    of_fusion = () if fused is None else Tally.of_fused(fused).fusion_warnings(config, True)
+    tally = Tally() if fused is None else Tally.of_fused(fused)
+    of_fusion = [
+        *registration_warnings(registration, config, tally.placed),
+        *tally.fusion_warnings(config, True),
+    ]
     of_radars = [*calibration_notices(own), *registration_notices(registration)]
     warn([*reading.notices, *of_radars, *judged, *of_fusion])
     estimates = as_written(estimates, config).replace_schema_metadata(output_metadata(config))

@@ -122,6 +122,7 @@ def _by_name(config: Config, output_format: str) -> dict[str, Any]:
     settings = config.to_dict()
     settings.update(format=output_format, keep=sorted(config.keep))
     del settings["shards"]  # Results do not depend on it.
+    settings.pop("register", None)  # A stream never registers.
     settings |= {f"columns.{role}": header for role, header in settings.pop("columns").items()}
     for sensor, radar in settings.pop("radars").items():
         settings |= {f"radars.{sensor}.{name}": value for name, value in radar.items()}

@@ -62,7 +62,9 @@ def change(tmp_path, before=CONFIG, **changes):
 
 
 def test_every_setting_is_either_accepted_or_refused_by_name(tmp_path):
-    assert {*ACCEPTED, *REFUSED, "smooth"} == {each.name for each in dataclasses.fields(Config)}
+    names = {each.name for each in dataclasses.fields(Config)}
+    assert {*ACCEPTED, *REFUSED, "smooth", "register"} == names
+    assert change(tmp_path, register=False) is None
     for name, value in ACCEPTED.items():
         assert (change(tmp_path, **{name: value}) is None) == (name == "shards")
     for name, value in REFUSED.items():
