@@ -29,7 +29,7 @@ from trackbeam.streaming import upgrades
 from trackbeam.streaming.live_tracks import LiveTracks
 from trackbeam.times.units import SECOND
 from trackbeam.tracking.block import Block, Carry
-from trackbeam.tracking.lookahead import due_at
+from trackbeam.tracking.lookahead import due_at, lag_microseconds
 from trackbeam.tracking.plots import gap_microseconds
 from trackbeam.tracking.step import END_OF_TIME, advance_in_parts
 from trackbeam.tracking.timeline import (
@@ -53,6 +53,7 @@ MILLISECOND = SECOND // 1000
 _TIMER_STEP = SECOND
 _BACKLOG_ROWS = 4096  # With more waiting, reading them costs more than the rest of a firing.
 _LONGEST_PUTTING_OFF = 30 * SECOND  # Users' allowed lateness has to cover this.
+_LONGEST_PUTTING_OFF_IF_FUSED = 2 * SECOND  # Every fused row has to wait this long.
 
 
 def state_cell(name: str, coder: beam.coders.Coder) -> Any:
@@ -78,6 +79,15 @@ LIVE_TRACKS = state_cell("live_tracks", LiveTracksCoder())
 def timer_delay(max_delay: float) -> int:
     """In microseconds, rounded up to the milliseconds that runners' timers count."""
     return math.ceil(max_delay * 1000) * MILLISECOND
+
+
+def longest_wait(config: Config, max_delay: float) -> int:
+    """By how many microseconds the timer that gives an estimate may follow the estimate's time."""
+    return timer_delay(max_delay) + lag_microseconds(config) + _putting_off(config) + _TIMER_STEP
+
+
+def _putting_off(config: Config) -> int:
+    return _LONGEST_PUTTING_OFF_IF_FUSED if config.fuse_by else _LONGEST_PUTTING_OFF
 
 
 def count(name: str, amount: int) -> None:
@@ -230,7 +240,7 @@ class UnboundedFilterFn(StatefulFilterFn):
         if not len(wanted):
             return
         waiting.add(known.from_time(int(times.min(initial=watermark))).attach(step.waiting))
-        time = _next_release(wanted.clip(min=watermark))
+        time = _next_release(wanted.clip(min=watermark), self._config)
         if watermark == reached:
             plan_timer(time, release_at, release, self._delay)
         else:  # The news that is missing will set the timer.
@@ -353,10 +363,10 @@ def _step_after(time: int) -> int:
     return (time // _TIMER_STEP + 1) * _TIMER_STEP
 
 
-def _next_release(times: Indices) -> int:
+def _next_release(times: Indices, config: Config) -> int:
     """When to fire again, for waiting rows that want a firing at these times.
 
     Each firing reads all that waits. So in a backlog it is put off until more rows are due.
     """
     rank = max(len(times) - _BACKLOG_ROWS, 0) // 8
-    return int(min(np.partition(times, rank)[rank], times.min() + _LONGEST_PUTTING_OFF))
+    return int(min(np.partition(times, rank)[rank], times.min() + _putting_off(config)))
