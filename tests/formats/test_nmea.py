@@ -8,6 +8,7 @@ from tests.formats.asterix.samples import MIDNIGHT, frames, pcap, rejections, se
 from tests.formats.recorded import read_files
 from trackbeam.errors import TrackbeamError, Warned
 from trackbeam.schema.detections import SHIP_POSITION, Mark
+from trackbeam.tracking.received import RECEIVED
 
 # Summed by another program, so that `line` below is not the only witness.
 KNOWN = "$GPGGA,123519,4807.038,N,01131.000,E,1,08,0.9,545.4,M,46.9,M,,*47\n"
@@ -46,7 +47,7 @@ def column(reading, name):
 
 def test_a_target():
     reading = read_files(KNOWN + ttm(name="A^2CB", status="Q"), keep=["target_status"])
-    assert reading.detections.drop_columns("source").to_pylist() == [
+    assert reading.detections.drop_columns(["source", RECEIVED]).to_pylist() == [
         {
             "track_id": "03",
             "time": dt.datetime(1970, 1, 1, 12, 0, 0, 500_000, dt.UTC),

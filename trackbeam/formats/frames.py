@@ -16,7 +16,7 @@ import pyarrow as pa
 
 from trackbeam.config import Config
 from trackbeam.errors import TrackbeamError, Warned, in_python_terms, python_terms
-from trackbeam.formats.normalise import check_rows, laid_out, require_kept
+from trackbeam.formats.normalise import are_all_ends, check_rows, laid_out, require_kept
 from trackbeam.formats.rows import read_rows
 from trackbeam.formats.tables import cells, nested
 from trackbeam.formats.tables.empty import find_rivals, is_empty_column
@@ -172,7 +172,8 @@ def _converted(columns: Sequence[tuple[str, _Fetch]], config: Config) -> pa.Tabl
     if is_deep or set(DETECTIONS.names) <= set(names):
         return pa.Table.from_arrays(list(map(column, names)), names)
     rivals = find_rivals(names, config)
-    layout = find_layout(names, config, rivals.ignored(lambda name: is_empty_column(column(name))))
+    ignored = rivals.ignored(lambda name: is_empty_column(column(name)))
+    layout = find_layout(names, config, ignored, are_all_ends(names, column, config))
     used, unused = {*layout.names, *rivals.names}, pa.nulls(len(column(layout.roles["time"].name)))
     return pa.Table.from_arrays([column(name) if name in used else unused for name in names], names)
 

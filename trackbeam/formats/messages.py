@@ -202,7 +202,7 @@ def _read_arrow(
             table = pa.concat_tables(tables)
             table, layout = laid_out(table, config)
             rows = np.repeat(places, [len(each) for each in tables])
-            yield check_rows(table, layout, config, source, rows, clock)
+            yield check_rows(table, layout, config, source, rows, clock.for_rows(rows))
         except (TrackbeamError, pa.ArrowException, UnicodeError) as error:
             cause = str(error)
             cause = cause if cause[:1].islower() else f"cannot be used: {cause}"

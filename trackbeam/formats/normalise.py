@@ -1,16 +1,19 @@
 """Any user's table to checked detections and rejected rows: the one path of validation."""
 
-from collections.abc import Mapping, Sequence
+import dataclasses
+from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
 import pyarrow as pa
 
+from trackbeam.arrays import Floats, Mask
 from trackbeam.config import Config
 from trackbeam.formats.tables import cells, derived, lengths, nested
 from trackbeam.formats.tables.empty import find_rivals, is_empty_column
-from trackbeam.formats.tables.headers import POLAR, find_layout, listed
+from trackbeam.formats.tables.headers import end_header, find_layout, listed
 from trackbeam.formats.tables.kept import unencoded
-from trackbeam.formats.tables.layout import SHIP_ROLES, Layout
+from trackbeam.formats.tables.layout import POLAR, SHIP_ROLES, Column, Layout
+from trackbeam.formats.tables.marks import read_marks
 from trackbeam.formats.tables.problems import InputError, naming
 from trackbeam.formats.tables.row_check import NO_TRACK_ID, NUMBER_ROLES, RowCheck
 from trackbeam.schema.columns import nan_as_null
@@ -25,6 +28,9 @@ from trackbeam.schema.detections import (
     source_column,
 )
 from trackbeam.times.times_of_day import DayClock
+from trackbeam.tracking.received import RECEIVED, digests
+
+_AS_GIVEN = ("sensor_x", "sensor_y", "range_sigma", "azimuth_sigma")
 
 
 def normalise(
@@ -47,7 +53,20 @@ def laid_out(table: pa.Table, config: Config) -> tuple[pa.Table, Layout]:
     if len(names) > table.num_columns:
         table = nested.with_paths(table, names)
     ignored = find_rivals(names, config).ignored(lambda name: is_empty_column(table[name]))
-    return table, find_layout(names, config, ignored)
+    return table, find_layout(names, config, ignored, are_all_ends(names, table.column, config))
+
+
+def are_all_ends(
+    names: Sequence[str], column: Callable[[str], pa.Array | pa.ChunkedArray], config: Config
+) -> bool:
+    """Whether a table has rows, and each ends its track. Then it needs no position columns."""
+    if (header := end_header(names, config)) is None:
+        return False
+    try:
+        ends = cells.read_flags(cells.plain(column(header)))[0]
+    except cells.ColumnTypeError:
+        return False
+    return bool(len(ends) and ends.all())
 
 
 def require_kept(layout: Layout, names: Sequence[str], config: Config) -> None:
@@ -68,16 +87,19 @@ def check_rows(
     decimals: Mapping[str, str] | None = None,
 ) -> Reading:
     """`normalise` for a known layout, and with the decimal marks that a file's columns have."""
+    if not layout.position:
+        table, layout = _with_empty_position(table, layout)
     rows, size = RowCheck(table, layout, config, source, decimals or {}), len(table)
     sensors = derived.sensor_ids(rows)
     track_ids = rows.ids("track_id")
     time = rows.times(sensors, clock)
     measured, from_elevation = derived.measurements(rows, sensors)
     numbers = {f"{role}_{NUMBER_ROLES[role][0]}": nan_as_null(measured[role]) for role in measured}
-    marks = derived.marks(rows, from_elevation)
+    marks = read_marks(rows, from_elevation)
     if marks is not None and (bare := marks & int(Mark.NO_DETECTION) != 0).any():
-        for role in set(POLAR) & set(layout.roles):  # A bare end of track needs no position.
-            rows.excuse(bare, role)
+        for role in {*layout.position, "sensor_x", "sensor_y"} & layout.roles.keys():
+            rows.excuse(bare, role)  # A bare end of track needs no position.
+        for role in POLAR:
             absent = np.isnan(measured[role]) & ~bare
             numbers[f"{role}_{NUMBER_ROLES[role][0]}"] = pa.array(measured[role], mask=absent)
     if track_ids.null_count:
@@ -100,6 +122,8 @@ def check_rows(
         columns[SHIP_ROLES[role]] = nan_as_null(rows.numbers(role))
     if marks is not None:
         columns[MARKS] = pa.array(marks)
+    if (received := _received(rows, measured, from_elevation)) is not None:
+        columns[RECEIVED] = nan_as_null(received)
     kept = {header: unencoded(table[header]) for header in layout.kept.values()}
     for header, too_long in lengths.long_kept(kept).items():
         rows.blame(too_long, header, lengths.LONG_KEPT)
@@ -111,3 +135,29 @@ def check_rows(
     checked = pa.Table.from_arrays(list(columns.values()), list(columns))
     tables = rows.sort_out(checked) if rows.faults else (checked, NO_REJECTED)
     return Reading(*tables, notices=tuple(rows.notices))
+
+
+def _with_empty_position(table: pa.Table, layout: Layout) -> tuple[pa.Table, Layout]:
+    """Bare ends of tracks with a range and an azimuth that are null, so that they read as usual."""
+    empty = {role: Column(f"(no {role})", NUMBER_ROLES[role][0]) for role in POLAR}
+    for column in empty.values():
+        table = table.append_column(column.name, pa.nulls(len(table), pa.float64()))
+    return table, dataclasses.replace(layout, roles={**layout.roles, **empty})
+
+
+def _received(
+    rows: RowCheck, measured: Mapping[str, Floats], from_elevation: Mask | None
+) -> Floats | None:
+    """A digest of what each row says, if its position or height depends on the site. Else NaN."""
+    roles, position = rows.layout.roles, rows.layout.position
+    found, others = None, [measured.get(role) for role in _AS_GIVEN]
+    if position != POLAR:
+        found = digests(*map(rows.numbers, position), measured.get("height"), *others)
+    elif from_elevation is not None and from_elevation.any():
+        elevations = rows.extra_numbers("elevation", roles["elevation"])[0]
+        of_all = digests(*map(rows.numbers, position), elevations, *others)
+        found = np.where(from_elevation, of_all, np.nan)
+    if "received" in roles:  # `replay` has worked the position out, and says what it read.
+        sent = rows.read("received", cells.read_numbers)[0]
+        found = sent if found is None else np.where(np.isnan(sent), found, sent)
+    return found

@@ -9,7 +9,7 @@ and true places.
 import dataclasses
 import functools
 from collections import defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -18,10 +18,10 @@ import pyarrow as pa
 
 from trackbeam.config import Config
 from trackbeam.formats.normalise import check_rows
-from trackbeam.formats.tables import headers, nested
+from trackbeam.formats.tables import cells, headers, nested
 from trackbeam.formats.tables.empty import find_rivals, has_empty_value, is_empty_value
 from trackbeam.formats.tables.kept import with_kept_types
-from trackbeam.formats.tables.layout import NO_COLUMN, Layout
+from trackbeam.formats.tables.layout import NO_COLUMN, POSITIONS, Layout
 from trackbeam.formats.tables.lengths import cut_values
 from trackbeam.formats.tables.objects import (
     Objects,
@@ -52,6 +52,8 @@ _NULLABLE_ROLES = {
     "callsign",
     "marks",
     "new_track",
+    "end_of_track",
+    "received",
     "address",
 }
 
@@ -157,7 +159,8 @@ def check_objects(
         table = pa.Table.from_arrays(list(columns.values()), list(columns))
         places = np.array(indices)[usable]
         table = table if usable.all() else table.filter(usable)
-        readings.append(check_rows(table, layout, config, source, places, clock, decimals))
+        own_clock = clock.for_rows(places, objects.places)
+        readings.append(check_rows(table, layout, config, source, places, own_clock, decimals))
     broken = [Broken(index, message, "") for index, message in refused.items()]
     return _assemble(readings, broken, objects, config, source)
 
@@ -200,9 +203,9 @@ def _group(
     for keys, alike in by_keys.items():
         names = _with_absent(keys, absent, has_id, ignored or frozenset())
         kinds = _by_empty(rows, alike, names, config) if ignored is None else {ignored: alike}
-        for empty, indices in kinds.items():
+        for empty, are_ends, indices in _by_ending(rows, kinds, names, config):
             try:
-                layout = headers.find_layout(names, config, empty)
+                layout = headers.find_layout(names, config, empty, are_ends)
             except InputError as error:
                 refused |= dict.fromkeys(indices, f"The row {error}")
                 continue
@@ -213,6 +216,20 @@ def _group(
             else:
                 groups.append(_Group(layout, indices))
     return groups, refused
+
+
+def _by_ending(
+    rows: Rows, kinds: dict[frozenset[str], list[int]], names: Sequence[str], config: Config
+) -> Iterator[tuple[frozenset[str], bool, list[int]]]:
+    """Splits each kind of row by whether it ends its track, and so may have no position keys."""
+    header = headers.end_header(names, config)
+    for empty, indices in kinds.items():
+        if header is None:
+            yield empty, False, indices
+            continue
+        ends = cells.read_flags(to_text([rows[index].get(header) for index in indices]))[0]
+        for are_ends in np.unique(ends).tolist():
+            yield empty, are_ends, np.compress(ends == are_ends, indices).tolist()
 
 
 def _by_empty(
@@ -244,7 +261,7 @@ def _with_absent(
             names.append(name)
     # With no track id, a row that is otherwise a detection is `no_track_id`, not `invalid`.
     if not (has_id or headers_for("track_id", set(names) - ignored)):
-        is_placed = any(headers_for(first, names) for first, _ in headers.POSITIONS)
+        is_placed = any(headers_for(first, names) for first, _ in POSITIONS)
         names += ["track_id"] * bool(expected or is_placed)
     return names
 

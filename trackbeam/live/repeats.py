@@ -3,9 +3,9 @@
 Producers resend after a restart, and a redundant feed sends everything twice. Such repeats must be
 taken out before they can move a clock, or three minutes sent again look like a clock reset.
 
-A detection is known by its fingerprint, a 64-bit hash of the values that also make two detections
-duplicates in a batch run. The fingerprints are held in a few hash tables, called generations. New
-ones go into the youngest. When that is full another is begun, and the oldest is forgotten whole.
+A detection is known by its fingerprint, a 64-bit hash of what also makes two detections duplicates
+in a batch run. The fingerprints are held in a few hash tables, called generations. New ones go
+into the youngest. When that is full another is begun, and the oldest is forgotten whole.
 """
 
 import math
@@ -23,6 +23,7 @@ from trackbeam.schema.detections import (
     microseconds,
     reject,
 )
+from trackbeam.tracking.received import RECEIVED
 from trackbeam.tracking.step import END_OF_TIME
 from trackbeam.tracking.tracks import NEVER
 
@@ -55,6 +56,9 @@ class _Generation:
     earliest: int = END_OF_TIME
     latest: int = NEVER
     closing_time: int = NEVER  # A typical time among its last detections. `latest` may be wild.
+    # Up to this time, it may know a detection by its values though it says what was received.
+    # Releases that had no such column stored their fingerprints so.
+    by_values_until: int = NEVER
 
 
 class Deduplicator:
@@ -71,14 +75,17 @@ class Deduplicator:
         self._slice_rows = math.ceil(self._generation_size / _SLICES)
         # A repeat of a detection from before this time may go unrecognised.
         self.forgotten_until: int = state.get("forgotten_until", NEVER)
-        self._generations = [self._generation(**each) for each in state.get("generations", ())]
+        self._generations = [
+            self._generation(**{"by_values_until": each["latest"], **each})
+            for each in state.get("generations", ())
+        ]
         if log is not None and self._generations:
             self._load(log.read())
 
     def check(self, detections: pa.Table) -> Mask:
         """Which rows repeat an earlier one, here or in an earlier call. Remembers the others."""
         prints, times = fingerprints(detections), microseconds(detections)
-        is_repeat = np.zeros(len(prints), bool)
+        is_repeat = self._known_by_values(detections, times)
         for start in range(0, len(prints), self._slice_rows):
             rows = slice(start, start + self._slice_rows)
             self._check(prints[rows], times[rows], is_repeat[rows])
@@ -106,6 +113,16 @@ class Deduplicator:
         if restored._generations:
             restored._load([(restored._generations[0].first, table["fingerprint"].to_numpy())])
         return restored
+
+    def _known_by_values(self, detections: pa.Table, times: Indices) -> Mask:
+        """Which rows an earlier release remembered, under another fingerprint than today's."""
+        is_known = np.zeros(len(times), bool)
+        for generation in self._generations if RECEIVED in detections.column_names else ():
+            if len(rows := np.flatnonzero(times <= generation.by_values_until)):
+                found, prints = is_known[rows], fingerprints(detections.drop(RECEIVED).take(rows))
+                _look_up(generation.slots, prints, found, False)
+                is_known[rows] = found
+        return is_known
 
     def _check(self, prints: Fingerprints, times: Indices, is_repeat: Mask) -> None:
         youngest = self._generation_with_room()

@@ -14,6 +14,7 @@ are kept within one day.
 
 import datetime as dt
 import math
+from collections.abc import Sequence
 from typing import Any, TypeVar
 
 import numpy as np
@@ -152,6 +153,13 @@ class DayClock:
         micros = self.timestamps(np.where(dated, np.nan, seconds), sensors, source, in_order=True)
         micros[dated] = to_micros(nearest(seconds[dated], arrivals[dated]))
         return micros
+
+    def for_rows(self, rows: Indices, places: Sequence[int] | None = None) -> "DayClock":
+        """The clock for the times of some rows, given by their places or by indices into `places`.
+
+        A file's clock has no use for them. A stream's finds the stamps of their messages.
+        """
+        return self
 
     def take_notices(self) -> tuple[str, ...]:
         """What the user should be told since the last call. Each kind comes once."""

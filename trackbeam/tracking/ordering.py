@@ -1,6 +1,7 @@
 """The one order in which detections are applied, whatever order they came in."""
 
-from typing import NamedTuple
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -19,6 +20,7 @@ from trackbeam.schema.detections import (
 )
 from trackbeam.schema.python_values import python_values
 from trackbeam.tracking.keys import identify, order_of_codes
+from trackbeam.tracking.received import RECEIVED
 from trackbeam.tracking.tracks import DETECTION_VALUES, Tracks
 
 
@@ -47,7 +49,7 @@ def put_in_order(detections: pa.Table, tracks: Tracks) -> Ordered:
         if len(level):
             values = detection_values(detections, rows[level])
             last_values = tracks.history["detection"][track_rows[level]]
-            duplicate[level] |= (values == last_values).all(axis=1)
+            duplicate[level] |= _are_equal(values, last_values)
             late[level] = _sorts_before(values, last_values)
 
     rejected = [
@@ -101,10 +103,30 @@ def _break_ties(detections: pa.Table, rows: Indices, ties_previous: Mask) -> Mas
         return duplicate
     follows = np.concatenate([[False], ties_previous])
     tied = np.flatnonzero(follows | np.concatenate([ties_previous, [False]]))
-    table = as_measured(detections.take(rows[tied]))
-    # Which of two duplicates survives shows in its kept columns, so they take part too.
-    by = {"run": np.cumsum(~follows[tied])}
-    own = (*DETECTION_VALUES, MARKS, CALLSIGN, ADDRESS)
+    table, runs = as_measured(detections.take(rows[tied])), np.cumsum(~follows[tied])
+    is_repeat = np.zeros(len(tied), bool)
+    if RECEIVED in table.column_names:
+        # Copies of a report may differ in what was worked out. The first stays, as in a stream.
+        order = _order_within(runs, table, (RECEIVED,))
+        received = optional_numbers(table, RECEIVED, np.nan)[order]
+        is_repeat[order[1:]] = follows[tied[1:]] & (received[1:] == received[:-1])
+    order = _order_within(runs, table, DETECTION_VALUES)
+    rows[tied] = rows[tied][order]
+    duplicate[tied] = is_repeat[order]
+    left = np.flatnonzero(~is_repeat[order])
+    values = detection_values(table, order[left])
+    is_same = (np.diff(runs[left]) == 0) & _are_equal(values[1:], values[:-1])
+    duplicate[tied[left[1:]]] = is_same
+    return duplicate
+
+
+def _order_within(runs: Indices, table: pa.Table, names: Sequence[str]) -> Indices:
+    """The order that sorts each run of rows by some columns, and then by all that tells them apart.
+
+    Which of two duplicates survives shows in its kept columns, so they take part too.
+    """
+    by: dict[str, Any] = {"run": runs}
+    own = (*names, MARKS, CALLSIGN, ADDRESS)
     by |= {name: table[name] for name in own if name in table.column_names}
     by |= {
         name: _sortable(table[name])
@@ -112,11 +134,13 @@ def _break_ties(detections: pa.Table, rows: Indices, ties_previous: Mask) -> Mas
     }
     by["place"] = table["place"]
     keys = pa.table(list(by.values()), names=[str(index) for index in range(len(by))])
-    order = pc.sort_indices(keys, [(name, "ascending") for name in keys.column_names]).to_numpy()
-    rows[tied] = rows[tied][order]
-    values = detection_values(table, order)
-    duplicate[tied[1:]] = follows[tied[1:]] & (values[1:] == values[:-1]).all(axis=1)
-    return duplicate
+    order = pc.sort_indices(keys, [(name, "ascending") for name in keys.column_names])
+    return np.asarray(order.to_numpy(), np.int64)
+
+
+def _are_equal(left: Floats, right: Floats) -> Mask:
+    """Which rows have the same values. A bare end of track has NaN for its position."""
+    return np.asarray(((left == right) | (np.isnan(left) & np.isnan(right))).all(axis=1))
 
 
 def _sortable(column: pa.ChunkedArray) -> pa.ChunkedArray | pa.Array:

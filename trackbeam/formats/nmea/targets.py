@@ -19,6 +19,7 @@ from trackbeam.schema.detections import CALLSIGN, SHIP_POSITION, TIMESTAMP, Mark
 from trackbeam.schema.sigmas import sites_of
 from trackbeam.times.numbers import read_hhmmss
 from trackbeam.times.times_of_day import NO_TIME, DayClock
+from trackbeam.tracking.received import RECEIVED, digests
 
 KEPT_FIELDS = pa.schema([("callsign", pa.string()), ("target_status", pa.string())])
 
@@ -54,6 +55,7 @@ class Target(NamedTuple):
     azimuth_deg: float
     latitude: float
     longitude: float
+    relative_bearing: float  # As written, if the azimuth has the ship's heading added to it.
     sensor_x_m: float
     sensor_y_m: float
     ship_latitude: float
@@ -95,6 +97,7 @@ def read_target(
             *(place, sensor_id, fields[NUMBER] or None, seconds, ship.clock.moment or math.nan),
             *polar,
             *(position or [math.nan] * 2),
+            number(fields[_BEARING]) if fields[_REFERENCE] == "R" else math.nan,
             *ship.place(at),
             _ESCAPED.sub(lambda code: chr(int(code[1], 16)), name) or None,
             _STATUSES.get(status),
@@ -131,10 +134,15 @@ def check_targets(
         for name in ("sensor_id", "track_id", "fault", *KEPT_FIELDS.names)
     }
     numbers = {name: np.array(values) for name, values in columns.items()}
+    relative = numbers["relative_bearing"]
+    true = np.where(np.isnan(relative), numbers["azimuth_deg"], np.nan)
+    received = digests(
+        numbers["range_m"], true, relative, numbers["latitude"], numbers["longitude"]
+    )
     is_placed = ~np.isnan(numbers["latitude"])
     if is_placed.any():
         _as_seen_from_radar(numbers, np.flatnonzero(is_placed), texts["sensor_id"], config)
-    micros = clock.recorded(
+    micros = clock.for_rows(numbers["place"]).recorded(
         numbers["time_of_day"], numbers["moment"], texts["sensor_id"], source, config.date is None
     )
     table = {name: texts[name] for name in ("track_id", "sensor_id")}
@@ -148,7 +156,7 @@ def check_targets(
             table[name] = nan_as_null(numbers[own])
     is_lost = np.array([target.target_status == "lost" for target in targets])
     return check_reports(
-        table | {CALLSIGN: texts["callsign"]},
+        table | {CALLSIGN: texts["callsign"], RECEIVED: received},
         is_lost * np.uint8(Mark.ENDS_TRACK | Mark.NO_DETECTION) | is_placed * np.uint8(Mark.PLACED),
         {name: texts[name] for name in config.keep if name in KEPT_FIELDS.names},
         numbers["place"],

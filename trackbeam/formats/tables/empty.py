@@ -16,8 +16,8 @@ import pyarrow.compute as pc
 
 from trackbeam.config import Config
 from trackbeam.formats.tables import cells
-from trackbeam.formats.tables.headers import MAX_COLUMNS, POSITIONS, unrepeated
-from trackbeam.formats.tables.layout import OPTIONAL_ROLES, Asked
+from trackbeam.formats.tables.headers import MAX_COLUMNS, unrepeated
+from trackbeam.formats.tables.layout import OPTIONAL_ROLES, POSITIONS, Asked
 from trackbeam.formats.tables.vocabulary import headers_called, headers_for, ranked_headers
 
 # One way to get a value, such as a position from x and y. It has, for each role that it needs, the

@@ -14,8 +14,12 @@ from trackbeam.config import CHOICES, Config
 from trackbeam.formats.tables import tshark, vocabulary
 from trackbeam.formats.tables.height_columns import extra_heights
 from trackbeam.formats.tables.layout import (
+    GLOBE,
     MARKS_HEADER,
     NO_COLUMN,
+    PLANE,
+    POLAR,
+    POSITIONS,
     SHIP_ROLES,
     Asked,
     Column,
@@ -31,29 +35,45 @@ from trackbeam.formats.tables.vocabulary import (
     stated_unit,
 )
 from trackbeam.schema.detections import SHIP_POSITION
+from trackbeam.tracking.received import RECEIVED
 
 MAX_COLUMNS = 10_000
-POLAR, PLANE, GLOBE = POSITIONS = (("range", "azimuth"), ("x", "y"), ("latitude", "longitude"))
 REQUIRED_ROLES = ("track_id", "time", *POLAR)  # Another of POSITIONS may stand for the last two.
 _POSITION_ROLES = (*POLAR, *PLANE, *GLOBE)
+_ROLES_OF_AN_END = ("track_id", "time", "date", "sensor_id", "sac", "sic")  # Which track, and when.
 # The roles that the unit flags are meant for, so a header that contradicts a flag is an error.
 # Other roles, such as a sigma, only borrow the flag's unit if their header states none.
 _MAIN_ROLES = {"time", *POLAR, *PLANE, "height"}
 
 
 def find_layout(
-    names: Iterable[str], config: Config, ignored: frozenset[str] = frozenset()
+    names: Iterable[str],
+    config: Config,
+    ignored: frozenset[str] = frozenset(),
+    are_ends: bool = False,
 ) -> Layout:
-    """Give the headers their roles. The `ignored` get none, unless --column names them."""
-    return _layout(tuple(names), Asked.by(config), ignored)
+    """Give the headers their roles. The `ignored` get none, unless --column names them.
+
+    `are_ends` says that every row ends its track, so that the position may be left out.
+    """
+    return _layout(tuple(names), Asked.by(config), ignored, are_ends)
+
+
+def end_header(names: Sequence[str], config: Config) -> str | None:
+    """The column that says which rows end their tracks, if there is one."""
+    chosen = config.columns.get("end_of_track")
+    found = headers_called(chosen, names) if chosen else headers_for("end_of_track", names)
+    return next(iter(unrepeated(found)), None)
 
 
 @functools.lru_cache(maxsize=256)
-def _layout(names: tuple[str, ...], asked: Asked, ignored: frozenset[str]) -> Layout:
+def _layout(
+    names: tuple[str, ...], asked: Asked, ignored: frozenset[str], are_ends: bool
+) -> Layout:
     if len(names) > MAX_COLUMNS:
         raise InputError(f"has {len(names):,} columns; the limit is {MAX_COLUMNS:,}.")
     chosen = dict(asked.columns)
-    headers = _choose_headers(names, chosen, ignored)
+    headers = _choose_headers(names, chosen, ignored, are_ends)
     if "latitude" in headers and not asked.has_site:
         raise InputError(
             f"has positions as latitude and longitude ({headers['latitude']!r} and "
@@ -71,6 +91,8 @@ def _layout(names: tuple[str, ...], asked: Asked, ignored: frozenset[str]) -> La
     roles |= heights
     if MARKS_HEADER in free:
         roles["marks"] = Column(MARKS_HEADER)
+    if RECEIVED in free:
+        roles["received"] = Column(RECEIVED)
     if set(SHIP_POSITION) <= set(free):
         roles |= {role: Column(name, "deg") for role, name in SHIP_ROLES.items()}
     return Layout(roles, _kept(asked.keep, names), _notices(roles, chosen), spares, unused)
@@ -109,12 +131,14 @@ def count_required_roles(names: Sequence[str], config: Config) -> int:
 
 
 def _choose_headers(
-    names: Sequence[str], chosen: Mapping[str, str], ignored: frozenset[str]
+    names: Sequence[str], chosen: Mapping[str, str], ignored: frozenset[str], are_ends: bool
 ) -> dict[str, str]:
     """The header of each role that is not extra, so that a bad value in it rejects the row."""
     headers: dict[str, str] = {}
     for role in (role for role in STEMS if role in chosen):
         found = headers_called(chosen[role], names)
+        if not found and are_ends and role not in _ROLES_OF_AN_END:
+            continue
         if not found and (chosen[role] != NO_COLUMN or role in ("track_id", "time")):
             raise InputError(
                 f"has no column {chosen[role]!r}, which --column names as the {role}; "
@@ -123,6 +147,8 @@ def _choose_headers(
         _assign(headers, role, found)
     free = [name for name in names if name not in ignored and name not in headers.values()]
     required = ("track_id", "time", *position_roles(free, chosen))
+    if are_ends and not any(role in headers or headers_for(role, free) for role in _POSITION_ROLES):
+        required = required[:2]
     optional = ("date", "height", "sensor_id", "sensor_x", "sensor_y")
     for role in (*required, *optional, "range_sigma", "azimuth_sigma"):
         found = [] if role in chosen else headers_for(role, free)
@@ -182,7 +208,7 @@ def _extra_columns(
     """The extra columns other than heights. A SAC and SIC are not used if there is a sensor id."""
     found = {
         role: Column(names[0], is_extra=True)
-        for role in ("callsign", "new_track", "sac", "sic")
+        for role in ("callsign", "new_track", "end_of_track", "sac", "sic")
         if role not in chosen and (names := headers_for(role, free))
     }
     named = [role for role in ("sac", "sic") if role in roles]

@@ -8,6 +8,7 @@ from trackbeam.config import Config
 from trackbeam.formats.tables.vocabulary import UNIT_SETTINGS, stated_unit
 from trackbeam.schema.detections import SHIP_POSITION
 
+POLAR, PLANE, GLOBE = POSITIONS = (("range", "azimuth"), ("x", "y"), ("latitude", "longitude"))
 ID_ROLES = ("track_id", "sensor_id")
 # A table can do without these, and an empty one must not demand a unit or a choice.
 OPTIONAL_ROLES = ("height", "sensor_x", "sensor_y", "range_sigma", "azimuth_sigma")
@@ -35,6 +36,11 @@ class Layout:
     spare_heights: tuple[Column, ...] = ()  # Tried in turn for rows that still have no height.
     # Headers that look like heights but are not used, each with a notice for when no row has one.
     unused_heights: Mapping[str, str] = field(default_factory=dict)
+
+    @property
+    def position(self) -> tuple[str, ...]:
+        """Which of POSITIONS it has. A table of nothing but ends of tracks may have none."""
+        return next((pair for pair in POSITIONS if pair[0] in self.roles), ())
 
     @property
     def ids(self) -> list[str]:

@@ -11,7 +11,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from trackbeam.config import Config
-from trackbeam.formats.tables.headers import MAX_COLUMNS, POSITIONS
+from trackbeam.formats.tables.headers import MAX_COLUMNS
+from trackbeam.formats.tables.layout import POSITIONS
 from trackbeam.formats.tables.vocabulary import headers_called, headers_for
 
 MAX_DEPTH = 12

@@ -10,9 +10,8 @@ from trackbeam.formats.normalise import check_rows
 from trackbeam.formats.rows import check_objects
 from trackbeam.formats.tables.columnar import ColumnarReader, Part
 from trackbeam.formats.tables.delimited import DelimitedReader, tidied
-from trackbeam.formats.tables.headers import GLOBE, PLANE
 from trackbeam.formats.tables.json_files import JsonReader
-from trackbeam.formats.tables.layout import Layout
+from trackbeam.formats.tables.layout import GLOBE, PLANE, Layout
 from trackbeam.formats.tables.pieces import TableReader, rejected_whole
 from trackbeam.formats.tables.vocabulary import ADDRESSES, headers_for, is_among
 from trackbeam.formats.tables.whole_file import Conventions

@@ -66,6 +66,7 @@ class RowCheck:
         self._source, self._decimals = source, decimals
         self.faults: list[tuple[np.ndarray, str, str]] = []  # Rows, header and complaint.
         self.notices = list(layout.notices)
+        self._numbers_read: dict[str, Floats] = {}
 
     def blame(self, rows: np.ndarray | None, header: str, complaint: str) -> None:
         if rows is not None and rows.any():
@@ -119,10 +120,14 @@ class RowCheck:
 
     def numbers(self, role: str) -> Floats:
         """In metres or degrees, with NaN where there is none."""
-        values, faults = self.read(role, lambda _: self._numbers(role, self.layout.roles[role]))
-        for rows, complaint in faults:
-            self.blame(rows, self.layout.roles[role].name, complaint)
-        return values
+        if role not in self._numbers_read:
+            column = self.layout.roles[role]
+            self._numbers_read[role], faults = self.read(
+                role, lambda _: self._numbers(role, column)
+            )
+            for rows, complaint in faults:
+                self.blame(rows, column.name, complaint)
+        return self._numbers_read[role]
 
     def extra_numbers(self, role: str, column: Column) -> tuple[Floats, np.ndarray]:
         """As `numbers`, but a bad value becomes NaN and rejects no row. Also gives their mask."""

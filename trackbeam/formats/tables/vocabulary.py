@@ -87,6 +87,7 @@ STEMS = {
     "callsign": ("callsign", "aircraftidentification targetidentification acid"),
     "address": ("aircraftaddress targetaddress icao24 icao icaoaddress modesaddress",),
     "new_track": ("newtrack", "isnewtrack"),
+    "end_of_track": ("endoftrack", "isendoftrack"),
 }
 # These mean the same at the end of a longer header, such as CAT048.I010.SAC.
 _LAST_WORDS = ("sac", "sic", "callsign")
