@@ -13,11 +13,11 @@ from tests.fixtures.make_flink_parts import shape_of
 from tests.plots import CONFIG, START, straight
 from tests.runners.stream.simulated import job_in
 from trackbeam import TrackbeamError, filter_table
+from trackbeam.live.learning import calibrator_among
 from trackbeam.pipeline.streaming import StreamingGraph
 from trackbeam.queues.interface import Fetch, Messages
 from trackbeam.runners.cluster.checkpoints import resumption
 from trackbeam.schema.packing import unpack_parts
-from trackbeam.streaming.learning import calibrator_among
 from trackbeam.transforms.coders import LiveTracksCoder, ReleaseCoder
 from trackbeam.transforms.kafka import _PollFn, _Tracker, position_of, source_at
 from trackbeam.transforms.stateful import StreamFilterFn

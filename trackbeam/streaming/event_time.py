@@ -14,7 +14,7 @@ seconds" run only while detections arrive, so that nothing expires while the who
 
 import math
 from collections import defaultdict, deque
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -22,10 +22,10 @@ import numpy as np
 import pyarrow as pa
 
 from trackbeam.arrays import Floats, Indices
-from trackbeam.schema.columns import encode
-from trackbeam.schema.detections import microseconds, sensor_ids
+from trackbeam.live.live_tracks import REMEMBER_SECONDS
+from trackbeam.schema.detections import microseconds
 from trackbeam.times.units import SECOND
-from trackbeam.tracking.keys import split_by
+from trackbeam.tracking.keys import by_sensor as by_sensor
 
 WINDOW = 5  # Messages that set a clock. Their median stands even if two are wrong.
 MAJORITY = WINDOW // 2 + 1
@@ -35,7 +35,6 @@ RECOVERY_SECONDS = 10.0  # After an outage, Kafka's clients may wait this long t
 # How long a partition that is more than --max-gap behind the others may hold them back. A slow
 # producer should catch up in this time; one with a wrong clock never will.
 TRAILING_SECONDS = 30.0
-REMEMBER_SECONDS = 3600.0  # How long, beyond --max-gap, a silent sensor or track is remembered.
 _JITTER = SECOND  # Event time may gain this much on the wall clock, as time stamps may be whole.
 _LEEWAY = SECOND // 4  # The time that messages take to arrive varies by about this much.
 _BUSY_PAUSE_SECONDS = 1.0  # A pause between detections counts as busy up to this length.
@@ -347,12 +346,3 @@ class Clocks:
 
 def _stored(clocks: Mapping[int, Clock]) -> dict[str, list[int]]:
     return {str(number): [time for time, _ in each.recent] for number, each in clocks.items()}
-
-
-def by_sensor(detections: pa.Table) -> Iterator[tuple[str, pa.Table]]:
-    """Each sensor's rows, in their order. Those that name no sensor are of the sensor ""."""
-    if "sensor_id" not in detections.column_names:
-        return iter([("", detections)] if len(detections) else [])
-    codes, distinct = encode(sensor_ids(detections))
-    names = distinct.to_pylist()
-    return ((names[code], rows) for code, rows in split_by(detections, codes))

@@ -22,13 +22,13 @@ import numpy as np
 import pyarrow as pa
 
 from trackbeam.config import Config
+from trackbeam.live.live_tracks import LiveTracks, Track
 from trackbeam.live.release import Release
 from trackbeam.schema.detections import join_tables, microseconds
 from trackbeam.schema.estimates import LATER_COLUMNS, estimates_schema
 from trackbeam.schema.packing import pack_table, unpack_table
 from trackbeam.streaming.event_time import by_sensor
 from trackbeam.streaming.job import StreamJob
-from trackbeam.streaming.live_tracks import LiveTracks, Track
 from trackbeam.streaming.ordering import StoredChunk
 from trackbeam.tracking.step import END_OF_TIME
 from trackbeam.tracking.tracks import NEVER

@@ -47,6 +47,15 @@ def keyed_blocks(detections: pa.Table, shards: int | None) -> Iterator[tuple[str
     return ((str(shard), rows) for shard, rows in by_shard)
 
 
+def by_sensor(detections: pa.Table) -> Iterator[tuple[str, pa.Table]]:
+    """Each sensor's rows, in their order. Those that name no sensor are of the sensor ""."""
+    if "sensor_id" not in detections.column_names:
+        return iter([("", detections)] if len(detections) else [])
+    codes, distinct = encode(sensor_ids(detections))
+    names = distinct.to_pylist()
+    return ((names[code], rows) for code, rows in split_by(detections, codes))
+
+
 def shards_of(detections: pa.Table, shards: int) -> Indices:
     return (stable_hashes(detections["track_id"]) % np.uint64(shards)).view(np.int64)
 

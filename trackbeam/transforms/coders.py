@@ -7,9 +7,9 @@ from collections.abc import Iterator, Sequence
 import pyarrow as pa
 from apache_beam import coders, typehints
 
+from trackbeam.live.live_tracks import LiveTracks
 from trackbeam.live.release import Release
 from trackbeam.schema.packing import pack_parts, pack_table, unpack_parts, unpack_table
-from trackbeam.streaming.live_tracks import LiveTracks
 from trackbeam.tracking.block import Block, Carry
 from trackbeam.tracking.tracks import Tracks
 

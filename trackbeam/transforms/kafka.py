@@ -21,13 +21,13 @@ from apache_beam.utils.timestamp import MIN_TIMESTAMP, Timestamp
 
 from trackbeam.calibration.live import LiveCalibrator
 from trackbeam.errors import TrackbeamError
+from trackbeam.live.learning import calibrator_among, calibrator_pieces, learn_from
 from trackbeam.output import storage
 from trackbeam.output.fingerprint_files import FingerprintFiles
 from trackbeam.output.summary import Tally
 from trackbeam.queues.interface import UnavailableError
 from trackbeam.schema.packing import pack_parts, unpack_parts
 from trackbeam.streaming.job import RECORD_NAME, StreamJob
-from trackbeam.streaming.learning import calibrator_among, calibrator_pieces, learn_from
 from trackbeam.streaming.source import Source
 from trackbeam.streaming.upgrades import STREAM_VERSION, flink_chunks
 

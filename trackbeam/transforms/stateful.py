@@ -21,12 +21,12 @@ from apache_beam.utils.timestamp import Timestamp
 from trackbeam.arrays import Indices
 from trackbeam.calibration.own_plots import may_need_calibration
 from trackbeam.config import Config
+from trackbeam.live.live_tracks import LiveTracks
 from trackbeam.live.release import Release
 from trackbeam.schema.columns import value_counts
 from trackbeam.schema.detections import DETECTIONS, join_rows, join_tables, microseconds
 from trackbeam.schema.kinds import ESTIMATES, REJECTED
 from trackbeam.streaming import upgrades
-from trackbeam.streaming.live_tracks import LiveTracks
 from trackbeam.times.units import SECOND
 from trackbeam.tracking.block import Block, Carry
 from trackbeam.tracking.lookahead import due_at, lag_microseconds

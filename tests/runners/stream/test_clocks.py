@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 from tests.plots import CONFIG
 from tests.runners.stream.simulated import TICK, plot, steady
-from trackbeam.streaming import live_tracks
+from trackbeam.live import live_tracks
 
 HOURS = 3600
 

@@ -17,13 +17,13 @@ from tests.fixtures.make_checkpoint import FULL_SECONDS, FULL_SETTINGS, PLOTS, S
 from tests.plots import CONFIG
 from tests.runners.stream.simulated import FAR, Simulation, job_in, opened_by_each_tool, plot
 from trackbeam import TrackbeamError, filter_table
+from trackbeam.live import live_tracks
 from trackbeam.runners.stream import checkpoint, tracker
 from trackbeam.runners.stream.checkpoint import open_checkpoint
 from trackbeam.runners.stream.filer import files_are_due
 from trackbeam.runners.stream.job_state import JobState
 from trackbeam.schema.detections import REJECTED
 from trackbeam.schema.estimates import estimates_schema
-from trackbeam.streaming import live_tracks
 
 FIXTURES = Path(__file__).parents[2] / "fixtures"
 

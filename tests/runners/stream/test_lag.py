@@ -10,8 +10,9 @@ from hypothesis import strategies as st
 
 from tests.plots import CONFIG, START
 from tests.runners.stream.simulated import FAR, TICK, plot, steady
+from trackbeam.live import held_rows
 from trackbeam.schema.detections import MARKS, Mark
-from trackbeam.streaming import decoding, held_rows
+from trackbeam.streaming import decoding
 
 LAG, DELAY = 6, 2
 LAGGED = dataclasses.replace(CONFIG, lag=LAG)

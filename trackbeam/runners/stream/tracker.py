@@ -12,18 +12,18 @@ import pyarrow as pa
 
 from trackbeam.calibration.live import LiveCalibrator
 from trackbeam.config import Config
-from trackbeam.live.release import Release
-from trackbeam.runners.stream.checkpoint import Checkpoint
-from trackbeam.runners.stream.dofn_host import DoFnHost
-from trackbeam.schema.kinds import ESTIMATES
-from trackbeam.schema.packing import unpack_table
-from trackbeam.streaming.learning import (
+from trackbeam.live.learning import (
     calibrator_among,
     calibrator_pieces,
     is_calibrator_piece,
     learn_from,
 )
-from trackbeam.streaming.live_tracks import PIECE_TRACKS, LiveTracks
+from trackbeam.live.live_tracks import PIECE_TRACKS, LiveTracks
+from trackbeam.live.release import Release
+from trackbeam.runners.stream.checkpoint import Checkpoint
+from trackbeam.runners.stream.dofn_host import DoFnHost
+from trackbeam.schema.kinds import ESTIMATES
+from trackbeam.schema.packing import unpack_table
 from trackbeam.transforms.stateful import LIVE_TRACKS, StreamFilterFn
 
 # Work is counted in detections filtered. A snapshot is begun once replaying the log would take

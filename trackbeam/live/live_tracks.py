@@ -16,17 +16,17 @@ import pyarrow as pa
 from trackbeam.arrays import Indices
 from trackbeam.calibration.sample import by_radar
 from trackbeam.config import Config
+from trackbeam.live.held_rows import HELD, HeldRows
 from trackbeam.live.release import Bounds, Release
 from trackbeam.schema.detections import microseconds, reject
 from trackbeam.schema.kinds import ESTIMATES, REJECTED
-from trackbeam.streaming.event_time import REMEMBER_SECONDS
-from trackbeam.streaming.held_rows import HELD, HeldRows
 from trackbeam.tracking.keys import identify, stable_hashes
 from trackbeam.tracking.plots import NEVER, gap_microseconds
 from trackbeam.tracking.step import END_OF_TIME
 from trackbeam.tracking.timeline import advance_on_timeline
 from trackbeam.tracking.tracks import Tracks
 
+REMEMBER_SECONDS = 3600.0  # How long, beyond --max-gap, a silent sensor or track is remembered.
 MOST_ENDED = 1_000_000  # 32 MB.
 # The state is stored in pieces of up to about a megabyte, which one tick can write without delay.
 PIECE_TRACKS = 512
