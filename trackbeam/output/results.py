@@ -22,8 +22,9 @@ from trackbeam.errors import TrackbeamError
 from trackbeam.output import merges, storage
 from trackbeam.output.summary import SUMMARY_NAME, Tally
 from trackbeam.output.table_reading import check_version, damaged, opened
+from trackbeam.schema.columns import as_flags
 from trackbeam.schema.detections import TIMESTAMP
-from trackbeam.schema.estimates import LATER_COLUMNS
+from trackbeam.schema.estimates import LATER_COLUMNS, SQUAWK_DOUBTS
 from trackbeam.schema.kinds import ESTIMATES, FUSED, KINDS, REJECTED
 
 _FOLDERS = (*KINDS, FUSED)
@@ -96,9 +97,14 @@ class Results:
         stored = self._stored_schemas[kind]
         if kind != ESTIMATES:
             return stored
-        # Lean results lack most later columns on purpose, rather than by their age.
-        later = [it for it in LATER_COLUMNS if it.name in stored.names or not self.is_lean]
+        # Some later columns are lacking on purpose, rather than by the results' age.
+        optional = LATER_COLUMNS.names if self.is_lean else SQUAWK_DOUBTS
+        later = [it for it in LATER_COLUMNS if it.name in stored.names or it.name not in optional]
         return pa.schema([*(it for it in stored if it.name not in LATER_COLUMNS.names), *later])
+
+    def stores(self, kind: str, column: str) -> bool:
+        """False for a later column that `pieces` only fills with nulls."""
+        return column in self._stored_schemas[kind].names
 
     @property
     def is_lean(self) -> bool:
@@ -219,9 +225,11 @@ def _column(batch: pa.RecordBatch, name: str, schema: pa.Schema, is_later: bool)
     if name not in batch.schema.names:
         return pa.nulls(len(batch), wanted)
     column = batch[name]
-    if not is_later or wanted == pa.bool_() or column.type == wanted == pa.float64():
+    if not is_later or column.type == wanted == pa.float64():
         return column if column.type == wanted else column.cast(wanted, safe=False)
     # --keep may have put a column of any type in its place.
+    if wanted == pa.bool_():
+        return as_flags(column)
     text = as_text(column)
     if wanted == pa.string():
         return text

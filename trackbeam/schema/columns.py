@@ -55,6 +55,24 @@ def nan_as_null(values: Floats) -> pa.Array:
     return with_nulls(values, np.isnan(values))
 
 
+def as_flags(column: Column) -> Column:
+    """A column of ours as truth values, though --keep may have put any other in its place."""
+    if column.type == pa.bool_():
+        return column
+    try:
+        texts = pc.utf8_lower(pc.utf8_trim_whitespace(column.cast(pa.string())))
+    except pa.ArrowException:
+        return pa.nulls(len(column), pa.bool_())
+    return pc.match_substring_regex(texts, r"^(true|t|yes|y|1(\.0*)?)$")
+
+
+def are_true(rows: pa.Table, name: str) -> Mask:
+    """Which rows have a flag set. A null does not, and nor does a table without the column."""
+    if name not in rows.column_names or rows[name].null_count == len(rows):
+        return np.zeros(len(rows), bool)
+    return np.asarray(as_flags(rows[name]).fill_null(False))
+
+
 def _has_long_runs(column: Column) -> bool:
     return len(column) > _TRIAL_ROWS and len(run_starts(column[:_TRIAL_ROWS])) < _TRIAL_ROWS // 4
 

@@ -3,7 +3,7 @@
 import enum
 import json
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -43,7 +43,9 @@ KEPT_PREFIX = "kept:"
 # More optional columns, which rejected rows do not have.
 CALLSIGN = "callsign"
 ADDRESS = "aircraft_address"  # The Mode S address, as six hex digits.
-MARKS = "marks"  # A uint8 of Mark's bits.
+MARKS = "marks"  # Mark's bits, as MARK_TYPE or any narrower unsigned integer.
+MARK_TYPE = np.uint16
+SQUAWK = "squawk"  # The Mode 3/A code. It is no column of ours, but one that --keep may name.
 # Where a moving radar was on the Earth; sensor_x_m and sensor_y_m say where it was in the plane.
 # `replay` sends these under the same names, so they are ones that no user's column has.
 SHIP_POSITION = ("trackbeam_ship_latitude_deg", "trackbeam_ship_longitude_deg")
@@ -62,6 +64,10 @@ class Mark(enum.IntFlag):
     STARTS_TRACK = 16  # The first plot of a target that takes over an id: it starts a segment.
     FROM_ELEVATION = 32  # Its height comes from an elevation angle, so its error grows with range.
     FROM_RADAR_HEIGHT = 64  # It is on the ground, or its height was given above the radar's.
+    SIMULATED = 128  # A simulated or test target, which a display must not take for traffic.
+    FLIGHT_LEVEL = 256  # Its height is a pressure altitude that the aircraft reported.
+    SQUAWK_NOT_VALIDATED = 512  # The V and G bits that come with a Mode 3/A code.
+    SQUAWK_GARBLED = 1024
 
 
 REJECTED = pa.schema(
@@ -136,6 +142,11 @@ def kept_names(columns: Sequence[str]) -> list[str]:
     return [name.removeprefix(KEPT_PREFIX) for name in columns if name.startswith(KEPT_PREFIX)]
 
 
+def squawk_among(names: Iterable[str]) -> str | None:
+    """The name of the column of squawks, in whatever letter case it was kept."""
+    return next((name for name in names if name.lower() == SQUAWK), None)
+
+
 def join_tables(tables: Sequence[pa.Table]) -> pa.Table:
     """Stack tables whose optional columns may differ."""
     if all(table.schema == tables[0].schema for table in tables[1:]) and tables:
@@ -186,7 +197,7 @@ def marked(detections: pa.Table, mark: Mark) -> Mask:
     """Which rows carry a mark."""
     if MARKS not in detections.column_names:
         return np.zeros(len(detections), bool)
-    return np.asarray(_filled(detections[MARKS], 0).to_numpy() & int(mark) != 0)
+    return np.asarray(_filled(detections[MARKS], 0).to_numpy() & MARK_TYPE(mark) != 0)
 
 
 def sensor_ids(detections: pa.Table) -> pa.ChunkedArray | pa.Array:

@@ -29,6 +29,7 @@ from trackbeam.schema.detections import (
     marked,
     optional_numbers,
     sensor_ids,
+    squawk_among,
 )
 from trackbeam.schema.geometry import compass_degrees, on_earth
 from trackbeam.schema.sigmas import SIGMA_COLUMNS
@@ -50,6 +51,12 @@ _ESTIMATES = pa.schema(
 )
 LEARNT_SIGMA_COLUMNS = tuple(f"learnt_{name}" for name in SIGMA_COLUMNS)
 TRUE_HEADING = "true_heading_deg"
+SIMULATED, FLIGHT_LEVEL, ENDS_TRACK = "is_simulated", "is_flight_level", "ends_track"
+NOT_VALIDATED, GARBLED = SQUAWK_DOUBTS = ("is_squawk_unvalidated", "is_squawk_garbled")
+# What the radar said of a plot, and fusion or a display must know. Null where it could not say.
+_FLAGS = {SIMULATED: Mark.SIMULATED, FLIGHT_LEVEL: Mark.FLIGHT_LEVEL, ENDS_TRACK: Mark.ENDS_TRACK}
+# Only a job that keeps the squawk has these, and they are never null.
+_SQUAWK_FLAGS = {NOT_VALIDATED: Mark.SQUAWK_NOT_VALIDATED, GARBLED: Mark.SQUAWK_GARBLED}
 # Not in the first release, whose --keep could name them. A kept one takes their place.
 LATER_COLUMNS = pa.schema(
     [
@@ -62,12 +69,14 @@ LATER_COLUMNS = pa.schema(
         # What an export must know of a plot to place it from another site.
         ("is_placed", pa.bool_()),
         ("is_height_from_radar", pa.bool_()),
+        *((name, pa.bool_()) for name in (*_FLAGS, *_SQUAWK_FLAGS)),
     ]
 )
 ON_EARTH = ("latitude_deg", "longitude_deg")
 _LEAN = (
     *("track_id", "sensor_id", CALLSIGN, ADDRESS, "segment_start", "time", "status"),
     *("x_m", "y_m", "z_m", "vx_mps", "vy_mps", "vz_mps", *ON_EARTH),
+    *(SIMULATED, *SQUAWK_DOUBTS),
 )
 
 
@@ -113,6 +122,7 @@ def _no_estimates(
             )
         fields.append(pa.field(name, kind))
     left_out = {*dict(kept), *([] if has_site else [TRUE_HEADING])}
+    left_out.update(() if squawk_among(dict(kept)) else SQUAWK_DOUBTS)
     fields += [spec for spec in LATER_COLUMNS if spec.name not in left_out]
     return pa.schema(fields).empty_table()
 
@@ -167,6 +177,10 @@ def estimates_table(
         is_from_radar = marked(detections, Mark.FROM_RADAR_HEIGHT | Mark.FROM_ELEVATION)
         has_no_height = np.isnan(optional_numbers(detections, "height_m", np.nan))
         columns["is_height_from_radar"] = with_nulls(is_from_radar, has_no_height)
+    flags = (_FLAGS if MARKS in present else {}) | (
+        _SQUAWK_FLAGS if squawk_among(config.keep) else {}
+    )
+    columns |= {name: marked(detections, mark) for name, mark in flags.items()}
     for name in HEIGHT_FIELDS:
         if name in filtered:  # NaN, where a track has no height, becomes null.
             columns[name] = nan_as_null(filtered[name])

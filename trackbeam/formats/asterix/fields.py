@@ -105,10 +105,11 @@ class Fields:
                 ids = pc.coalesce(ids, kinds[fallback]())
         return ids
 
-    def heights(self, config: Config) -> tuple[Floats, Mask]:
-        """Metres or NaN, by a sound flight level or as measured; and which count from the site.
+    def heights(self, config: Config) -> tuple[Floats, Mask, Mask]:
+        """Metres or NaN; which of them count from the site; and which are flight levels.
 
-        A target on the ground has its radar's height, so that its range is left as it is.
+        A height is a sound flight level, or else as measured. A target on the ground has its
+        radar's height, so that its range is left as it is.
         """
         levels = self.column(uaps.FLIGHT_LEVEL)
         feet = np.where(levels & (_NOT_VALIDATED | _GARBLED), np.nan, _signed(levels, 14) * 25.0)
@@ -129,7 +130,12 @@ class Fields:
                 site = config.radar(None if sensor == ABSENT else sensor_id(sensor)).site
                 metres[from_site & (sensors == sensor)] += site[2] if site else 0.0
         metres[(feet < _HEIGHTS_FT[0]) | (feet > _HEIGHTS_FT[1])] = np.nan
-        return metres, from_site
+        return metres, from_site, ~(wanted | grounded | np.isnan(metres))
+
+    def squawk_doubts(self) -> tuple[Mask, Mask]:
+        """Which codes are not validated, and which garbled. Every category has these two bits."""
+        codes = np.maximum(self.column(uaps.MODE_3A), 0)  # ABSENT has every bit set.
+        return codes & _NOT_VALIDATED != 0, codes & _GARBLED != 0
 
     @property
     def sac(self) -> pa.Array:

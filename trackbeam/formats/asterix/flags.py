@@ -101,6 +101,10 @@ class Flags:
     def is_false_target(self) -> Mask:
         return self._any(_SIMULATED, _TEST, _MONITOR, _REFLECTION, _GHOST_TRACK, _GHOST_PLOT)
 
+    @property
+    def is_simulated(self) -> Mask:
+        return self._any(_SIMULATED, _TEST)
+
     @cached_property
     def on_ground(self) -> Mask:
         is_vehicle = self._surface_descriptors >> 9 & 3 == _VEHICLE

@@ -16,7 +16,15 @@ from trackbeam.formats.asterix.texts import encoded
 from trackbeam.formats.asterix.uaps import ABSENT, Rows
 from trackbeam.formats.reports import check_reports
 from trackbeam.schema.columns import nan_as_null
-from trackbeam.schema.detections import ADDRESS, CALLSIGN, TIMESTAMP, Mark, Reading, rejected_rows
+from trackbeam.schema.detections import (
+    ADDRESS,
+    CALLSIGN,
+    MARK_TYPE,
+    TIMESTAMP,
+    Mark,
+    Reading,
+    rejected_rows,
+)
 from trackbeam.schema.sigmas import sites_of
 from trackbeam.times.times_of_day import NO_TIME, DayClock
 from trackbeam.times.units import DAY_SECONDS, TICKS_A_SECOND
@@ -98,7 +106,8 @@ def _checked(
 ) -> Reading:
     plots, has_position = Fields(rows), uaps.have_position(rows)
     flags, sensors = plots.flags, plots.sensor_ids()
-    ranges, azimuths, (heights, from_site) = plots.ranges(), plots.azimuths(), plots.heights(config)
+    ranges, azimuths = plots.ranges(), plots.azimuths()
+    heights, from_site, is_flight_level = plots.heights(config)
     is_placed = has_position & (plots.column(uaps.RHO) == ABSENT)
     if len(placed := np.flatnonzero(is_placed)):
         sites = sites_of(sensors.take(placed), len(placed), config)
@@ -118,13 +127,20 @@ def _checked(
         CALLSIGN: plots.callsign,
         ADDRESS: plots.address,
     }
-    marks = (
-        flags.ends_track * np.uint8(Mark.ENDS_TRACK)
-        | unmeasured * np.uint8(Mark.NO_DETECTION)
-        | flags.is_false_target * np.uint8(Mark.NOT_A_TARGET)
-        | is_placed * np.uint8(Mark.PLACED)
-        | from_site * np.uint8(Mark.FROM_RADAR_HEIGHT)
-    )
+    is_unvalidated, is_garbled = plots.squawk_doubts()
+    marks = np.zeros(len(rows), MARK_TYPE)
+    for mark, holds in (
+        (Mark.ENDS_TRACK, flags.ends_track),
+        (Mark.NO_DETECTION, unmeasured),
+        (Mark.NOT_A_TARGET, flags.is_false_target),
+        (Mark.SIMULATED, flags.is_simulated),
+        (Mark.PLACED, is_placed),
+        (Mark.FROM_RADAR_HEIGHT, from_site),
+        (Mark.FLIGHT_LEVEL, is_flight_level),
+        (Mark.SQUAWK_NOT_VALIDATED, is_unvalidated),
+        (Mark.SQUAWK_GARBLED, is_garbled),
+    ):
+        marks |= holds * MARK_TYPE(mark)
 
     def explain(row: int, reason: str) -> str:
         if reason == "no_track_id":
