@@ -5,6 +5,10 @@ its aircraft. So a track *joins* a target only if one of the target's members ha
 their positions, velocities and heights agree, and if the target has no other track of the same
 radar. From then on its identity may change. It *leaves* when the other members contradict it
 several times in a row.
+
+Where other targets nearby have the same identity, agreeing is not enough. A first plot has no
+velocity, so it agrees with anything within a kilometre or two. Such a track stays a target of its
+own until it is far likelier to be the candidate than to be one of its neighbours.
 """
 
 import math
@@ -21,7 +25,15 @@ from trackbeam.fusion.gaussians import (
     separation,
 )
 from trackbeam.fusion.members import NONE, Picture, Records
-from trackbeam.fusion.sightings import COVARIANCE, HEIGHT, NOISE_LEVEL, SLACK, VELOCITY
+from trackbeam.fusion.sightings import (
+    COVARIANCE,
+    ENDS,
+    HEIGHT,
+    IS_SIMULATED,
+    NOISE_LEVEL,
+    SLACK,
+    VELOCITY,
+)
 from trackbeam.times.units import SECOND
 
 # Limits on the squared Mahalanobis distance. Chi-square with five degrees of freedom passes the
@@ -39,6 +51,10 @@ _SAME_SCAN = SECOND  # Two tracks of one radar that come this close in time are 
 _TURN_RATE, _MOST_TURN = 0.017, 0.15
 _VELOCITY_SLACK_SHARE, _LEAST_VELOCITY_SLACK_MPS = 0.05, 1.0  # A filter lags behind a turn.
 _HEIGHT_SLACK_M, _CLIMB_SLACK_MPS = 30.0, 5.0  # A step of Mode C, and a gentle climb.
+# The odds against a join that are accepted, while either track is on probation and after that.
+_EARLY_DOUBT, _LATER_DOUBT = 0.01, 1.0
+_NEARBY_M = 20_000.0  # Other targets of the same identity are counted within this distance.
+_TRAFFIC_HEIGHT_SIGMA_M = 1_000.0  # How widely those that share a code, in low airspace, spread.
 
 
 class Disagreement(NamedTuple):
@@ -48,6 +64,9 @@ class Disagreement(NamedTuple):
     velocity: float
     height: float
     spread: float  # The determinant of the covariance of the first two.
+    # In square metres. Times the density of other traffic, this is the odds that a perfect match
+    # is only chance. It is smaller where velocities and heights can tell aircraft apart too.
+    chance_area: float
 
 
 @inlined
@@ -57,17 +76,24 @@ def assign(picture: Picture, sightings: Records, index: int, gap: int) -> None:
     number = sighting["member"]
     member = members[number]
     is_new = member["target"] == NONE or member["segment_start"] != sighting["segment_start"]
+    is_new = is_new or has_ended(picture.members, number)
     if is_new:
         if member["target"] != NONE and not _carries_on(picture, sightings, index, gap):
             _leave_target(picture, number)
-        member["joined"], member["misses"], member["callsign"] = sighting["time"], 0, NONE
+        member["joined"], member["misses"] = sighting["time"], 0
+        member["callsign"] = member["address"] = NONE
+    changes_kind = (member["marks"] ^ sighting["marks"]) & IS_SIMULATED
     member["time"], member["row"] = sighting["time"], sighting["row"]
-    member["segment_start"] = sighting["segment_start"]
+    member["segment_start"], member["marks"] = sighting["segment_start"], sighting["marks"]
     if sighting["callsign"] != NONE:
         member["callsign"] = sighting["callsign"]
+    if sighting["address"] != NONE:
+        member["address"] = sighting["address"]
     if sighting["identity"] != member["identity"] and (is_new or sighting["identity"] != NONE):
         _change_identity(picture, number, sighting["identity"])
 
+    if member["target"] != NONE and changes_kind and not _is_alone(picture, number):
+        _leave_target(picture, number)  # A target is wholly real, or wholly simulated.
     if member["target"] != NONE and not _may_stay(picture, number):
         _leave_target(picture, number)
     found = _best_other_target(picture, number, gap)
@@ -78,6 +104,19 @@ def assign(picture: Picture, sightings: Records, index: int, gap: int) -> None:
             _leave_target(picture, number)
         member["joined"], member["misses"] = member["time"], 0
         _enter_target(picture, number, found)
+
+
+@inlined
+def end_track(picture: Picture, number: int, time: int) -> None:
+    """The member stays listed, so that another track can take its target up, but it has no say."""
+    member = picture.members[number]
+    if member["target"] != NONE and member["time"] <= time:
+        member["marks"] |= ENDS
+
+
+@inlined
+def has_ended(members: Records, number: int) -> bool:
+    return bool(members[number]["marks"] & ENDS != 0)
 
 
 @inlined
@@ -119,7 +158,12 @@ def disagreement_with(
     # The slack covers a 3D radar's error in elevation, as it does the one in azimuth.
     variance += slack + _HEIGHT_SLACK_M**2 + (_CLIMB_SLACK_MPS * dt) ** 2
     height = 0.0 if math.isnan(rise) else rise**2 / variance
-    return Disagreement(position, velocity, height, area * spread)
+
+    chance_area = 2 * math.pi * math.sqrt(area)
+    chance_area *= math.sqrt(spread) / max(math.sqrt(spread), speed * speed)
+    if not math.isnan(rise):
+        chance_area *= min(math.sqrt(variance) / _TRAFFIC_HEIGHT_SIGMA_M, 1.0)
+    return Disagreement(position, velocity, height, area * spread, chance_area)
 
 
 @inlined
@@ -136,7 +180,9 @@ def _carries_on(picture: Picture, sightings: Records, index: int, gap: int) -> b
     silence = sighting["time"] - member["time"]
     if member["identity"] == NONE or member["identity"] != sighting["identity"]:
         return False
-    if abs(silence) > gap or _is_far(picture.values, sighting["row"], member["row"], silence):
+    if has_ended(picture.members, sighting["member"]) or abs(silence) > gap:
+        return False
+    if _is_far(picture.values, sighting["row"], member["row"], silence):
         return False
     apart = disagreement(picture.values, sighting["row"], member["row"], silence)
     return apart.position + apart.velocity + apart.height < _JOINING_GATE
@@ -164,6 +210,7 @@ def _may_stay(picture: Picture, number: int) -> bool:
             or other["sensor"] == member["sensor"]
             or abs(age) > _FRESH
             or other["misses"]
+            or has_ended(members, other_number)
         ):
             continue
         apart = disagreement(picture.values, member["row"], other["row"], age)
@@ -191,14 +238,18 @@ def _best_other_target(picture: Picture, number: int, gap: int) -> int:
     if member["target"] != NONE:
         own_serial = targets[member["target"]]["serial"]
     is_young = member["time"] - member["segment_start"] < _PROBATION
-    best, best_rank = NONE, (math.inf, 0)
+    best, best_rank, runner_up = NONE, (math.inf, 0), math.inf
+    chance_area, is_early = 0.0, False
     next_number = picture.first_of_identity[member["identity"]]
     while next_number != NONE:
-        other = members[next_number]
+        other_number, other = next_number, members[next_number]
         next_number, age = other["next_of_identity"], member["time"] - other["time"]
         # A young track may take up a target that was lost, up to --max-gap ago, before it began.
         takes_up = is_young and other["time"] <= member["segment_start"] and age <= gap
-        if (abs(age) > _FRESH and not takes_up) or other["target"] == NONE or other["misses"]:
+        is_current = abs(age) <= _FRESH and not has_ended(members, other_number)
+        if not (is_current or takes_up) or other["target"] == NONE or other["misses"]:
+            continue
+        if (member["marks"] ^ other["marks"]) & IS_SIMULATED:
             continue
         serial = targets[other["target"]]["serial"]
         if serial >= own_serial or _is_far(values, member["row"], other["row"], age):
@@ -207,9 +258,55 @@ def _best_other_target(picture: Picture, number: int, gap: int) -> int:
         distance = apart.position + apart.velocity + apart.height
         if distance < _JOINING_GATE and _has_room(picture, other["target"], number):
             rank = (distance + math.log(apart.spread), serial)  # -2 log likelihood comes first.
+            if other["target"] != best:
+                runner_up = min(runner_up, max(rank[0], best_rank[0]))
             if rank < best_rank:
                 best, best_rank = other["target"], rank
-    return best
+                chance_area = apart.chance_area * math.exp(distance / 2)
+                is_early = is_young or member["time"] - other["segment_start"] < _PROBATION
+    if best == NONE:
+        return NONE
+    doubt = chance_area * _density_of_neighbours(picture, number, best)
+    if is_early:
+        doubt += math.exp((best_rank[0] - runner_up) / 2)
+    return best if doubt < (_EARLY_DOUBT if is_early else _LATER_DOUBT) else NONE
+
+
+@inlined
+def _density_of_neighbours(picture: Picture, number: int, candidate: int) -> float:
+    """Targets a square metre that have a member's identity, but for its own and the candidate."""
+    members, member, count = picture.members, picture.members[number], 0
+    next_number = picture.first_of_identity[member["identity"]]
+    while next_number != NONE:
+        other_number, other = next_number, members[next_number]
+        next_number, target = other["next_of_identity"], other["target"]
+        if target in (NONE, candidate, member["target"]):
+            continue
+        if _first_recent_member(picture, target, member["time"]) == other_number:
+            apart = displacement(picture.values, member["row"], other["row"])
+            count += dot(apart, apart) < _NEARBY_M**2
+    return count / (math.pi * _NEARBY_M**2)
+
+
+@inlined
+def _first_recent_member(picture: Picture, target: int, time: int) -> int:
+    number = picture.targets[target]["first_member"]
+    while number != NONE and abs(time - picture.members[number]["time"]) > LONGEST_MEMORY:
+        number = picture.members[number]["next_of_target"]
+    return int(number)
+
+
+@inlined
+def _is_alone(picture: Picture, number: int) -> bool:
+    """Members that have long been silent do not count, since they may have been forgotten."""
+    members, member = picture.members, picture.members[number]
+    other_number = picture.targets[member["target"]]["first_member"]
+    while other_number != NONE:
+        is_recent = abs(member["time"] - members[other_number]["time"]) < LONGEST_MEMORY
+        if other_number != number and is_recent:
+            return False
+        other_number = members[other_number]["next_of_target"]
+    return True
 
 
 @inlined

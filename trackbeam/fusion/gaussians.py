@@ -83,6 +83,17 @@ def scaled(gaussian: Gaussian, position: float, velocity: float) -> Gaussian:
 
 
 @inlined
+def no_faster(gaussian: Gaussian, speed: float) -> Gaussian:
+    """Slowed to this speed if it is faster. Its covariance then grows by what was taken away."""
+    p, v, a, b, c = gaussian
+    own = math.sqrt(v[0] ** 2 + v[1] ** 2)
+    if own <= speed:
+        return gaussian
+    x, y = v[0] * (1 - speed / own), v[1] * (1 - speed / own)
+    return p, _added(v, (x, y), -1.0), a, b, _sum(c, (x * x, x * y, x * y, y * y), 1.0)
+
+
+@inlined
 def carried(values: Floats, row: int, origin: int, dt: float) -> Gaussian:
     """A sighting `dt` seconds on, in metres east and north of the sighting `origin`."""
     east, north = axes(values, origin)

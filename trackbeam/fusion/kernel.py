@@ -4,6 +4,10 @@ Each radar's latest sighting is carried to the row's time and weighted by the in
 covariance. That includes the radar's slow error, so the weights hardly change from one report to
 the next, and what is left of the radars' biases does not show as a zigzag. A radar's weight also
 fades in when its track joins, and fades out when it falls silent, so a hand-over makes no jump.
+
+That sum also infers a velocity from the step between two radars' positions. While their tracks are
+young, a step of 100 m in a tenth of a second would give 1,000 m/s. So a target is never faster than
+its fastest member.
 """
 
 import math
@@ -18,6 +22,8 @@ from trackbeam.fusion.association import (
     LONGEST_MEMORY,
     assign,
     disagreement_with,
+    end_track,
+    has_ended,
     is_consistent,
     link_members,
 )
@@ -28,12 +34,13 @@ from trackbeam.fusion.gaussians import (
     axes,
     carried,
     inverted,
+    no_faster,
     own_gaussian,
     scaled,
     store,
 )
 from trackbeam.fusion.members import NONE, Picture, Records
-from trackbeam.fusion.sightings import HEIGHT, NOISE_LEVEL, POSITION
+from trackbeam.fusion.sightings import HEIGHT, NOISE_LEVEL, ONLY_ENDS, POSITION, VELOCITY
 from trackbeam.times.units import SECOND
 
 FUSED_VALUES = NOISE_LEVEL  # A row has a sighting's values up to this one.
@@ -55,39 +62,63 @@ class Rows(NamedTuple):
     targets: Indices
     identities: Indices
     callsigns: Indices
+    addresses: Indices
     sensor_ends: Indices  # Row i's sensors are sensors[sensor_ends[i]:sensor_ends[i + 1]].
     sensors: Indices
 
 
 @compiled
-def fuse_sightings(picture: Picture, sightings: Records, sensor_count: int, gap: int) -> Rows:
-    """Apply the sightings in their order. `gap` is --max-gap in microseconds."""
-    count, members = len(sightings), picture.members
-    values, codes = np.empty((FUSED_VALUES, count + _PADDING)), np.empty((3, count), np.int64)
-    ends, sensors = np.zeros(count + 1, np.int64), np.empty(count + sensor_count, np.int64)
+def fuse_sightings(
+    picture: Picture, sightings: Records, sensor_count: int, gap: int, are_new: bool
+) -> Rows:
+    """Apply the sightings in their order. `gap` is --max-gap in microseconds.
+
+    If they are not new but their members' latest, they change nothing, and only give rows.
+    """
+    room, members = len(sightings), picture.members
+    values, codes = np.empty((FUSED_VALUES, room + _PADDING)), np.empty((4, room), np.int64)
+    ends, sensors = np.zeros(room + 1, np.int64), np.empty(room + sensor_count, np.int64)
     chosen, weights = np.empty(sensor_count, np.int64), np.empty(sensor_count)
-    row = np.empty(FUSED_VALUES)
+    row, count = np.empty(FUSED_VALUES), 0
     link_members(picture)
-    for index in range(count):
-        assign(picture, sightings, index, gap)
+    for index in range(room):
         number = sightings[index]["member"]
+        if sightings[index]["marks"] & ONLY_ENDS:
+            end_track(picture, number, sightings[index]["time"])
+            continue
+        if are_new:
+            assign(picture, sightings, index, gap)
+        member = members[number]
         fused, used = _combine(picture, number, chosen, weights, _choose(picture, number, chosen))
-        _write(picture.values, members[number]["row"], fused, row)
+        _write(picture.values, member["row"], fused, row)
         _combine_heights(picture, number, chosen, weights, used, row)
         for at in range(FUSED_VALUES):
-            values[at, index] = row[at]
+            values[at, count] = row[at]
 
-        if ends[index] + used > len(sensors):
+        if ends[count] + used > len(sensors):
             sensors = np.concatenate((sensors, sensors))
-        callsign = members[number]["callsign"]
+        callsign, address = member["callsign"], member["address"]
         for at in range(used):
-            sensors[ends[index] + at] = members[chosen[at]]["sensor"]
-            if callsign == NONE:
-                callsign = members[chosen[at]]["callsign"]
-        ends[index + 1] = ends[index] + used
-        codes[0, index], codes[1, index] = members[number]["target"], members[number]["identity"]
-        codes[2, index] = callsign
-    return Rows(values[:, :count], codes[0], codes[1], codes[2], ends, sensors[: ends[count]])
+            other = members[chosen[at]]
+            sensors[ends[count] + at] = other["sensor"]
+            callsign = other["callsign"] if callsign == NONE else callsign
+            address = other["address"] if address == NONE else address
+        ends[count + 1] = ends[count] + used
+        codes[0, count], codes[1, count] = member["target"], member["identity"]
+        codes[2, count], codes[3, count] = callsign, address
+        count += 1
+    targets, identities, callsigns, addresses = codes[:, :count]
+    ends, sensors = ends[: count + 1], sensors[: ends[count]]
+    return Rows(values[:, :count], targets, identities, callsigns, addresses, ends, sensors)
+
+
+@compiled
+def carry_on(values: Floats, seconds: Floats) -> None:
+    """Move each row of sightings' values on by so many seconds, in place."""
+    for row in range(len(values)):
+        _write(values, row, carried(values, row, row, seconds[row]), values[row])
+        for field, value in enumerate(_carried_height(values, row, seconds[row])):
+            values[row, HEIGHT + field] = value
 
 
 @inlined
@@ -104,7 +135,8 @@ def _choose(picture: Picture, number: int, chosen: Indices) -> int:
         next_number = other["next_of_target"]
         if other["misses"] or abs(member["time"] - other["time"]) >= LONGEST_MEMORY:
             continue
-        if other["sensor"] == member["sensor"] and other_number != number:
+        is_passed_over = other["sensor"] == member["sensor"] or has_ended(members, other_number)
+        if is_passed_over and other_number != number:
             continue
         if used and members[chosen[used - 1]]["sensor"] == other["sensor"]:
             if members[chosen[used - 1]]["time"] >= other["time"]:
@@ -124,7 +156,7 @@ def _combine(
     Only the chosen members that agree with this one stay in `chosen`. Their count is returned too.
     """
     values, member = picture.values, picture.members[number]
-    row, total, used = member["row"], NOTHING, 0
+    row, total, used, fastest = member["row"], NOTHING, 0, 0.0
     for at in range(candidates if candidates > 1 or member["misses"] else 0):
         other = picture.members[chosen[at]]
         dt, predicted = (member["time"] - other["time"]) / SECOND, own_gaussian(values, row)
@@ -137,7 +169,8 @@ def _combine(
         fading_out = (_NO_WEIGHT_AFTER - abs(dt)) / (_NO_WEIGHT_AFTER - _FULL_WEIGHT_FOR)
         chosen[used], weights[used] = chosen[at], min(fading_in, 1.0) * min(fading_out, 1.0)
         total = accumulated(total, inverted(predicted), weights[used])
-        used += 1
+        vx, vy = values[other["row"], VELOCITY], values[other["row"], VELOCITY + 1]
+        fastest, used = max(fastest, math.sqrt(vx * vx + vy * vy)), used + 1
     if used:
         total, largest, radars = inverted(total), 0.0, 0.0
         for at in range(used):
@@ -145,7 +178,7 @@ def _combine(
         if math.isfinite(total[0][0] + total[1][0]):  # A covariance may be singular.
             others = radars / largest - 1
             position, velocity = 1 + _CORRELATIONS[0] * others, 1 + _CORRELATIONS[1] * others
-            return scaled(total, largest * position, largest * velocity), used
+            return no_faster(scaled(total, largest * position, largest * velocity), fastest), used
     chosen[0], weights[0] = number, 1.0
     return own_gaussian(values, row), 1
 
@@ -179,11 +212,9 @@ def _combine_heights(
     total = 0.0
     for at in range(used):
         other = picture.members[chosen[at]]
-        row, dt = other["row"], (time - other["time"]) / SECOND
-        z, vz, zz = values[row, HEIGHT], values[row, HEIGHT + 1], values[row, HEIGHT + 2]
-        z_vz, vz_vz = values[row, HEIGHT + 3], values[row, HEIGHT + 4]
-        if not math.isnan(vz):
-            z, zz, z_vz = z + dt * vz, zz + dt * (2 * z_vz + dt * vz_vz), z_vz + dt * vz_vz
+        z, vz, zz, z_vz, vz_vz = _carried_height(
+            values, other["row"], (time - other["time"]) / SECOND
+        )
         if math.isnan(z):
             continue
         weight = weights[at] / (zz + 1.0)
@@ -194,3 +225,13 @@ def _combine_heights(
                 out[HEIGHT + field] = value
             elif not math.isnan(value):
                 out[HEIGHT + field] = mean + weight / total * (value - mean)
+
+
+@inlined
+def _carried_height(values: Floats, row: int, dt: float) -> tuple[float, ...]:
+    """A sighting's HEIGHT_FIELDS, `dt` seconds on."""
+    z, vz, zz = values[row, HEIGHT], values[row, HEIGHT + 1], values[row, HEIGHT + 2]
+    z_vz, vz_vz = values[row, HEIGHT + 3], values[row, HEIGHT + 4]
+    if not math.isnan(vz):
+        z, zz, z_vz = z + dt * vz, zz + dt * (2 * z_vz + dt * vz_vz), z_vz + dt * vz_vz
+    return z, vz, zz, z_vz, vz_vz

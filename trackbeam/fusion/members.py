@@ -15,14 +15,19 @@ NONE = -1
 
 # One sighting. `member` is its track's place among the members, and `row` its own in `values`.
 SIGHTING = np.dtype(
-    [(name, "i8") for name in ("time", "segment_start", "member", "row", "identity", "callsign")]
+    [
+        *((name, "i8") for name in ("time", "segment_start", "marks", "member", "row")),
+        *((name, "i8") for name in ("identity", "callsign", "address")),
+    ]
 )
 MEMBER = np.dtype(
     [
-        *((name, "i8") for name in ("time", "segment_start", "row")),  # Of its latest sighting.
+        # These four are of its latest sighting.
+        *((name, "i8") for name in ("time", "segment_start", "marks", "row")),
         ("sensor", "i8"),  # Codes are in the order of the sensors' ids.
-        ("identity", "i8"),  # The latest that was not null, as is the callsign.
+        ("identity", "i8"),  # The latest that was not null, as are the next two.
         ("callsign", "i8"),
+        ("address", "i8"),
         ("target", "i8"),
         ("joined", "i8"),  # When it became a part of that target.
         ("misses", "i8"),  # Its latest sightings in a row that the other members contradicted.

@@ -21,18 +21,31 @@ from trackbeam.fusion.earth import earth_centred
 from trackbeam.fusion.gaussians import own_gaussian, store, turned
 from trackbeam.fusion.sightings import (
     COVARIANCE,
+    ENDS,
     HEIGHT,
+    IS_SIMULATED,
     ON_EARTH,
+    ONLY_ENDS,
     SIGHTINGS,
     SLACK,
     VALUES,
     VELOCITY,
+    conformed,
     identities,
     is_registered,
 )
-from trackbeam.schema.detections import CALLSIGN
-from trackbeam.schema.estimates import TRUE_HEADING
-from trackbeam.schema.fused import COVARIANCE_FIELDS
+from trackbeam.schema.columns import are_true
+from trackbeam.schema.detections import (
+    ADDRESS,
+    CALLSIGN,
+    KEPT_PREFIX,
+    MARK_TYPE,
+    MARKS,
+    sensor_ids,
+    squawk_among,
+)
+from trackbeam.schema.estimates import ENDS_TRACK, GARBLED, NOT_VALIDATED, SIMULATED, TRUE_HEADING
+from trackbeam.schema.fused import COVARIANCE_FIELDS, copied_columns
 from trackbeam.schema.geometry import EARTH_RADIUS_M
 
 # The estimates' columns that a sighting's values start from. The last is replaced by the slack.
@@ -45,20 +58,27 @@ _LEAST_SLACK_M = 10.0
 # that. Without this error in its covariance, the track would swing to each radar as it reports.
 _UNREGISTERED_ERROR_SHARE, _UNREGISTERED_SLACK_SHARE = 0.002, 0.004
 _PLOT_HEIGHT_SIGMA_M = 30.0  # For filters that estimate no height. Mode C counts in 100 ft.
+_NO_COLUMNS = {spec.name: pa.array([], spec.type) for spec in SIGHTINGS}
 
 
 def sightings_of(estimates: pa.Table, config: Config) -> pa.Table:
     """One sighting for each estimate. `config` holds the offsets that the estimates were given."""
+    present = set(estimates.column_names)
+    copied = {
+        KEPT_PREFIX + name: estimates[name]
+        for name in copied_columns(tuple(config.keep))
+        if name in present
+    }
     if not len(estimates):
-        return SIGHTINGS.empty_table()
-    if config.fuse_by is None or config.fuse_by not in estimates.column_names:
+        return pa.table(_NO_COLUMNS | copied)
+    if config.fuse_by is None or config.fuse_by not in present:
         raise TrackbeamError(f"The estimates have no column {config.fuse_by!r} for --fuse-by.")
     if TRUE_HEADING in config.keep:
         raise TrackbeamError(
             f"--fuse-by needs the estimates' own {TRUE_HEADING}; do not --keep one."
         )
     # A kept column may have the name of one of the estimates' own, and take its place.
-    own = set(estimates.column_names) - set(config.keep) | {"range_m"}
+    own = present - set(config.keep) | {"range_m"}
 
     def column(name: str) -> Floats:
         return np.asarray(estimates[name]) if name in own else np.full(len(estimates), np.nan)
@@ -72,14 +92,42 @@ def sightings_of(estimates: pa.Table, config: Config) -> pa.Table:
         np.array(pc.is_in(estimates["sensor_id"], pa.array(registered, pa.string()))),
         values,
     )
+    marks = are_true(estimates, SIMULATED) * MARK_TYPE(IS_SIMULATED)
+    marks |= are_true(estimates, ENDS_TRACK) * MARK_TYPE(ENDS)
     columns = {name: estimates[name] for name in SIGHTINGS.names[:4]} | {
-        "identity": identities(estimates[config.fuse_by], config.fuse_by),
+        "identity": _sound_identities(estimates, config.fuse_by),
         CALLSIGN: estimates[CALLSIGN].cast(pa.string()),
-        "values": pa.Array.from_buffers(
-            SIGHTINGS.field("values").type, len(values), [None, pa.py_buffer(values)]
-        ),
+        "values": _packed(values),
+        ADDRESS: estimates[ADDRESS] if ADDRESS in own else pa.nulls(len(values), pa.string()),
+        MARKS: marks,
     }
-    return pa.table(columns, schema=SIGHTINGS)
+    return pa.table(columns | copied)
+
+
+def endings_of(ended: pa.Table) -> pa.Table:
+    """Sightings that say only that each `sensor_id`'s `track_id` has ended by a `time`."""
+    columns = {
+        **dict.fromkeys(("time", "segment_start"), ended["time"]),
+        "sensor_id": sensor_ids(ended),
+        "track_id": ended["track_id"],
+        "values": _packed(np.zeros((len(ended), VALUES))),
+        MARKS: np.full(len(ended), ENDS | ONLY_ENDS, MARK_TYPE),
+    }
+    return conformed(pa.table(columns), SIGHTINGS)
+
+
+def _sound_identities(estimates: pa.Table, fuse_by: str) -> pa.Array:
+    """A squawk that the radar doubts may be another aircraft's, or a mixture of two."""
+    found = identities(estimates[fuse_by], fuse_by)
+    if not squawk_among([fuse_by]):
+        return found
+    is_doubtful = are_true(estimates, NOT_VALIDATED) | are_true(estimates, GARBLED)
+    return pc.if_else(is_doubtful, None, found) if is_doubtful.any() else found
+
+
+def _packed(values: Floats) -> pa.Array:
+    kind = SIGHTINGS.field("values").type
+    return pa.Array.from_buffers(kind, len(values), [None, pa.py_buffer(values)])
 
 
 @compiled

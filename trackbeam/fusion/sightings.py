@@ -1,13 +1,26 @@
 """Estimates as fusion sees them: a few texts, and the numbers that `placing.py` works out."""
 
+import functools
+from collections.abc import Sequence
+
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from trackbeam.arrays import Floats
-from trackbeam.config import Radar
+from trackbeam.config import Config, Radar
 from trackbeam.errors import TrackbeamError
-from trackbeam.schema.detections import CALLSIGN, TIMESTAMP
+from trackbeam.schema.detections import (
+    ADDRESS,
+    CALLSIGN,
+    KEPT_PREFIX,
+    MARK_TYPE,
+    MARKS,
+    TIMESTAMP,
+    Mark,
+    kept_schema,
+)
+from trackbeam.schema.fused import copied_types
 
 # Where each number stands in a sighting's `values`. This layout is part of the stored state.
 POSITION = 0  # Three numbers.
@@ -19,12 +32,18 @@ SLACK = 21  # One sigma, in metres, of the error that its covariance may not kno
 ON_EARTH = 22  # 1 if the position is Earth-centred, and 0 if it is x, y and 0.
 VALUES = 23
 
+# The marks that a sighting may have. One with ONLY_ENDS has no values, and gives no row.
+IS_SIMULATED, ENDS, ONLY_ENDS = map(int, (Mark.SIMULATED, Mark.ENDS_TRACK, Mark.NO_DETECTION))
+
+# After these come the columns that its fused row copies, each under KEPT_PREFIX + its name.
 SIGHTINGS = pa.schema(
     [
         ("time", TIMESTAMP),
         ("segment_start", TIMESTAMP),
         *((name, pa.string()) for name in ("sensor_id", "track_id", "identity", CALLSIGN)),
         ("values", pa.binary(8 * VALUES)),  # Arrow reorders bytes much faster than lists.
+        (ADDRESS, pa.string()),
+        (MARKS, pa.from_numpy_dtype(MARK_TYPE)),
     ]
 )
 
@@ -50,6 +69,39 @@ def identities(column: pa.ChunkedArray, name: str) -> pa.Array:
     if pa.types.is_floating(column.type):
         is_blank = pc.is_nan(encoded.dictionary)
     return pc.if_else(is_blank, None, texts).take(encoded.indices)
+
+
+def common_schema(tables: Sequence[pa.Table], config: Config) -> pa.Schema:
+    """A schema for all these tables of sightings, which are given from the oldest to the newest.
+
+    A Tracker's kept column may hold integers at first, and fractions or text later.
+    """
+    kinds = [kept_schema(table) for table in tables if len(table)] or [kept_schema(tables[-1])]
+    try:
+        kept = pa.unify_schemas(kinds, promote_options="permissive")
+    except pa.ArrowException:
+        kept = kinds[-1]
+    return _with_copied(tuple(copied_types(config, kept).items()))
+
+
+@functools.lru_cache(maxsize=64)
+def _with_copied(kinds: tuple[tuple[str, pa.DataType], ...]) -> pa.Schema:
+    return pa.schema([*SIGHTINGS, *((KEPT_PREFIX + name, kind) for name, kind in kinds)])
+
+
+def conformed(sightings: pa.Table, schema: pa.Schema) -> pa.Table:
+    """With just these columns. Sightings that an earlier release stored lack some of them."""
+    if sightings.schema.equals(schema):
+        return sightings
+    present = set(sightings.column_names)
+
+    def column(spec: pa.Field) -> pa.Array | pa.ChunkedArray:
+        if spec.name not in present:
+            return pa.nulls(len(sightings), spec.type)
+        own = sightings[spec.name]
+        return own if own.type == spec.type else own.cast(spec.type, safe=False)
+
+    return pa.Table.from_arrays(list(map(column, schema)), schema=schema)
 
 
 def values_of(sightings: pa.Table) -> Floats:

@@ -25,7 +25,7 @@ from trackbeam.output.summary import SUMMARY_NAME, Tally
 from trackbeam.output.table_files import TableWriter, check_output_format, summary_bytes
 from trackbeam.schema import detections as schemas
 from trackbeam.schema.columns import run_starts
-from trackbeam.schema.fused import FUSED_SCHEMA
+from trackbeam.schema.fused import fused_schema
 from trackbeam.schema.kinds import ESTIMATES, FUSED, REJECTED
 from trackbeam.tracking.keys import identify
 
@@ -95,7 +95,7 @@ class OutputFolder:
         summary, moves = tally.summary(self.config), []
         kinds = {ESTIMATES: schema, REJECTED: schemas.REJECTED}
         if self.config.fuse_by:
-            kinds[FUSED] = FUSED_SCHEMA
+            kinds[FUSED] = fused_schema(self.config, schema)
         for kind, empty_schema in kinds.items():
             names = sorted(part.name for part in parts if part.kind == kind)
             if not names:

@@ -22,6 +22,8 @@ _MOTION = ("speed_mps", "heading_deg", TRUE_HEADING, "vz_mps")
 _NEEDED = ("target_id", "status", "speed_mps", "heading_deg", *PLACING_COLUMNS)
 # A job may have kept an input column under one of these names, in the place of the estimates' own.
 _MAY_BE_KEPT = (*ON_EARTH, TRUE_HEADING, "z_m", "vz_mps")
+# Among fused rows these are kept columns, and say nothing of where the target is.
+_PLOTS_ONLY = ("range_m", "azimuth_deg", "height_m", "is_placed", "is_height_from_radar")
 
 
 @dataclass(frozen=True)
@@ -41,8 +43,8 @@ class Picture:
 
     @functools.cached_property
     def _kept(self) -> list[str]:
-        kept = () if self.is_fused else self.results.settings().get("keep", ())
-        return [name for name in _MAY_BE_KEPT if name in kept]
+        kept = self.results.settings().get("keep", ())
+        return [name for name in (_PLOTS_ONLY if self.is_fused else _MAY_BE_KEPT) if name in kept]
 
     @property
     def is_on_earth(self) -> bool:

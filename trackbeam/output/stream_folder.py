@@ -25,7 +25,7 @@ from trackbeam.output.summary import SUMMARY_NAME, Tally
 from trackbeam.output.table_files import UNDATED, TableWriter, summary_bytes
 from trackbeam.schema.detections import REJECTED, join_tables
 from trackbeam.schema.estimates import stream_schema
-from trackbeam.schema.fused import FUSED_SCHEMA
+from trackbeam.schema.fused import fused_stream_schema
 from trackbeam.schema.kinds import ESTIMATES, FUSED, KINDS
 
 ALL_KINDS = (*KINDS, FUSED)
@@ -164,7 +164,7 @@ class StreamFolder:
         return storage.join(self.path, kind, day, f"part-{name}.{self.output_format}")
 
     def _encoded(self, kind: str, rows: pa.Table | None) -> memoryview:
-        schema = FUSED_SCHEMA if kind == FUSED else REJECTED
+        schema = fused_stream_schema(self.config, self.columns) if kind == FUSED else REJECTED
         if kind == ESTIMATES:
             schema = stream_schema(self.config, self.columns, rows)
         content = _Buffer()

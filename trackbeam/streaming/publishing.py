@@ -10,6 +10,7 @@ from trackbeam.config import Config
 from trackbeam.formats.cat062 import TrackNumbers, data_blocks
 from trackbeam.formats.messages import arrow_messages, json_messages
 from trackbeam.schema.estimates import as_written, stream_schema
+from trackbeam.schema.fused import fused_stream_schema
 from trackbeam.schema.kinds import ESTIMATES, FUSED
 from trackbeam.streaming.job import StreamJob
 from trackbeam.tracking.keys import split_by, stable_hashes
@@ -55,7 +56,7 @@ class Encoder:
         return arrow_messages(self._as_in_files(rows))
 
     def _as_in_files(self, rows: pa.Table) -> pa.Table:
-        if self._is_fused:
-            return rows
         config = self._job.config
+        if self._is_fused:
+            return rows.select(fused_stream_schema(config, self._columns).names)
         return as_written(rows.select(stream_schema(config, self._columns, rows).names), config)

@@ -16,7 +16,7 @@ from trackbeam.output.batch_job import calibrated
 from trackbeam.output.summary import Tally
 from trackbeam.schema.detections import NO_REJECTED
 from trackbeam.schema.estimates import estimates_schema
-from trackbeam.schema.fused import FUSED_SCHEMA
+from trackbeam.schema.fused import fused_schema
 from trackbeam.schema.kinds import ESTIMATES, FUSED, REJECTED
 from trackbeam.tracking.learnt import attached
 from trackbeam.transforms.descriptions import description_of
@@ -76,7 +76,8 @@ def stage(
     ]
     if folder.config.fuse_by:
         fused = results.estimates | FuseTracks(folder.config)
-        parts.append(fused | "StageFused" >> beam.ParDo(_Stage(folder, FUSED, FUSED_SCHEMA)))
+        columns = None if schema is None else fused_schema(folder.config, schema)
+        parts.append(fused | "StageFused" >> beam.ParDo(_Stage(folder, FUSED, columns)))
     return parts
 
 

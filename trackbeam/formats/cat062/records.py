@@ -2,7 +2,8 @@
 
 A record is a field specification (FSPEC), whose bits say which items follow, and then those items.
 Every item is encoded for all rows at once, as a matrix of bytes with a mask of the rows that have
-it. A value that is unknown, or too large for its item, leaves the item out.
+it. A value that is unknown, or too large for its item, leaves the item out. Only an accuracy
+that is too large is sent as the item's maximum, which the specification reads as "or above".
 """
 
 import re
@@ -17,15 +18,25 @@ from numpy.typing import NDArray
 from trackbeam.arrays import Floats, Indices, Mask
 from trackbeam.formats.cat062.track_numbers import TrackNumbers
 from trackbeam.formats.motion import best_height, has_velocity, is_fused, numbers
-from trackbeam.schema.detections import microseconds
-from trackbeam.schema.estimates import ON_EARTH, TRUE_HEADING
+from trackbeam.schema.columns import are_true
+from trackbeam.schema.detections import ADDRESS, CALLSIGN, SQUAWK, microseconds, squawk_among
+from trackbeam.schema.estimates import (
+    FLIGHT_LEVEL,
+    GARBLED,
+    NOT_VALIDATED,
+    ON_EARTH,
+    SIMULATED,
+    SQUAWK_DOUBTS,
+    TRUE_HEADING,
+)
 from trackbeam.times.units import DAY_MICROS, DAY_SECONDS, SECOND
 
-# The columns that are read, where a table has them.
+# The columns that are read, where a table has them. So is its squawk, in any letter case.
 COLUMNS = (
     *("sensor_id", "track_id", "target_id", "sensors", "identity", "time", "status"),
     *("x_m", "y_m", "z_m", "height_m", "vx_mps", "vy_mps", "vz_mps", *ON_EARTH, TRUE_HEADING),
-    *("cov_x_x", "cov_y_y", "cov_vx_vx", "cov_vy_vy", "callsign", "aircraft_address", "squawk"),
+    *("cov_x_x", "cov_y_y", "cov_vx_vx", "cov_vy_vy", CALLSIGN, ADDRESS),
+    *("segment_start", "target_kind", SIMULATED, FLIGHT_LEVEL, *SQUAWK_DOUBTS),
 )
 _CATEGORY = 62
 _BLOCK_BYTES = 1400  # A block fits a UDP datagram on Ethernet.
@@ -34,7 +45,12 @@ _TICKS_A_SECOND = 128
 _FOOT = 0.3048
 _LETTERS = re.compile("[A-Z0-9 ]{1,8}")  # All that ICAO's six-bit alphabet can spell.
 # Bits of I062/080's first two octets.
-_MONOSENSOR, _TENTATIVE, _EXTENDED, _FIRST_MESSAGE = 0x8000, 0x0200, 0x0100, 0x0020
+_MONOSENSOR, _TENTATIVE, _EXTENDED = 0x8000, 0x0200, 0x0100
+_SIMULATED, _FIRST_MESSAGE = 0x0080, 0x0020
+_NOT_VALIDATED, _GARBLED = 0x8000, 0x4000  # Of I062/060.
+_EMERGENCIES = (0o7500, 0o7600, 0o7700)
+# A column of numbers has lost a code's leading zeros, and pandas adds a point where one is missing.
+_SQUAWK = re.compile(r"([0-7]{1,4})(\.0*)?")
 
 
 class _Item(NamedTuple):
@@ -59,9 +75,8 @@ def data_blocks(
     """The blocks of `encode`, apart."""
     if not len(rows):
         return []
-    if is_fused(rows) and fuse_by in ("aircraft_address", "squawk"):
-        rows = rows.append_column(fuse_by, rows["identity"])
-    records = _compound(_items(rows, track_numbers or TrackNumbers()))
+    identity = (fuse_by or "").lower() if is_fused(rows) else ""
+    records = _compound(_items(rows, track_numbers or TrackNumbers(), identity))
     content = records.octets[records.is_sent].tobytes()
     lengths = records.is_sent.sum(axis=1)
     per_block = (_BLOCK_BYTES - _HEADER_BYTES) // lengths.max()
@@ -72,7 +87,12 @@ def data_blocks(
     ]
 
 
-def _items(rows: pa.Table, track_numbers: TrackNumbers) -> dict[int, _Item]:
+def unreadable_squawks(rows: pa.Table) -> int:
+    """How many rows have something in their column of squawks that is no Mode 3/A code."""
+    return int(np.nansum(_coded(rows, squawk_among(rows.column_names), _is_no_squawk, True)))
+
+
+def _items(rows: pa.Table, track_numbers: TrackNumbers, identity: str) -> dict[int, _Item]:
     """By field reference number, which is an item's place in the FSPEC."""
     source, number = track_numbers.of(rows)
     ticks = np.rint(microseconds(rows) % DAY_MICROS * (_TICKS_A_SECOND / SECOND))
@@ -85,8 +105,14 @@ def _items(rows: pa.Table, track_numbers: TrackNumbers) -> dict[int, _Item]:
     climb = np.where(is_moving, numbers(rows, "vz_mps"), np.nan) * 60 / _FOOT
     east, north = (np.where(is_moving, part, np.nan) for part in _velocity(rows))
 
-    def sigmas(*names: str) -> list[Floats]:
-        return [np.sqrt(numbers(rows, f"cov_{name}_{name}").clip(0)) for name in names]
+    addresses = _coded(rows, ADDRESS, _address)
+    if identity in (ADDRESS, "address"):
+        addresses = np.where(np.isnan(addresses), _coded(rows, "identity", _address), addresses)
+    flight_level = np.where(are_true(rows, FLIGHT_LEVEL), numbers(rows, "height_m"), np.nan)
+
+    def accuracy(names: tuple[str, str], unit: float, width: int) -> _Item:
+        sigmas = (np.sqrt(numbers(rows, f"cov_{name}_{name}").clip(0)) for name in names)
+        return _unsigned([each.clip(max=unit * (256**width - 1)) for each in sigmas], unit, width)
 
     return {
         1: _unsigned([source], 1, 2),  # I062/010
@@ -94,21 +120,18 @@ def _items(rows: pa.Table, track_numbers: TrackNumbers) -> dict[int, _Item]:
         5: _signed([latitude, longitude], 180 / 2**25, 4),  # I062/105
         6: _signed([numbers(rows, "x_m"), numbers(rows, "y_m")], 0.5, 3),  # I062/100
         7: _signed([east, north], 0.25, 2),  # I062/185
-        9: _spelt(rows, "squawk", _squawk, 2),  # I062/060
+        9: _unsigned([_mode_3a(rows, identity == SQUAWK)], 1, 2),  # I062/060
         11: _compound(  # I062/380
-            {
-                1: _spelt(rows, "aircraft_address", _address, 3),
-                2: _spelt(rows, "callsign", _name, 6),
-            }
+            {1: _unsigned([addresses], 1, 3), 2: _unsigned([_coded(rows, CALLSIGN, _name)], 1, 6)}
         ),
         12: _unsigned([number], 1, 2),  # I062/040
         13: _unsigned([_status(rows, is_moving)], 1, 2),  # I062/080
-        17: _signed([numbers(rows, "height_m") / _FOOT], 25, 2),  # I062/136
+        17: _signed([flight_level / _FOOT], 25, 2),  # I062/136
         18: _signed([feet], 6.25, 2),  # I062/130
         19: _signed([feet], 25, 2, bits=15),  # I062/135, whose top bit says "no QNH correction".
         20: _signed([climb], 6.25, 2),  # I062/220
         27: _compound(  # I062/500
-            {1: _unsigned(sigmas("x", "y"), 0.5, 2), 6: _unsigned(sigmas("vx", "vy"), 0.25, 1)}
+            {1: accuracy(("x", "y"), 0.5, 2), 6: accuracy(("vx", "vy"), 0.25, 1)}
         ),
     }
 
@@ -127,9 +150,25 @@ def _velocity(rows: pa.Table) -> tuple[Floats, Floats]:
 def _status(rows: pa.Table, is_moving: Mask) -> Indices:
     if is_fused(rows):
         is_alone, is_first = pc.list_value_length(rows["sensors"]).to_numpy() < 2, ~is_moving
+        if "segment_start" in rows.column_names:  # Another radar's first plot is not the first.
+            is_first = is_first & np.asarray(pc.equal(rows["time"], rows["segment_start"]))
     else:
         is_alone, is_first = True, np.asarray(pc.equal(rows["status"], "init"))
-    return _EXTENDED + _MONOSENSOR * is_alone + _TENTATIVE * ~is_moving + _FIRST_MESSAGE * is_first
+    is_simulated = are_true(rows, SIMULATED) | (_coded(rows, "target_kind", _is_unreal) == 1)
+    first_octet = _MONOSENSOR * is_alone + _TENTATIVE * ~is_moving + _EXTENDED
+    return first_octet + _SIMULATED * is_simulated + _FIRST_MESSAGE * is_first
+
+
+def _mode_3a(rows: pa.Table, is_identity: bool) -> Floats:
+    """Each row's code with its V and G bits. A fused row without one has its target's."""
+    codes = _coded(rows, squawk_among(rows.column_names), _squawk, True)
+    if is_identity:
+        codes = np.where(np.isnan(codes), _coded(rows, "identity", _squawk), codes)
+    # Results from before the bits were kept must not raise an alarm that the radar doubted.
+    is_known = GARBLED in rows.column_names and np.asarray(rows[GARBLED].is_valid())
+    is_unproven = np.isin(codes, _EMERGENCIES) & np.logical_not(is_known)
+    is_unvalidated = are_true(rows, NOT_VALIDATED) | is_unproven
+    return codes + _NOT_VALIDATED * is_unvalidated + _GARBLED * are_true(rows, GARBLED)
 
 
 def _signed(parts: Sequence[Floats], unit: float, width: int, bits: int | None = None) -> _Item:
@@ -151,18 +190,30 @@ def _quantities(parts: Sequence[NDArray], unit: float, width: int, low: int, end
     return _Item(octets, np.broadcast_to(fits, octets.shape))
 
 
-def _spelt(rows: pa.Table, name: str, code: Callable[[str], int | None], width: int) -> _Item:
-    """A column of text, each distinct value of which is encoded once."""
-    codes = np.full(len(rows), np.nan)
-    if name in rows.column_names and rows[name].type in (pa.string(), pa.large_string()):
-        texts = rows[name].fill_null("").combine_chunks().dictionary_encode()
-        known = [code(text.strip().upper()) for text in texts.dictionary.to_pylist()]
-        codes = np.array(known, float)[texts.indices.to_numpy()]  # 48 bits are exact in a double.
-    return _unsigned([codes], 1, width)
+def _coded(
+    rows: pa.Table, name: str | None, code: Callable[[str], int | None], or_numbers: bool = False
+) -> Floats:
+    """A column of text, each distinct value of which is encoded once. NaN where there is none."""
+    column = rows[name] if name in rows.column_names else pa.nulls(0)
+    is_number = pa.types.is_integer(column.type) or pa.types.is_floating(column.type)
+    is_number = is_number or pa.types.is_decimal(column.type)
+    if not (column.type in (pa.string(), pa.large_string()) or (is_number and or_numbers)):
+        return np.full(len(rows), np.nan)
+    texts = column.cast(pa.string()).fill_null("").combine_chunks().dictionary_encode()
+    known = [code(text.strip().upper()) for text in texts.dictionary.to_pylist()]
+    return np.array(known, float)[texts.indices.to_numpy()]  # 48 bits are exact in a double.
 
 
 def _squawk(text: str) -> int | None:
-    return int(text, 8) if re.fullmatch("[0-7]{4}", text) else None
+    return int(found[1], 8) if (found := _SQUAWK.fullmatch(text)) else None
+
+
+def _is_no_squawk(text: str) -> bool:
+    return text not in ("", "NAN") and _squawk(text) is None
+
+
+def _is_unreal(target_kind: str) -> bool:
+    return target_kind in ("SIMULATED", "TEST")
 
 
 def _address(text: str) -> int | None:

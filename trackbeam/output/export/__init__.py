@@ -11,9 +11,8 @@ import pyarrow as pa
 
 from trackbeam.aliases import Progress
 from trackbeam.errors import TrackbeamError
-from trackbeam.formats import cat062
 from trackbeam.formats.motion import is_fused
-from trackbeam.output.export import geojson, geoparquet, kml, segments, spreadsheet
+from trackbeam.output.export import asterix, geojson, geoparquet, kml, segments, spreadsheet
 from trackbeam.output.export.selection import Selection, Survey, survey
 from trackbeam.output.export.sorting import sorted_on_disk
 from trackbeam.output.picture import Picture, as_tracks
@@ -25,7 +24,6 @@ ENDINGS = (".csv", ".geojson", ".kml", ".parquet", ".ast")
 SPREADSHEET_ROWS = 1_048_575  # Below the header, in Excel and LibreOffice.
 _LINE_WRITERS = {".geojson": geojson.write, ".kml": kml.write}
 _WITHOUT_SITE = (".csv", ".ast")  # These can do with x and y.
-_RECORDS_AT_ONCE = 1 << 15  # Encoding needs some hundreds of bytes of memory for each.
 _LEADING = (
     *("callsign", "time", *ON_EARTH, "z_m", "height_m"),
     *("speed_mps", TRUE_HEADING, "heading_deg", "vz_mps"),
@@ -79,7 +77,7 @@ class Export:
         elif self.ending == ".csv":
             spreadsheet.write(pieces, file, self.csv_style)
         elif self.ending == ".ast":
-            _write_cat062(pieces, file, self.results.settings().get("fuse_by"))
+            found.notices += asterix.write(pieces, file, picture)
         else:
             geoparquet.write(pieces, file)
         written = found.chosen - found.before_fix
@@ -99,7 +97,7 @@ class Export:
         if is_lines:
             wanted = segments.FUSED_COLUMNS if picture.is_fused else segments.COLUMNS
         elif self.ending == ".ast":
-            wanted = cat062.COLUMNS
+            wanted = asterix.columns(picture)
         for piece in picture.pieces([*(wanted or picture.columns), *segments.KEY]):
             progress("Sorting", len(piece), found.rows)
             piece = picture.completed(found.choose(piece), with_kept=wanted is None)
@@ -149,13 +147,6 @@ def ending_of(path: Path) -> str:
     if path.suffix.lower() not in ENDINGS:
         raise TrackbeamError(f"{path} must end in one of {' '.join(ENDINGS)}.")
     return path.suffix.lower()
-
-
-def _write_cat062(pieces: Iterable[pa.Table], file: BinaryIO, fuse_by: str | None) -> None:
-    numbers = cat062.TrackNumbers()
-    for piece in pieces:
-        for start in range(0, len(piece), _RECORDS_AT_ONCE):
-            file.write(cat062.encode(piece.slice(start, _RECORDS_AT_ONCE), numbers, fuse_by))
 
 
 def _require_sites(piece: pa.Table) -> None:

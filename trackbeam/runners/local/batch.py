@@ -33,7 +33,7 @@ from trackbeam.output.time_order import TimeOrder
 from trackbeam.prefetch import ahead
 from trackbeam.runners.local.threads import for_each, worker_count
 from trackbeam.schema.detections import DETECTIONS, NO_REJECTED, Reading, join_rows, microseconds
-from trackbeam.schema.fused import FUSED_SCHEMA
+from trackbeam.schema.fused import fused_schema
 from trackbeam.schema.kinds import ESTIMATES, FUSED, REJECTED
 from trackbeam.tracking.block import Block, Carry
 from trackbeam.tracking.keys import shards_of, split_by
@@ -220,7 +220,8 @@ class _LocalRun:
                 yield from tables
 
         total = sum(part.tally.estimated for part in self._parts)
-        writer = PartWriter(calibrated(self._job.folder, self._calibration), FUSED, FUSED_SCHEMA)
+        schema = fused_schema(self._config, self._job.schema)
+        writer = PartWriter(calibrated(self._job.folder, self._calibration), FUSED, schema)
         for table in ahead(fused_tables()):
             writer.write(table)
             self._progress("Fusing", len(table), total)
