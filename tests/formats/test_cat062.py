@@ -41,6 +41,7 @@ def test_every_item_reads_back_in_every_edition(edition):
         **{"z_m": -100 * FOOT, "height_m": 35_000 * FOOT, "cov_x_x": 100.0, "cov_y_y": 400.0},
         **{"cov_vx_vx": 1.0, "cov_vy_vy": 4.0, "callsign": "vlg12", "squawk": "7012"},
         aircraft_address="4A08EB",
+        is_flight_level=True,
     )
     (record,) = decoded(encode(rows), edition)
     expected = {

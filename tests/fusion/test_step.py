@@ -27,7 +27,7 @@ from trackbeam.fusion import kernel, step
 from trackbeam.fusion.state import FusionState
 from trackbeam.fusion.step import fuse
 from trackbeam.schema.detections import microseconds
-from trackbeam.schema.fused import COVARIANCE_FIELDS, FUSED_SCHEMA
+from trackbeam.schema.fused import COVARIANCE_FIELDS, fused_schema
 from trackbeam.schema.packing import pack_parts
 from trackbeam.tracking.step import END_OF_TIME
 
@@ -67,7 +67,7 @@ def test_a_row_is_the_generalised_least_squares_of_the_predicted_estimates():
 def test_a_target_of_one_radar_is_that_radars_track():
     plots = seen("a", "1", line(), height_m=4000)
     estimates, rows = estimates_of(plots), fused_table(plots)
-    assert rows.schema == FUSED_SCHEMA
+    assert rows.schema == fused_schema(REGISTERED)
     for name in (*STATE, *COVARIANCE_FIELDS, "time", "segment_start"):
         assert rows[name].equals(estimates[name]), name
     assert rows["z_m"].to_numpy() == pytest.approx(4000, abs=1)
@@ -170,7 +170,7 @@ def test_tracks_that_have_ended_are_forgotten():
     for turn in range(12):
         plots = seen("a", str(turn), line(), 100 * turn, 100 * turn + 50, squawk=str(turn))
         state, _ = fuse(state, estimates_of(plots), END_OF_TIME, REGISTERED)
-    assert state.members["track_id"].to_pylist() == ["10", "11", "9"]
+    assert state.members["track_id"].to_pylist() == ["10", "11", "7", "8", "9"]
 
 
 def test_a_state_of_version_1_goes_on():
@@ -190,5 +190,5 @@ def test_a_state_of_version_1_goes_on():
 
 
 def test_a_newer_state_is_refused():
-    with pytest.raises(TrackbeamError, match=r"version 2.*upgrade"):
-        FusionState.from_bytes(pack_parts({"fusion_version": 2}, []))
+    with pytest.raises(TrackbeamError, match=r"version 3.*upgrade"):
+        FusionState.from_bytes(pack_parts({"fusion_version": 3}, []))

@@ -32,7 +32,7 @@ _NAMES = ("track_id", "sensor_id", CALLSIGN)
 
 def check_reports(
     columns: Mapping[str, pa.Array | np.ndarray],
-    marks: NDArray[np.uint8],
+    marks: NDArray[np.unsignedinteger],
     kept: Mapping[str, pa.Array],
     places: Indices,
     source: str,

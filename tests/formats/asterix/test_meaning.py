@@ -148,7 +148,8 @@ def test_false_targets_are_marked_and_can_be_kept(kind, categories, said):
     for category in categories:
         reading = read(report(category, **said), keep=["target_kind"])
         assert column(reading, "kept:target_kind") == [kind]
-        assert column(reading, "marks") == [Mark.NOT_A_TARGET * (kind != "target")]
+        simulated = Mark.SIMULATED * (kind in ("simulated", "test"))
+        assert column(reading, "marks") == [Mark.NOT_A_TARGET * (kind != "target") | simulated]
 
 
 @pytest.mark.parametrize(

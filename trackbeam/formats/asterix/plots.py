@@ -28,7 +28,9 @@ from trackbeam.schema.detections import (
 from trackbeam.schema.sigmas import sites_of
 from trackbeam.times.times_of_day import NO_TIME, DayClock
 from trackbeam.times.units import DAY_SECONDS, TICKS_A_SECOND
+from trackbeam.tracking.received import RECEIVED, received_column
 
+_NO_SITES = Config()
 _IDENTITY_NAMES = {
     None: "track number, address or usable squawk",
     "number": "track number",
@@ -62,7 +64,7 @@ def to_reading(
         rows = rows.T.compress(is_report, axis=1).T  # Each column stays contiguous.
         places, arrivals = places[is_report], arrivals[is_report]
 
-    micros = timestamps(rows, arrivals, source, config, clock)
+    micros = timestamps(rows, arrivals, source, config, clock.for_rows(places))
     reading = _checked(rows, micros, places, source, config, chains)
     if piece.damage:
         reading.rejected = pa.concat_tables([reading.rejected, _damaged(piece.damage, source)])
@@ -127,6 +129,8 @@ def _checked(
         CALLSIGN: plots.callsign,
         ADDRESS: plots.address,
     }
+    if (by_site := is_placed | from_site).any():
+        columns[RECEIVED] = received_column(by_site, *_as_sent(Fields(rows[by_site])))
     is_unvalidated, is_garbled = plots.squawk_doubts()
     marks = np.zeros(len(rows), MARK_TYPE)
     for mark, holds in (
@@ -150,6 +154,16 @@ def _checked(
         return _NOT_PLACED if is_placed[row] else _BEYOND_RANGE
 
     return check_reports(columns, marks, decoded, places, source, config, explain)
+
+
+def _as_sent(plots: Fields) -> tuple[Floats, Floats, Floats]:
+    """Each plot's two numbers of position and its height, before any site is applied to them."""
+    is_polar = plots.column(uaps.RHO) != ABSENT
+    return (
+        np.where(is_polar, plots.ranges(), plots.column(uaps.OTHER_POSITION)),
+        np.where(is_polar, plots.azimuths(), plots.column(uaps.OTHER_POSITION_END)),
+        plots.heights(_NO_SITES)[0],
+    )
 
 
 def _count_others(rows: Rows) -> Counter[str]:

@@ -9,7 +9,7 @@ from trackbeam.errors import Warned
 from trackbeam.formats.tables import cells
 from trackbeam.formats.tables.layout import NO_COLUMN
 from trackbeam.formats.tables.row_check import RowCheck
-from trackbeam.schema.detections import Mark
+from trackbeam.schema.detections import MARK_TYPE, Mark
 
 # Each role that holds true or false, with its mark and what an unreadable value fails to do.
 _FLAGS = {
@@ -18,12 +18,12 @@ _FLAGS = {
 }
 
 
-def read_marks(rows: RowCheck, from_elevation: Mask | None) -> NDArray[np.uint8] | None:
+def read_marks(rows: RowCheck, from_elevation: Mask | None) -> NDArray[MARK_TYPE] | None:
     """Each row's Mark bits; None if the table can have none."""
     roles = rows.layout.roles
     if "range" in roles and from_elevation is None and not roles.keys() & {"marks", *_FLAGS}:
         return None
-    bits = np.zeros(len(rows.table), np.uint8)
+    bits = np.zeros(len(rows.table), MARK_TYPE)
     if "marks" in roles:
         values, unreadable = rows.read("marks", cells.read_numbers)
         known = np.isin(values, np.arange(sum(Mark) + 1))
@@ -33,12 +33,12 @@ def read_marks(rows: RowCheck, from_elevation: Mask | None) -> NDArray[np.uint8]
             rows.blame(bad, roles["marks"].name, "is not a set of marks that trackbeam writes")
     for role, (mark, _) in _FLAGS.items():
         if role in roles:
-            bits |= _flags(rows, role) * np.uint8(mark)
+            bits |= _flags(rows, role) * MARK_TYPE(mark)
     if "end_of_track" in roles and (ends := bits & int(Mark.ENDS_TRACK) != 0).any():
-        bits |= (ends & _have_no_position(rows)) * np.uint8(Mark.NO_DETECTION)
+        bits |= (ends & _have_no_position(rows)) * MARK_TYPE(Mark.NO_DETECTION)
     if from_elevation is not None:
-        bits |= from_elevation * np.uint8(Mark.FROM_ELEVATION)
-    return bits if "range" in roles else bits | np.uint8(Mark.PLACED)
+        bits |= from_elevation * MARK_TYPE(Mark.FROM_ELEVATION)
+    return bits if "range" in roles else bits | MARK_TYPE(Mark.PLACED)
 
 
 def _flags(rows: RowCheck, role: str) -> Mask:
