@@ -288,5 +288,6 @@ def test_real_recordings(data):
     assert column(recording("cba_010626.pcap"), "kept:target_kind").count("monitor") == 360
     assert column(recording("lebl2016_smr.ast"), "marks").count(3) == 722
     redundant = estimates((data / "recordings" / "ccl_cat_034_048.pcap").read_bytes())
-    assert redundant.rejected["reason"].to_pylist().count("duplicate") == 63
+    # One of the copies only ends its track.
+    assert redundant.rejected["reason"].to_pylist().count("duplicate") == 64
     assert all(track.isdigit() for track in redundant.estimates["track_id"].to_pylist())
