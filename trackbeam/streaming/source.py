@@ -86,7 +86,7 @@ class Source:
         state = upgrades.source_state(state, job)
         self.bookmark = Bookmark.from_dict(state) if state else Bookmark(start=job.starts_at)
         self.clocks = Clocks(job.max_delay, job.config.max_gap, state.get("clocks", {}))
-        self._decoder = Decoder(job.source, job.config, self.clocks, state)
+        self._decoder = Decoder(job.source, job.config, state)
         self.fingerprint_log = log
         self._repeats = Deduplicator(state.get("repeats"), log)
         self._resets = ClockResets(self.clocks, state)

@@ -111,6 +111,16 @@ def to_utc(times: Times, zone: str | None) -> None:
     times.fail((times.micros < FIRST) | (times.micros > LAST), Fault.OUT_OF_RANGE)
 
 
+def utc_offsets(stated: np.ndarray, zone: str | None, moments: np.ndarray) -> np.ndarray:
+    """Seconds east of UTC: those stated, or else the zone's at these Unix times."""
+    of_zone: int | np.ndarray | None = zone_offset(zone)
+    if of_zone is None:
+        seconds = np.nan_to_num(moments).astype(np.int64)
+        local = pc.local_timestamp(pa.array(seconds, pa.timestamp("s", zone)))
+        of_zone = local.view(pa.int64()).to_numpy() - seconds
+    return np.where(stated == UNSTATED, of_zone, stated)
+
+
 def zone_offset(zone: str | None) -> int | None:
     """Seconds east of UTC; None for a named zone, whose offset depends on the date."""
     try:

@@ -14,8 +14,8 @@ are kept within one day.
 
 import datetime as dt
 import math
-from collections.abc import Sequence
-from typing import Any, TypeVar
+from collections.abc import Callable, Sequence
+from typing import Any, Self, TypeVar
 
 import numpy as np
 import pyarrow as pa
@@ -101,10 +101,13 @@ class DayClock:
         sensors: pa.Array | pa.ChunkedArray | None = None,
         source: str = "the input",
         in_order: bool = False,
+        utc_offsets: Callable[[Floats], Floats] | None = None,
     ) -> Indices:
         """Unix microseconds; NO_TIME where `seconds` is NaN or not a time of day.
 
-        `in_order` says that the input is a recording, in which hours never run backwards.
+        `in_order` says that the input is a recording, in which hours never run backwards. For times
+        in a zone, `utc_offsets` gives the rows' offsets at some Unix times. Only a stream uses it,
+        to compare them with their stamps.
         """
         seconds = np.ascontiguousarray(seconds, np.float64)
         valid = (seconds >= 0) & (seconds < DAY_SECONDS + 1)  # One more for a leap second.
@@ -115,8 +118,7 @@ class DayClock:
             self._source, self._shared[1] = source, np.nan
         rows = self._state_rows(sensors, len(seconds))
         days_before = self._states[:, _LAST] // DAY_SECONDS
-        days = np.zeros(len(seconds), np.int64)
-        _follow(seconds, rows, self._states, self._shared, in_order, days)
+        days = self._days(seconds, rows, in_order)
 
         setbacks = self._confirmed(_SETBACKS)
         unordered = np.zeros(len(self._states), bool)
@@ -173,14 +175,14 @@ class DayClock:
             "version": _STATE_VERSION,
             "date": self.date and self.date.isoformat(),
             "source": self._source,
-            "shared": _without_nan(self._shared),
+            "shared": without_nan(self._shared),
             "sensors": {
-                name: _without_nan(self._states[row]) for name, row in self._sensors.items()
+                name: without_nan(self._states[row]) for name, row in self._sensors.items()
             },
         }
 
     @classmethod
-    def from_dict(cls, state: dict[str, Any]) -> "DayClock":
+    def from_dict(cls, state: dict[str, Any]) -> Self:
         """The clock that `to_dict` described."""
         clock = cls(state["date"] and dt.date.fromisoformat(state["date"]))
         clock._source = state["source"]
@@ -189,6 +191,11 @@ class DayClock:
         rows = list(state["sensors"].values())
         clock._states = np.array(rows, np.float64).reshape(-1, len(_NEW_SENSOR))
         return clock
+
+    def _days(self, seconds: Floats, rows: Indices, in_order: bool) -> Indices:
+        days = np.zeros(len(seconds), np.int64)
+        follow(seconds, rows, self._states, self._shared, in_order, days)
+        return days
 
     def _state_rows(self, sensors: pa.Array | pa.ChunkedArray | None, length: int) -> Indices:
         names, codes = [""], np.zeros(length, np.int64)
@@ -238,7 +245,7 @@ def _is_one_night(seconds: Floats) -> bool:
     return bool(around_midnight and np.abs(seconds - DAY_SECONDS / 2).min() > _NEAR)
 
 
-def _without_nan(values: Floats) -> list[float | None]:
+def without_nan(values: Floats) -> list[float | None]:
     return [None if math.isnan(value) else value for value in values.tolist()]
 
 
@@ -260,7 +267,7 @@ def _step_from(second: float, last: float, reach: float, in_order: bool) -> floa
 
 
 @compiled
-def _follow(
+def follow(
     seconds: Floats, rows: Indices, states: Floats, shared: Floats, in_order: bool, days: Indices
 ) -> None:
     """Fill `days` with each time's day, counted from the first. Negative seconds are skipped.
@@ -294,6 +301,19 @@ def _follow(
         states[row, _LAST] = latest = time
         days[i] = np.rint((time - second) / DAY_SECONDS)
     shared[0], shared[1] = first, latest
+
+
+@compiled
+def last_time(states: Floats, row: int) -> float:
+    """The latest time that was placed for a sensor, or NaN."""
+    return float(states[row, _LAST]) if states[row, _RUN] > 0 else np.nan
+
+
+@compiled
+def run_from(time: float, states: Floats, row: int, shared: Floats) -> None:
+    """Takes a time whose day is known from elsewhere, for `follow` to run on from."""
+    states[row, _LAST], states[row, _RUN], states[row, _LEFT_RUN] = time, _SETTLED, 0
+    shared[0] = shared[1] = time
 
 
 @compiled

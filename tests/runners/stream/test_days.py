@@ -3,18 +3,25 @@
 import dataclasses
 import datetime as dt
 import io
+import itertools
 import json
 import math
 
 import numpy as np
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
 
 from benchmarks.asterix_writer import write_cat048
 from tests.plots import CONFIG
 from tests.runners.stream.simulated import job_in
 from trackbeam.output.summary import Tally
+from trackbeam.queues.address import parse_url
 from trackbeam.queues.interface import Fetch, Messages
+from trackbeam.schema.detections import microseconds
+from trackbeam.streaming.decoding import Decoder
 from trackbeam.streaming.source import Source
+from trackbeam.times.times_of_day import DayClock
 
 HOUR, DAY = 3600, 86_400
 TODAY = dt.datetime(2024, 5, 2, tzinfo=dt.UTC).timestamp()
@@ -58,8 +65,8 @@ def test_a_live_sensor_takes_the_brokers_day_across_midnight(tmp_path, encode):
 
 
 @pytest.mark.parametrize("stamp", [math.nan, TODAY + 15 * HOUR, -1.0, 1e300])
-def test_a_broker_that_disagrees_gives_no_day_then_or_later(tmp_path, stamp):
-    reads = [[(8 * HOUR, stamp)], [(second, stamp) for second in range(9 * HOUR, 16 * HOUR, HOUR)]]
+def test_a_broker_that_disagrees_gives_no_day(tmp_path, stamp):
+    reads = [[(8 * HOUR, stamp)], [(second, stamp) for second in range(9 * HOUR, 15 * HOUR, HOUR)]]
     days, notices = dates(tmp_path, asterix, reads)
     assert set(days) == {"1970-01-01"}
     assert "a new job with --date" in notices
@@ -89,7 +96,7 @@ def test_without_the_brokers_time_that_is_a_step_back_and_no_date_is_advised(tmp
 
 def test_a_job_of_version_1_keeps_its_dates(tmp_path):
     def as_version_1(state):
-        del state["dated_by_broker"], state["intake"]["0"]["last"]
+        del state["dated_by_broker"], state["intake"]["0"]["newest_stamp"]
         return state
 
     reads = [[(HOUR, math.nan)], live(HOUR + 1), live(3 * HOUR)]
@@ -112,3 +119,146 @@ def test_yesterdays_recording_among_live_plots_keeps_its_own_day(
     )
     today = date or "2024-05-02"
     assert days == [today] * 4 + [today, "2024-05-01"] * 4
+
+
+ADDRESS = parse_url("nats://localhost:4222/plots")
+MINUTE = 60
+
+
+def placed(second):
+    """Another layout of JSON, which is read apart from the usual one."""
+    row = json.loads(text(second))
+    return json.dumps({"track_id": "7", "time": row["time"], "x_m": 9e3, "y_m": 1}).encode()
+
+
+def sentence(second):
+    time = json.loads(text(second))["time"].replace(":", "")
+    return f"$RATTM,01,2.0,80.0,T,,,T,,,N,,T,,{time},A".encode()
+
+
+def decoded(feed, cuts=(), kills=(), state=None, **flags):
+    """The Unix times of a feed of (message, stamp) pairs, which is fetched in pieces."""
+    config, times = dataclasses.replace(CONFIG, **flags), []
+    decoder = Decoder(ADDRESS, config, state or {})
+    for start, stop in itertools.pairwise(sorted({0, *cuts, *kills, len(feed)})):
+        if start in kills:
+            decoder = Decoder(ADDRESS, config, json.loads(json.dumps(decoder.to_dict())))
+        values, stamps = map(list, zip(*feed[start:stop], strict=True))
+        for reading in decoder.decode(0, Messages(values, list(range(start, stop)), stamps)):
+            times += (microseconds(reading.detections) // 10**6).tolist()
+    return times
+
+
+def sent(encode, times, clock=lambda time: time, delay=0.7):
+    """A message for each time, in seconds from today's midnight."""
+    return [(encode(clock(time) % DAY), TODAY + time + delay) for time in times]
+
+
+def spell_at_15(encode, offset=0):
+    """From 15:00 the clock reads as if it were midnight, for 15 minutes."""
+    spell = range(15 * HOUR, 15 * HOUR + 15 * MINUTE)
+    times = np.arange(14 * HOUR, 40 * HOUR, 5 * MINUTE).tolist()
+    feed = sent(encode, times, lambda time: time - 15 * HOUR if time in spell else time + offset)
+    return feed, [at for at, time in enumerate(times) if time not in spell], np.array(times)
+
+
+@pytest.mark.parametrize("encode", [asterix, text, sentence])
+@pytest.mark.parametrize(
+    ("date", "offset", "day"),
+    [
+        (None, 0, TODAY),
+        ("2024-05-02", 0, TODAY),
+        ("2024-04-02", 0, TODAY - 30 * DAY),
+        (None, -HOUR, 0),
+    ],
+)
+def test_a_bad_spell_of_the_clock_misdates_nothing_after_it(encode, date, offset, day):
+    feed, good, times = spell_at_15(encode, offset)
+    assert np.take(decoded(feed, date=date), good).tolist() == (day + times[good] + offset).tolist()
+
+
+@pytest.mark.parametrize("encode", [asterix, text, sentence])
+@pytest.mark.parametrize("hours", [4, 18])
+def test_hours_that_are_resent_after_midnight_keep_their_days(encode, hours):
+    times = range((26 - hours) * HOUR, 26 * HOUR, 5 * MINUTE)
+    resend = [(encode(time % DAY), TODAY + 26 * HOUR) for time in times]
+    feed = sent(encode, times) + resend + sent(encode, [26 * HOUR + 4])
+    assert decoded(feed) == [TODAY + time for time in (*times, *times, 26 * HOUR + 4)]
+
+
+@pytest.mark.parametrize("date", [None, "2024-05-02"])
+@pytest.mark.parametrize("ahead", [DAY, 9 * HOUR])
+def test_a_checkpoint_that_an_earlier_release_left_ahead_recovers(date, ahead):
+    clock = DayClock(dt.date(2024, 5, 2))
+    clock.timestamps(np.arange(15 * HOUR, 15 * HOUR + ahead + 1, 300.0) % DAY, in_order=True)
+    stored = {"day": clock.to_dict(), "last": [TODAY + 15 * HOUR, TODAY + 15 * HOUR + ahead]}
+    state = {"intake": {"0": stored}, "dated_by_broker": date is None}
+    feed = sent(text, [15 * HOUR + 4])
+    assert decoded(feed, state=state, date=date) == [TODAY + 15 * HOUR + 4]
+
+
+@pytest.mark.parametrize("date", [None, "2024-05-02"])
+def test_a_recording_that_agrees_with_the_broker_by_chance_runs_on_unbroken(date):
+    times = [*range(9 * HOUR, 10 * HOUR, MINUTE), *range(20 * HOUR, 30 * HOUR, 5 * MINUTE)]
+    feed = [(text(time % DAY), TODAY + 9 * HOUR) for time in times]
+    assert decoded(feed, date=date) == [TODAY + time for time in times]
+
+
+def test_days_of_a_recording_that_is_sent_at_once_are_not_taken_for_a_fault():
+    times = [HOUR, *range(3 * HOUR, 3 * DAY, 5 * MINUTE)]
+    feed = [(text(time % DAY), TODAY + 400 * DAY) for time in times]
+    assert decoded(feed, date="2024-05-02") == [TODAY + time for time in times]
+
+
+@pytest.mark.parametrize("zone", ["+10:00", "Australia/Brisbane"])
+def test_local_times_agree_with_their_stamps_in_their_own_zone(zone):
+    times = range(13 * HOUR, 15 * HOUR, 20 * MINUTE)
+    feed = sent(text, times, lambda time: time + 10 * HOUR)
+    assert decoded(feed, time_zone=zone) == [TODAY + time for time in times]
+
+
+@pytest.mark.parametrize("date", [None, "2020-01-01"])
+def test_a_partition_that_begins_days_later_is_on_the_day_of_the_others(date):
+    decoder, times = Decoder(ADDRESS, dataclasses.replace(CONFIG, date=date), {}), []
+    for partition, time in enumerate([HOUR, 3 * DAY + 2 * HOUR]):
+        (reading,) = decoder.decode(partition, Messages([text(time % DAY)], [0], [TODAY + time]))
+        times.append(microseconds(reading.detections)[0] // 10**6)
+    assert times[1] - times[0] == 3 * DAY + HOUR
+
+
+def troubled_feed(random):
+    """Messages of mixed kinds with their stamps, and the true time of each whose clock is good."""
+    now, feed, truth = int(random.integers(DAY)), [], []
+    kinds = random.choice([asterix, text, placed, sentence], random.integers(1, 4))
+    for trouble in ["none", *random.choice(6 * ["none"] + TROUBLES, 10)]:
+        step, shift = int(random.choice([4, 290, 2 * HOUR])), int(random.integers(DAY))
+        for count in range(random.integers(1, 8)):
+            now += 1 if trouble == "resend" else step
+            time, stamp = {
+                "none": (now, now),
+                "stuck": (0, now),
+                "stepped": (now + shift, now),
+                "wild": (int(random.integers(DAY)), now),
+                "resend": (now - shift + 290 * count, now),
+                "unstamped": (now, math.nan),
+                "recording": (now - 5 * DAY, now - 5 * DAY),
+            }[trouble]
+            feed.append((random.choice(kinds)(time % DAY), TODAY + stamp + random.random()))
+            truth.append(TODAY + time if time == stamp else None)
+    return feed, truth
+
+
+TROUBLES = ["stuck", "stepped", "wild", "resend", "unstamped", "recording"]
+
+
+@settings(max_examples=60)
+@given(st.integers(0, 2**32), st.sampled_from([None, "2020-01-01"]))
+def test_days_depend_on_the_messages_and_their_stamps_alone(seed, date):
+    random = np.random.default_rng(seed)
+    feed, truth = troubled_feed(random)
+    cuts, kills = (random.integers(len(feed), size=size).tolist() for size in (6, 3))
+    whole = decoded(feed, date=date)
+    assert decoded(feed, cuts, kills, date=date) == whole
+    assert decoded(feed, range(len(feed)), date=date) == whole
+    if date is None:
+        assert [true and time for time, true in zip(whole, truth, strict=True)] == truth

@@ -5,6 +5,7 @@ rows with a complaint, such as "is negative". At the end, `sort_out` rejects eac
 message made from its first complaint: "range_m is -5, which is negative."
 """
 
+import functools
 import json
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -23,7 +24,7 @@ from trackbeam.formats.tables.time_column import apply_dates, read_times
 from trackbeam.formats.tables.vocabulary import SCALES, stated_zone, unit_pattern
 from trackbeam.schema.detections import KEPT_PREFIX, TIMESTAMP, rejected_rows
 from trackbeam.schema.python_values import python_values
-from trackbeam.times.instants import Fault, Kind, to_utc
+from trackbeam.times.instants import Fault, Kind, to_utc, utc_offsets
 from trackbeam.times.numbers import refuse_coarse_floats
 from trackbeam.times.times_of_day import NO_TIME, DayClock
 from trackbeam.times.units import SECOND
@@ -104,7 +105,8 @@ class RowCheck:
         if (of_day := times.of_kind(Kind.TIME_OF_DAY)).any():
             clock = clock or DayClock(config.date)
             seconds = np.where(of_day, times.micros / SECOND, np.nan)
-            placed = clock.timestamps(seconds, sensors, self._source)
+            offsets = functools.partial(utc_offsets, times.offsets, zone)
+            placed = clock.timestamps(seconds, sensors, self._source, utc_offsets=offsets)
             times.micros[of_day] = placed[of_day]
             times.fail(of_day & (placed == NO_TIME), Fault.UNREADABLE)
             self.notices += clock.take_notices()
