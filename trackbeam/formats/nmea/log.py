@@ -21,6 +21,7 @@ import pyarrow as pa
 from trackbeam.config import Config
 from trackbeam.errors import TrackbeamError, Warned
 from trackbeam.formats.nmea.entries import Entry, entries_of, stamps_for
+from trackbeam.formats.nmea.log_dates import LOGGER, rollovers
 from trackbeam.formats.nmea.own_ship import MOTION_LIFE, UNDER_WAY_MPS, OwnShip
 from trackbeam.formats.nmea.preview import Preview
 from trackbeam.formats.nmea.sentences import is_remnant
@@ -77,7 +78,12 @@ class Log:
         self._cold_times = preview.cold_times if ship.clock.time_of_day is None else {}
         if preview.velocity and ship.velocity is None:
             ship.expect(preview.velocity, preview.is_velocity_near)
-        ship.clock.moment = preview.moment or ship.clock.moment
+        for sentence, equipment in preview.foreseen:
+            ship.foresee(sentence, equipment)
+        clock = ship.clock
+        if preview.moment:
+            missed = rollovers((clock.moment or preview.moment) - preview.moment)
+            clock.moment, clock.dates.followed = preview.moment + max(missed, 0.0), None
         self._last_ttm |= dict.fromkeys(preview.ranged, ship.clock.elapsed)
         self._checksummed.clear()
 
@@ -135,6 +141,8 @@ class Log:
             damaged = rejected_rows(len(places), {**columns, "reason": "damaged"})
             reading.rejected = pa.concat_tables([reading.rejected, damaged])
         notices |= self.ship.notices
+        if notice := self.ship.clock.dates.notice:
+            notices["dates"] = notice
         for warning in stamps.first_warning(refused):
             notices["stamp"] = warning
         notices |= {"cold start": _COLD_START} if self._cold_times else {}
@@ -159,7 +167,7 @@ class Log:
         if has_arrival := not math.isnan(entry.arrival):
             ship.run_on(entry.arrival)
         if has_stamp := not math.isnan(stamp):
-            ship.tell_time(stamp, "logger")
+            ship.tell_time(stamp, LOGGER)
         if entry.place in self._cold_times:
             ship.tell_time(self._cold_times[entry.place], "cold start")
         if unread := self._unread(entry):

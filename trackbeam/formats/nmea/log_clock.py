@@ -8,7 +8,9 @@ set to local time therefore does not make the last fix look an hour old.
 
 import math
 from dataclasses import dataclass, field
+from typing import Any
 
+from trackbeam.formats.nmea.log_dates import LogDates
 from trackbeam.times.times_of_day import DATED, nearest
 from trackbeam.times.units import DAY_SECONDS
 
@@ -19,13 +21,18 @@ _MOST_CLOCKS = 64
 
 @dataclass
 class LogClock:
-    """All its fields are JSON values, which a stream stores."""
+    """A stream stores its fields as JSON."""
 
     time_of_day: float | None = None  # The latest reading of any clock.
     moment: float | None = None  # The same in Unix seconds, once a date is known.
     elapsed: float = 0.0
     offsets: dict[str, float] = field(default_factory=dict)  # Each clock's reading minus `elapsed`.
     arrival: float | None = None  # When the last message from a queue arrived.
+    dates: LogDates = field(default_factory=LogDates)
+
+    @classmethod
+    def from_dict(cls, state: dict[str, Any]) -> "LogClock":
+        return cls(**state | {"dates": LogDates(**state.get("dates", {}))})
 
     def tell(self, seconds: float, clock: str) -> float:
         """Takes a clock's reading (Unix seconds or time of day), and gives it in elapsed seconds.
@@ -36,7 +43,9 @@ class LogClock:
         """
         self.time_of_day = seconds % DAY_SECONDS
         if seconds >= DATED:
-            self.moment = seconds
+            self.moment = self.dates.believed(
+                seconds, clock, self.moment, self.arrival, self.elapsed
+            )
         elif self.moment is not None:
             self.moment = float(nearest(seconds, self.moment))
 

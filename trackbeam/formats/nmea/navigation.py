@@ -24,7 +24,11 @@ _NOT_MEASURED = set("NSME")  # Mode indicators: no fix, simulated, manual and es
 _GGA_NOT_MEASURED = ("", "0", "6", "7", "8")  # Blank, no fix, estimated, manual, simulated.
 _YEARS = range(1981, 2200)  # A receiver that has just been switched on says 1980, GPS's epoch.
 _STILL_MPS = 0.5  # A receiver may leave the course out below about a knot.
-_SIGNS = {"E": 1.0, "W": -1.0}
+# Metres by which a good fix may be out. One with no time, or in hundredths of a minute or coarser,
+# may seem far more so.
+_FINE_SLACK, _COARSE_SLACK = 100.0, 300.0
+# The ranks of headings. A gyro is best. A speed log is worst, as it may send 000 for unknown.
+_HEADING_RANKS = {"HDT": 0, "THS": 0, "OSD": 1, "HDG": 2, "HDM": 3, "VHW": 4}
 
 
 class Ranked(NamedTuple):
@@ -88,6 +92,13 @@ def position(sentence: Sentence) -> Ranked | None:
     return Ranked(int(sentence.kind == "GLL"), place) if place and any(place) else None
 
 
+def position_slack(sentence: Sentence) -> float:
+    """Metres by which a sentence's position may differ from the ship's, and be sound."""
+    decimals = sentence.fields[_LATITUDE_FIELDS[sentence.kind]].partition(".")[2]
+    is_fine = len(decimals) > 2 and not math.isnan(told_time_of_day(sentence))
+    return _FINE_SLACK if is_fine else _COARSE_SLACK
+
+
 def velocity(sentence: Sentence) -> Ranked | None:
     """Metres a second east and north."""
     kind, fields = sentence.kind, sentence.fields
@@ -106,17 +117,44 @@ def velocity(sentence: Sentence) -> Ranked | None:
     return Ranked(rank, found) if found else None
 
 
-def heading(sentence: Sentence) -> Ranked | None:
-    """Degrees true. A gyro ranks first. A speed log ranks last, as it may send 000 for unknown."""
+def heading(sentence: Sentence, known_variation: float) -> Ranked | None:
+    """Degrees true, and then `known_variation` if that was used to make a magnetic heading true."""
     kind, fields = sentence.kind, sentence.fields
-    rank = {"HDT": 0, "THS": 0, "OSD": 1, "HDG": 2, "VHW": 3}.get(kind)
+    rank = _HEADING_RANKS.get(kind)
     if rank is None or (kind == "OSD" and fields[2] != "A"):
         return None
-    angle = number(fields[1])
-    if kind == "HDG":  # Magnetic, to which its deviation and the variation are added.
-        angle += number(fields[2] or "0") * _SIGNS.get(fields[3], 0.0)
-        angle += number(fields[4]) * _SIGNS.get(fields[5], math.nan)
-    return Ranked(rank, [angle]) if math.isfinite(angle) else None
+    true, magnetic = number(fields[1]), math.nan
+    if kind == "HDG":  # The compass's reading, to which its deviation is added.
+        magnetic = true + (signed_number(*fields[2:4]) if fields[2] and fields[3] else 0.0)
+        true = magnetic + signed_number(*fields[4:6])
+    elif kind == "HDM":
+        true, magnetic = math.nan, true
+    elif kind == "VHW":
+        magnetic = number(fields[3])
+    if math.isfinite(true):
+        return Ranked(rank, [true])
+    true = magnetic + known_variation
+    return Ranked(rank, [true, known_variation]) if math.isfinite(true) else None
+
+
+def variation(sentence: Sentence) -> Ranked | None:
+    """Degrees by which magnetic north is east of true north.
+
+    Zero ranks last, because a receiver with no model of the Earth's field may send that.
+    """
+    kind, fields = sentence.kind, sentence.fields
+    rank, angle = 0, math.nan
+    if at := {"HDG": 4, "RMC": 10, "HVM": 1, "HVD": 1}.get(kind):
+        angle = signed_number(*fields[at : at + 2])
+    elif kind == "VTG" and fields[2:5:2] == ["T", "M"] and number(fields[3]):
+        rank, angle = 1, (number(fields[1]) - number(fields[3]) + 180) % 360 - 180
+    return Ranked(rank if angle else 2, [angle]) if abs(angle) <= 180 else None
+
+
+def signed_number(field: str, side: str, sides: str = "EW") -> float:
+    """A number whose sign is a letter, such as 12.5,W. NaN if either is missing, unless it is 0."""
+    value = number(field)
+    return value and value * {sides[0]: 1.0, sides[1]: -1.0}.get(side, math.nan)
 
 
 def speed_through_water(sentence: Sentence) -> float:

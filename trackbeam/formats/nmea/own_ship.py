@@ -10,17 +10,18 @@ position is corrected by a jump, as at a change of receiver, only the latitude a
 x and y stay continuous, or every target would seem to leap.
 """
 
+import datetime as dt
 import math
-from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 from trackbeam.errors import Warned
 from trackbeam.formats.nmea import navigation
+from trackbeam.formats.nmea.datums import NO_OFFSET, read_datum
+from trackbeam.formats.nmea.jumps import LONGEST_DOUBT, Fix, Jumps, Verdict, distance, signed, step
 from trackbeam.formats.nmea.log_clock import LogClock
 from trackbeam.formats.nmea.navigation import FORESEEN, FROM_FIXES, THROUGH_WATER, Ranked
 from trackbeam.formats.nmea.sentences import Sentence
-from trackbeam.formats.positions import metres_a_degree
 from trackbeam.times.units import DAY_SECONDS
 
 # Seconds for which a value is used. Gyros send at least once a second, and a ship can turn 10° in
@@ -30,24 +31,18 @@ MOTION_LIFE = 60.0  # For a fix or a velocity.
 UNDER_WAY_MPS = 1.0  # A receiver at rest reports less.
 RADAR_CLOCK = " targets"  # Added to a radar's id to name its clock.
 _LIVES = {"heading": HEADING_LIFE, "velocity": MOTION_LIFE, "position": MOTION_LIFE}
+_LIVES["variation"] = 6 * 3600.0  # It seldom changes by a degree in a hundred miles.
 # Sources disagree if they differ by more than this within _SAME_TIME seconds. Two antennas can be a
 # ship's length apart, and a compass is often a few degrees out.
 _TOLERANCES = {"heading": (10.0, "°"), "velocity": (2.0, " m/s"), "position": (400.0, " m")}
+_TOLERANCES["variation"] = (3.0, "°")
 _SAME_TIME = 2.0
-# A fix is doubted if it is further from the last than rounding (to 0.1' at the coarsest) and a
-# speed of about 100 knots can explain.
-_ROUNDING_M, _FASTEST_MPS = 300.0, 50.0
+_SUDDEN_MPS = (
+    2.0  # A change of velocity that is not believed of a receiver whose fixes have jumped.
+)
+_SAME_DATUM_M = 10.0  # A datum's offset changes a little as the ship sails.
 _VELOCITY_BASELINE = 5.0  # Seconds between two fixes whose difference gives a velocity.
 _MOST_SOURCES = 32
-
-
-class Fix(NamedTuple):
-    source: str
-    at: float  # In the log's elapsed seconds, as are all times here.
-    latitude: float
-    longitude: float
-    x: float = 0.0
-    y: float = 0.0
 
 
 class Heard(NamedTuple):
@@ -73,7 +68,11 @@ class OwnShip:
     has_speed_log_run: bool = False
     is_lost: bool = False  # It was under way, and then its position and velocity went stale.
     fix: Fix | None = None
-    doubted: Fix | None = None  # A jump, which the next fix may confirm.
+    velocity_at_fix: list[float] | None = None
+    jumps: Jumps = field(default_factory=Jumps)
+    datums: dict[str, list[float]] = field(default_factory=dict)  # Each sender's latest offset.
+    datum_of_fix: list[float] = field(default_factory=lambda: NO_OFFSET)
+    positioners: list[str] = field(default_factory=list)  # The senders that have given a position.
     baseline: Fix | None = None  # The earlier of the two fixes that will give a velocity.
     receivers: dict[str, bool] = field(default_factory=dict)  # Whether each has a fix now.
     notices: dict[str, str] = field(default_factory=dict)  # One of each kind.
@@ -81,13 +80,17 @@ class OwnShip:
     @classmethod
     def from_dict(cls, state: dict[str, Any]) -> "OwnShip":
         """The ship that `dataclasses.asdict` described, perhaps by way of JSON."""
-        fixes = {name: state[name] and Fix(*state[name]) for name in ("fix", "doubted", "baseline")}
-        heard = {
-            quantity: {source: Heard(*each) for source, each in sources.items()}
-            for quantity, sources in state["heard"].items()
+        fields = state | {name: state[name] and Fix(*state[name]) for name in ("fix", "baseline")}
+        fields["heard"] = {
+            quantity: {
+                name: Heard(*each) for name, each in state["heard"].get(quantity, {}).items()
+            }
+            for quantity in _LIVES
         }
-        fields: dict[str, Any] = {"clock": LogClock(**state["clock"]), "heard": heard, **fixes}
-        return cls(**state | fields)
+        fields["clock"] = LogClock.from_dict(state["clock"])
+        before_jumps = {"doubted": fields.pop("doubted", None), "left": None}
+        fields["jumps"] = Jumps.from_dict(state.get("jumps", before_jumps))
+        return cls(**fields)
 
     def expect(self, velocity: list[float], is_near: bool) -> None:
         """Starts under way with a velocity from later in the log, or lost if that is too late."""
@@ -95,6 +98,16 @@ class OwnShip:
             self._hear("velocity", "later", Ranked(FORESEEN, velocity), self.clock.elapsed, False)
         else:
             self.is_lost = True
+
+    def foresee(self, sentence: Sentence, equipment: str) -> None:
+        """Takes the datum or the variation from a sentence, which may be one still to come."""
+        is_new = equipment not in self.positioners and len(self.positioners) < _MOST_SOURCES
+        if is_new and navigation.is_from_receiver(sentence):
+            self.positioners.append(equipment)
+        if sentence.kind == "DTM":
+            self._take_datum(sentence, equipment)
+        elif found := navigation.variation(sentence):
+            self._hear("variation", f"{equipment} {sentence.kind}", found, self.clock.elapsed, True)
 
     def tell_time(self, seconds: float, clock: str) -> float:
         """As `LogClock.tell`, moving the ship on."""
@@ -121,21 +134,42 @@ class OwnShip:
         is_timed = is_stamped or not math.isnan(seconds)
         if not math.isnan(seconds) and "clocks" not in self.notices:
             self._compare_clocks(source)
-        found = navigation.position(sentence)
-        if found and self._hear("position", source, found, at, True):
-            is_clock_reset = offset not in (None, self.clock.offsets.get(source))
-            self._take_fix(Fix(source, at, found.value[0], found.value[1]), is_clock_reset)
-        if found := navigation.velocity(sentence):
+        self.foresee(sentence, equipment)
+        if found := navigation.position(sentence):
+            north, east = datum = self._datum_of_receiver(equipment)
+            latitude = min(max(found.value[0] - north, -90.0), 90.0)
+            fix = Fix(source, at, latitude, found.value[1] - east)
+            if self._hear("position", source, found._replace(value=[*fix.degrees]), at, True):
+                is_clock_reset = offset not in (None, self.clock.offsets.get(source))
+                self._take_fix(fix, datum, is_clock_reset, navigation.position_slack(sentence))
+        found = navigation.velocity(sentence)
+        if found and not (self._is_in_doubt and self._is_sudden(found.value)):
             self._hear("velocity", source, found, at, is_timed)
-        if found := navigation.heading(sentence):
+        variation = self._best("variation")
+        if found := navigation.heading(sentence, variation[1].value[0] if variation else math.nan):
             self._hear("heading", source, found, at, is_timed)
         self.has_speed_log_run |= navigation.speed_through_water(sentence) > UNDER_WAY_MPS
 
+    def true_bearing(self, relative: float) -> float:
+        """Degrees true, or NaN if no heading is fresh."""
+        if (best := self._best("heading")) is None:
+            return math.nan
+        source, (heading, *variation) = best[0], best[1].value
+        if variation == [0.0]:
+            self.notices["no variation"] = Warned(
+                f"The heading of {source} is magnetic, and the only variation in the log is 0°, "
+                "which a receiver may send for unknown. Bearings are out by the true variation."
+            )
+        return (relative + heading) % 360
+
+    def datum_of_radar(self, equipment: str) -> list[float]:
+        """The offset in its targets' positions, which it works out from the ship's own."""
+        return self.datums.get(equipment) or self.datum_of_fix
+
     @property
-    def heading(self) -> float:
-        """Degrees true, or NaN if none is fresh."""
-        best = self._best("heading")
-        return best[1].value[0] if best else math.nan
+    def _is_in_doubt(self) -> bool:
+        doubted = self.jumps.doubted
+        return doubted is not None and self.clock.elapsed - doubted.at <= MOTION_LIFE
 
     @property
     def is_by_water(self) -> bool:
@@ -147,11 +181,7 @@ class OwnShip:
         """x, y, latitude and longitude at a recent time. The last two are NaN without a fix."""
         east, north = self._displacement(at - self.clock.elapsed)
         x, y = self.x + east, self.y + north
-        if (fix := self.fix) is None:
-            return x, y, math.nan, math.nan
-        latitude = fix.latitude + (y - fix.y) / metres_a_degree(fix.latitude)[1]
-        longitude = fix.longitude + (x - fix.x) / metres_a_degree((fix.latitude + latitude) / 2)[0]
-        return x, y, min(max(latitude, -90.0), 90.0), _signed(longitude)
+        return x, y, *(self.fix.degrees_at(x, y) if self.fix else (math.nan, math.nan))
 
     def _is_void(self, sentence: Sentence, equipment: str) -> bool:
         """ZDA does not say whether there is a fix, so it goes by its receiver's other sentences."""
@@ -220,9 +250,11 @@ class OwnShip:
         if abs(best.at - rival.at) > _SAME_TIME:
             return
         if quantity == "heading":
-            difference = abs(_signed(best.value[0] - rival.value[0]))
+            difference = abs(signed(best.value[0] - rival.value[0]))
         elif quantity == "position":
-            difference = math.hypot(*_step(best.value, rival.value))
+            difference = distance(best.value, rival.value)
+        elif quantity == "variation":  # A zero is no evidence.
+            difference = abs(best.value[0] - rival.value[0]) if rival.value[0] else 0.0
         else:  # Velocities from fixes are noisy, and those through the water may omit the current.
             difference = math.dist(best.value, rival.value) if rival.rank < FROM_FIXES else 0.0
         tolerance, unit = _TOLERANCES[quantity]
@@ -241,35 +273,86 @@ class OwnShip:
                     "keep the radar's."
                 )
 
-    def _take_fix(self, new: Fix, is_clock_reset: bool) -> None:
-        """Moves the ship to a fix, unless it is a jump that no second fix has confirmed.
+    def _take_datum(self, sentence: Sentence, equipment: str) -> None:
+        offset, notice = read_datum(sentence, equipment)
+        if notice:
+            self.notices.setdefault(
+                "unknown datum" if isinstance(notice, Warned) else "datum", notice
+            )
+        if equipment in self.datums or len(self.datums) < _MOST_SOURCES:
+            self.datums[equipment] = offset
 
-        Normally x and y move by the step from the last fix. After a confirmed jump, a gap or a
-        change of receiver, they carry on by dead reckoning if they can. A clock that was set back
-        means that two logs overlap, so the ship steps back too.
+    def _datum_of_receiver(self, equipment: str) -> list[float]:
+        """Its own DTM's offset, or else that of a DTM which is no other receiver's."""
+        shared = (offset for name, offset in self.datums.items() if name not in self.positioners)
+        return self.datums.get(equipment) or next(shared, NO_OFFSET)
+
+    def _take_fix(self, new: Fix, datum: list[float], is_clock_reset: bool, slack_m: float) -> None:
+        """Moves the ship to a fix, unless it is a jump that is still in doubt.
+
+        Normally x and y move by the step from the last fix. After a jump that is believed, a gap or
+        a change of receiver or datum, they carry on by dead reckoning if they can. A clock that was
+        set back means that two logs overlap, so the ship steps back too.
         """
-        last = self.fix
-        is_same_run = bool(last and last.source == new.source and new.at - last.at <= MOTION_LIFE)
+        last, latest = self.fix, self.jumps.doubted or self.fix
+        is_same_run = bool(
+            latest and latest.source == new.source and new.at - latest.at <= MOTION_LIFE
+        )
         is_reckoned = self.velocity is not None and not self.is_lost
+        # A first DTM may come after fixes that were already in its datum, so this is no step.
+        if is_same_run and distance(datum, self.datum_of_fix) > _SAME_DATUM_M:
+            is_same_run, is_reckoned = False, True
+        self.datum_of_fix = datum
         if is_clock_reset:
             is_same_run = is_reckoned = False
-        if last and is_same_run and _is_jump(last, new):
-            if self.doubted is None or _is_jump(self.doubted, new):
-                self.doubted = new
-                jumped = f"The ship's position from {new.source} jumps; a lone wild fix is ignored."
-                self.notices.setdefault("jump", Warned(jumped))
+        x, y = self.place(new.at)[:2]
+        if last and is_same_run:
+            verdict = self.jumps.judge(last, new._replace(x=x, y=y), slack_m)
+            if verdict is not Verdict.SAILED:
+                self._tell_of_jump(new, verdict)
+                is_same_run, is_reckoned = False, True
+            if verdict is Verdict.DOUBTED:
+                self._hold_velocity(last, new.at, is_first=latest is last)
                 return
-            is_same_run, is_reckoned = False, True
-        if last and (is_same_run or not is_reckoned):
-            east, north = _step(last[2:4], new[2:4])
-            x, y = last.x + east, last.y + north
         else:
-            x, y = self.place(new.at)[:2]
+            self.jumps = Jumps(run_began=new.at)
+        if last and (is_same_run or not is_reckoned):
+            east, north = step(last.degrees, new.degrees)
+            x, y = last.x + east, last.y + north
         self.fix = new = new._replace(x=x, y=y)
-        self.doubted, self.is_lost = None, False
+        self.velocity_at_fix, self.is_lost = self.velocity, False
         self._difference_fixes(new, is_same_run)
         east, north = self._displacement(self.clock.elapsed - new.at)
         self.x, self.y = x + east, y + north
+
+    def _tell_of_jump(self, new: Fix, verdict: Verdict) -> None:
+        metres = distance(self.place(new.at)[2:], new.degrees)
+        clock = dt.timedelta(seconds=int(self.clock.time_of_day or 0))
+        opening = f"The ship's position from {new.source} jumps by {metres:,.0f} m"
+        if verdict is Verdict.DOUBTED:
+            notice = (
+                f"{opening} at {clock}. Such fixes are ignored for up to {LONGEST_DOUBT:g} s, and "
+                "the ship is moved on by its velocity."
+            )
+        else:
+            notice = (
+                f"{opening}, and stays there, so from {clock} it is believed. The targets' "
+                "latitudes and longitudes jump with it, and are wrong either before or after."
+            )
+        self.notices.setdefault(f"jump {verdict.name}", Warned(notice))
+
+    def _hold_velocity(self, last: Fix, at: float, is_first: bool) -> None:
+        """Keeps the ship's velocity while its fixes are in doubt, for their velocities are too."""
+        if is_first and self.velocity_at_fix and self._is_sudden(self.velocity_at_fix):
+            self.heard["velocity"].clear()  # It came just before the jump's first fix.
+            east, north = self.velocity = self.velocity_at_fix
+            seconds = self.clock.elapsed - last.at
+            self.x, self.y = last.x + east * seconds, last.y + north * seconds
+        if self.velocity:
+            self._hear("velocity", "fixes", Ranked(FROM_FIXES, self.velocity), at, True)
+
+    def _is_sudden(self, velocity: list[float]) -> bool:
+        return bool(self.velocity and math.dist(velocity, self.velocity) > _SUDDEN_MPS)
 
     def _difference_fixes(self, new: Fix, is_same_run: bool) -> None:
         """Derives a velocity from two fixes. With no velocity yet, a second apart is enough."""
@@ -280,18 +363,3 @@ class OwnShip:
             self._hear("velocity", "fixes", Ranked(FROM_FIXES, velocity), new.at, True)
             old = None
         self.baseline = old or new
-
-
-def _is_jump(old: Fix, new: Fix) -> bool:
-    reach = _ROUNDING_M + _FASTEST_MPS * abs(new.at - old.at)
-    return math.hypot(*_step(old[2:4], new[2:4])) > reach
-
-
-def _step(start: Sequence[float], end: Sequence[float]) -> tuple[float, float]:
-    """Metres east and north between two latitudes and longitudes that are close together."""
-    east, north = metres_a_degree((start[0] + end[0]) / 2)
-    return _signed(end[1] - start[1]) * east, (end[0] - start[0]) * north
-
-
-def _signed(degrees: float) -> float:
-    return (degrees + 180) % 360 - 180

@@ -13,7 +13,8 @@ from dataclasses import dataclass, field
 from trackbeam.config import Config, Site
 from trackbeam.formats.nmea import navigation
 from trackbeam.formats.nmea.entries import Entry, entries_of, stamps_for
-from trackbeam.formats.nmea.log_clock import AGREEMENT
+from trackbeam.formats.nmea.log_clock import AGREEMENT, LogClock
+from trackbeam.formats.nmea.log_dates import rollovers
 from trackbeam.formats.nmea.own_ship import MOTION_LIFE, UNDER_WAY_MPS, OwnShip
 from trackbeam.formats.nmea.sentences import Sentence
 from trackbeam.formats.nmea.targets import read_target
@@ -23,6 +24,7 @@ from trackbeam.times.times_of_day import DATED, nearest
 from trackbeam.times.units import DAY_SECONDS
 
 _HAS_POSITION = re.compile(r"(?:RMC|GGA|GNS|GLL)\W.{0,40}\d\W{1,3}[NS]\W")
+_DATUM_PERIOD = 31.0  # Seconds. IEC 61162-1 has DTM sent at least every 30.
 
 
 @dataclass
@@ -35,6 +37,8 @@ class Preview:
     # The first velocity of a ship under way, if targets come before it.
     velocity: list[float] | None = None
     is_velocity_near: bool = True  # Whether that comes within MOTION_LIFE of the log's start.
+    # Early sentences, with their senders, whose datum or variation holds from the start.
+    foreseen: list[tuple[Sentence, str]] = field(default_factory=list)
 
 
 def preview_nmea(text: Text, config: Config) -> Preview:
@@ -46,14 +50,16 @@ def preview_nmea(text: Text, config: Config) -> Preview:
             lines = [each for each in lines if _HAS_POSITION.search(each[1])]
         entries = list(entries_of(lines, {}))
         if first == 1:
-            preview.cold_times = _cold_start(entries)
+            preview.cold_times, preview.foreseen = _cold_start(entries), _foreseen(entries)
+            for sentence, equipment in preview.foreseen:
+                ship.foresee(sentence, equipment)
         _follow(preview, ship, entries)
         if first == 1:
             prefixes, stamps = [each.stamp for each in entries], stamps_for(config, preview.moment)
             stamps.settle_order(prefixes)
             dated = (each for each in stamps.read(prefixes)[0].tolist() if each >= DATED)
             preview.moment = preview.moment or next(dated, None)
-            moment = preview.moment
+            moment = preview.moment and preview.moment + _missed_rollovers(preview.moment, entries)
         preview.moment = moment  # A date from further on may be days away.
         if preview.site and preview.radars:
             break
@@ -83,6 +89,34 @@ def _follow(preview: Preview, ship: OwnShip, entries: Sequence[Entry]) -> None:
             if preview.radars and not had_velocity and ship.top_speed > UNDER_WAY_MPS:
                 preview.velocity = ship.velocity
                 preview.is_velocity_near = ship.clock.elapsed <= MOTION_LIFE
+
+
+def _foreseen(entries: Sequence[Entry]) -> list[tuple[Sentence, str]]:
+    """Each source's first datum or variation, if it comes as soon as a periodic one would.
+
+    Its first position is there too, as that tells whose positions a datum is for.
+    """
+    found: dict[tuple[str, str, bool], tuple[Sentence, str]] = {}
+    clock = LogClock()
+    for entry, sentence in _sound(entries):
+        if navigation.is_void(sentence):
+            continue
+        if not math.isnan(seconds := navigation.told_time_of_day(sentence)):
+            clock.tell(seconds, entry.equipment)
+        if clock.elapsed > _DATUM_PERIOD:
+            break
+        has_variation = bool(navigation.variation(sentence))
+        if has_variation or sentence.kind == "DTM" or navigation.is_from_receiver(sentence):
+            key = sentence.kind, entry.equipment, has_variation
+            found.setdefault(key, (sentence, entry.equipment))
+    return list(found.values())
+
+
+def _missed_rollovers(moment: float, entries: Sequence[Entry]) -> float:
+    """Seconds by which the log's first date is behind, if another receiver shows that it is."""
+    dated = (each for _, each in _sound(entries) if each.kind in ("RMC", "ZDA"))
+    times = (navigation.told_time(each) for each in dated if not navigation.is_void(each))
+    return max([0.0, *(rollovers(time - moment) for time in times if time >= DATED)])
 
 
 def _moved_back(site: Site, velocity: list[float], seconds: float) -> Site:

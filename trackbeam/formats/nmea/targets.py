@@ -9,6 +9,7 @@ import numpy as np
 import pyarrow as pa
 
 from trackbeam.config import Config
+from trackbeam.formats.nmea.datums import NO_OFFSET
 from trackbeam.formats.nmea.navigation import METRES
 from trackbeam.formats.nmea.own_ship import HEADING_LIFE, MOTION_LIFE, RADAR_CLOCK, OwnShip
 from trackbeam.formats.nmea.sentences import Sentence, degrees, number
@@ -30,8 +31,8 @@ _STATUSES = {"L": "lost", "Q": "acquiring", "T": "tracking"}
 _ESCAPED = re.compile(r"\^([0-9A-F]{2})")  # As in A^2CB, for a name with a comma.
 _NO_TIME = "The sentence has no time, and nor has its line or any valid sentence before it."
 _NO_HEADING = (
-    "The bearing is relative, and no HDT, THS, OSD, HDG or VHW sentence gave the ship's true "
-    f"heading in the {HEADING_LIFE:g} s before it."
+    "The bearing is relative, and no HDT, THS, OSD, HDG, HDM or VHW sentence gave the ship's true "
+    f"heading in the {HEADING_LIFE:g} s before it. A magnetic one needs a variation, as in RMC."
 )
 _SHIP_LOST = (
     "The ship is under way, and nothing gave its position or velocity within "
@@ -56,6 +57,8 @@ class Target(NamedTuple):
     latitude: float
     longitude: float
     relative_bearing: float  # As written, if the azimuth has the ship's heading added to it.
+    datum_north: float  # Degrees to take off the latitude and longitude, which are as written.
+    datum_east: float
     sensor_x_m: float
     sensor_y_m: float
     ship_latitude: float
@@ -98,6 +101,7 @@ def read_target(
             *polar,
             *(position or [math.nan] * 2),
             number(fields[_BEARING]) if fields[_REFERENCE] == "R" else math.nan,
+            *(ship.datum_of_radar(sensor_id) if position else NO_OFFSET),
             *ship.place(at),
             _ESCAPED.sub(lambda code: chr(int(code[1], 16)), name) or None,
             _STATUSES.get(status),
@@ -116,8 +120,8 @@ def _range_and_azimuth(fields: list[str], ship: OwnShip, faults: list[str]) -> l
     if fields[_UNIT] not in METRES:
         faults.append(f"The distance's unit is {fields[_UNIT]!r}, not K, N or S.")
     if fields[_REFERENCE] == "R":
-        bearing = (bearing + ship.heading) % 360
-        faults += [_NO_HEADING] * math.isnan(ship.heading)
+        bearing = ship.true_bearing(bearing)
+        faults += [_NO_HEADING] * math.isnan(bearing)
     elif fields[_REFERENCE] not in ("T", ""):  # OpenCPN's radar plug-in leaves it empty for true.
         bearing = math.nan
         faults.append(f"The bearing is marked {fields[_REFERENCE]!r}, not T (true) or R.")
@@ -174,7 +178,9 @@ def _as_seen_from_radar(
     unfixed = np.isnan(sites[0])
     sites[:, unfixed] = sites_of(sensors.take(rows[unfixed]), int(unfixed.sum()), config)
     no_height = np.full(len(rows), np.nan)
-    x, y = east_north(sites, numbers["latitude"][rows], numbers["longitude"][rows], no_height)
+    latitude = np.clip(numbers["latitude"] - numbers["datum_north"], -90.0, 90.0)
+    longitude = numbers["longitude"] - numbers["datum_east"]
+    x, y = east_north(sites, latitude[rows], longitude[rows], no_height)
     x -= np.where(unfixed, numbers["sensor_x_m"][rows], 0.0)  # The site is where the ship began.
     y -= np.where(unfixed, numbers["sensor_y_m"][rows], 0.0)
     numbers["range_m"][rows], numbers["azimuth_deg"][rows] = slant_polar(x, y, no_height)
