@@ -95,7 +95,7 @@ def check_rows(
     time = rows.times(sensors, clock)
     measured, from_elevation = derived.measurements(rows, sensors)
     numbers = {f"{role}_{NUMBER_ROLES[role][0]}": nan_as_null(measured[role]) for role in measured}
-    marks = read_marks(rows, from_elevation)
+    marks = read_marks(rows, measured.get("height"), from_elevation)
     if marks is not None and (bare := marks & int(Mark.NO_DETECTION) != 0).any():
         for role in {*layout.position, "sensor_x", "sensor_y"} & layout.roles.keys():
             rows.excuse(bare, role)  # A bare end of track needs no position.

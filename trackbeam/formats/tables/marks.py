@@ -1,14 +1,15 @@
-"""What a table says of each row besides its position: that it starts its track, or ends it."""
+"""What a table says of each row besides its position, such as that it ends its track."""
 
 import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
 
-from trackbeam.arrays import Mask
+from trackbeam.arrays import Floats, Mask
 from trackbeam.errors import Warned
 from trackbeam.formats.tables import cells
 from trackbeam.formats.tables.layout import NO_COLUMN
 from trackbeam.formats.tables.row_check import RowCheck
+from trackbeam.formats.tables.vocabulary import FLIGHT_LEVELS, PRESSURE_ALTITUDES, is_among
 from trackbeam.schema.detections import MARK_TYPE, Mark
 
 # Each role that holds true or false, with its mark and what an unreadable value fails to do.
@@ -18,10 +19,14 @@ _FLAGS = {
 }
 
 
-def read_marks(rows: RowCheck, from_elevation: Mask | None) -> NDArray[MARK_TYPE] | None:
+def read_marks(
+    rows: RowCheck, heights: Floats | None, from_elevation: Mask | None
+) -> NDArray[MARK_TYPE] | None:
     """Each row's Mark bits; None if the table can have none."""
     roles = rows.layout.roles
-    if "range" in roles and from_elevation is None and not roles.keys() & {"marks", *_FLAGS}:
+    levels = None if heights is None else _flight_levels(rows, heights)
+    has_plain_heights = from_elevation is None and levels is None
+    if "range" in roles and has_plain_heights and not roles.keys() & {"marks", *_FLAGS}:
         return None
     bits = np.zeros(len(rows.table), MARK_TYPE)
     if "marks" in roles:
@@ -38,7 +43,26 @@ def read_marks(rows: RowCheck, from_elevation: Mask | None) -> NDArray[MARK_TYPE
         bits |= (ends & _have_no_position(rows)) * MARK_TYPE(Mark.NO_DETECTION)
     if from_elevation is not None:
         bits |= from_elevation * MARK_TYPE(Mark.FROM_ELEVATION)
+    if levels is not None:
+        bits |= levels * MARK_TYPE(Mark.FLIGHT_LEVEL)
     return bits if "range" in roles else bits | MARK_TYPE(Mark.PLACED)
+
+
+def _flight_levels(rows: RowCheck, heights: Floats) -> Mask | None:
+    """The rows whose height is from a column of pressure altitudes; None if there is no such."""
+    layout = rows.layout
+    columns = [*filter(None, [layout.roles.get("height")]), *layout.spare_heights]
+    levels = [
+        column
+        for column in columns
+        if column.unit == "fl" or is_among("height", column.name, FLIGHT_LEVELS, PRESSURE_ALTITUDES)
+    ]
+    if not levels:
+        return None
+    if levels == columns and "elevation" not in layout.roles:
+        return ~np.isnan(heights)
+    matches = [rows.extra_numbers("height", column)[0] == heights for column in levels]
+    return np.asarray(np.any(matches, axis=0))
 
 
 def _flags(rows: RowCheck, role: str) -> Mask:

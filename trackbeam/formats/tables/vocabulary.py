@@ -59,10 +59,13 @@ UNIT_SETTINGS = {
 }
 ADDRESSES = "icao24 icao icaoaddress aircraftaddress targetaddress mmsi"
 FLIGHT_LEVELS = "flightlevel fl"
+PRESSURE_ALTITUDES = (
+    "baroaltitude barometricaltitude baroalt altbaro pressurealtitude modecaltitude"
+)
 ALTITUDES = (
     "altitude alt targetaltitude targetheight",
     "geoaltitude geometricaltitude geoalt altgeom gnssaltitude gpsaltitude altitudemsl altmsl",
-    "baroaltitude barometricaltitude baroalt altbaro pressurealtitude modecaltitude",
+    PRESSURE_ALTITUDES,
 )
 # Each role's stems, in groups from the best claim to the worst. Within a group, claims are equal.
 STEMS = {
