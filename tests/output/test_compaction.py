@@ -5,7 +5,10 @@ import dataclasses
 import errno
 import os
 import signal
+import stat
+import struct
 import sys
+import tempfile
 import threading
 from pathlib import Path
 
@@ -185,15 +188,108 @@ def test_large_files_and_changes_of_settings_keep_files_apart(tmp_path, rows, mo
         assert b'"max_gap": 99' in last.schema.metadata[b"trackbeam.settings"]
 
 
-def test_the_days_folder_keeps_its_permissions(tmp_path, rows):
+OWNER, COLLEAGUE, GROUP = 54321, 54322, 54000  # No account is needed to own a file, or to run.
+as_root = pytest.mark.skipif(os.geteuid() != 0, reason="only root can act as another user")
+
+
+@pytest.fixture
+def shared_folder():
+    """One that other users can reach, as they cannot pytest's own."""
+    with tempfile.TemporaryDirectory() as folder:
+        os.chmod(folder, 0o755)
+        yield Path(folder, "out")
+
+
+@contextlib.contextmanager
+def acting_as(user, umask):
+    before = os.umask(umask), os.getegid(), os.getgroups()
+    try:
+        os.setgroups([GROUP] if user else [])
+        os.setegid(user)
+        os.seteuid(user)
+        yield
+    finally:
+        os.seteuid(0)
+        os.umask(before[0])
+        os.setegid(before[1])
+        os.setgroups(before[2])
+
+
+def give(out, folder_mode, file_mode):
+    for path in out, *out.rglob("*"):
+        os.chown(path, OWNER, GROUP)
+        path.chmod(folder_mode if path.is_dir() else file_mode)
+
+
+def kinds_of_access(out):
+    found = (path.stat() for path in out.rglob("*"))
+    return {(each.st_uid, each.st_gid, stat.filemode(each.st_mode)) for each in found}
+
+
+@as_root
+@pytest.mark.parametrize("can_exchange", [True, False])
+@pytest.mark.parametrize("umask", [0o077, 0o000])
+@pytest.mark.parametrize("modes", [(0o2750, 0o640), (0o700, 0o400)])
+def test_all_that_root_makes_is_as_the_owner_would_have_it(
+    shared_folder, rows, monkeypatch, can_exchange, umask, modes
+):
+    files = stream_of(out := shared_folder, rows)
+    give(out, *modes)
+    expected, seen, replacing_files = kinds_of_access(out), set(), merges.replacing_files
+
+    def look_while_the_twin_exists(folder):
+        seen.update(kinds_of_access(out))
+        return replacing_files(folder)
+
+    if not can_exchange:
+        monkeypatch.setattr(compaction, "exchange", cannot_exchange)
+    monkeypatch.setattr(merges, "replacing_files", look_while_the_twin_exists)
+    with acting_as(0, umask):
+        assert compact(str(out)).merged == 2
+    assert kinds_of_access(out) == seen == expected
+    with acting_as(OWNER, 0o777 - modes[0] % 0o1000):
+        add(files, rows, 9)
+        assert compact(str(out)).merged == 1
+        assert_holds(out, rows[:18])
+
+
+@as_root
+def test_a_colleague_in_the_group_leaves_files_that_the_owner_can_use(shared_folder, rows):
+    files = stream_of(out := shared_folder, rows)
+    give(out, 0o770, 0o660)
+    assert_holds(out, rows[:16])
+    with acting_as(COLLEAGUE, 0o077):
+        assert compact(str(out)).merged == 2
+    with acting_as(OWNER, 0o007):
+        add(files, rows, 9)
+        assert compact(str(out)).merged == 1
+        assert_holds(out, rows[:18])
+
+
+@as_root
+def test_files_that_could_not_be_given_back_are_not_merged(tmp_path, rows, monkeypatch):
+    """As for root in a container that may not change owners."""
     stream_of(tmp_path, rows)
-    (tmp_path / DAY).chmod(0o2770)
-    with contextlib.suppress(PermissionError):
-        os.chown(tmp_path / DAY, 1234, 1234)
-    before = (tmp_path / DAY).stat()
+    give(tmp_path, 0o755, 0o600)
+    monkeypatch.setattr(os, "fchown", cannot_exchange)
+    with pytest.raises(TrackbeamError, match=f"cannot be given to its owner, user {OWNER}"):
+        compact(str(tmp_path))
+    assert len(list((tmp_path / DAY).iterdir())) == 6
+
+
+def test_a_merged_file_keeps_its_access_control_list(tmp_path, rows):
+    stream_of(tmp_path, rows)
+    # Linux's tags for the owner, a named user, the group, the mask and everybody else.
+    entries = (1, 6, -1), (2, 4, COLLEAGUE), (4, 0, -1), (16, 4, -1), (32, 0, -1)
+    acl = struct.pack("<I", 2) + b"".join(struct.pack("<HHi", *each) for each in entries)
+    try:
+        for path in (tmp_path / DAY).iterdir():
+            os.setxattr(path, "system.posix_acl_access", acl)
+    except (AttributeError, OSError):
+        pytest.skip("this file system has no access control lists")
     compact(str(tmp_path))
-    after = (tmp_path / DAY).stat()
-    assert (after.st_mode, after.st_uid) == (before.st_mode, before.st_uid)
+    (merged,) = (tmp_path / DAY).iterdir()
+    assert os.getxattr(merged, "system.posix_acl_access") == acl
 
 
 def test_a_damaged_file_or_a_batch_is_refused_untouched(tmp_path, rows):

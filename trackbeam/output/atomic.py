@@ -12,20 +12,26 @@ from pathlib import Path
 from typing import BinaryIO
 
 from trackbeam.errors import TrackbeamError
+from trackbeam.output.ownership import copy_access
 
 PARTIAL_SUFFIX = ".partial"  # A process that is killed while it writes leaves such a file.
 
 
 @contextlib.contextmanager
-def whole_file(path: Path, scratch: Path | None = None) -> Iterator[BinaryIO]:
+def whole_file(
+    path: Path, scratch: Path | None = None, like: Path | None = None
+) -> Iterator[BinaryIO]:
     """A file to write, which takes its name only once it is complete.
 
     Until then it lies in `scratch`, which must be on the same disk, or else beside its final place.
+    With `like`, it has that file's owner, group and permissions.
     """
     partial = (scratch or path.parent) / f".trackbeam-{uuid.uuid4().hex}{PARTIAL_SUFFIX}"
     try:
         make_folder(partial.parent)
         with partial.open("wb") as file:
+            if like:
+                copy_access(like, partial)
             yield file
         _sync(partial)  # By name, because some writers close the file that they are given.
         move(partial, path)
@@ -43,21 +49,25 @@ def move(source: Path, target: Path) -> None:
     sync_folder(target.parent)
 
 
-def make_folder(folder: Path) -> None:
+def make_folder(folder: Path, like: Path | None = None) -> None:
+    """With `like`, each folder that is made has that one's owner, group and permissions."""
     if not folder.is_dir():
-        make_folder(folder.parent)
+        make_folder(folder.parent, like)
         folder.mkdir(exist_ok=True)
+        if like:
+            copy_access(like, folder)
         sync_folder(folder.parent)
 
 
 def sync_folder(folder: Path) -> None:
     """Make the folder's list of names last. Windows cannot open a folder, and need not."""
     if os.name == "posix":
-        _sync(folder, os.O_RDONLY)
+        _sync(folder)
 
 
-def _sync(path: Path, mode: int = os.O_WRONLY) -> None:
-    descriptor = os.open(path, mode)
+def _sync(path: Path) -> None:
+    """Windows syncs only what is open for writing. Elsewhere the file may be read-only."""
+    descriptor = os.open(path, os.O_RDONLY if os.name == "posix" else os.O_WRONLY)
     try:
         os.fsync(descriptor)
     finally:

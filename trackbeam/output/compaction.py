@@ -8,6 +8,9 @@ at any moment leaves the day whole, and at most a twin for the next compaction t
 Object stores and some file systems cannot exchange folders. There the merged file appears first and
 its sources are deleted afterwards. In between, the record in `merges` tells trackbeam's own readers
 which files to pass over.
+
+Root may run this from cron, with any umask. So whatever it makes takes its owner, group and
+permissions from the job's own files and folders.
 """
 
 import contextlib
@@ -30,9 +33,11 @@ from trackbeam.output import atomic, merges, storage
 from trackbeam.output.batch_folder import locked_folder
 from trackbeam.output.folder_exchange import exchange
 from trackbeam.output.merges import MERGED_MARK, WORK_FOLDER, Day
+from trackbeam.output.ownership import copy_access
 from trackbeam.output.results import Results
 from trackbeam.output.table_files import TableWriter
 from trackbeam.output.table_reading import opened
+from trackbeam.schema.kinds import ESTIMATES
 
 # A busy day becomes several files, so that a compaction every hour does not copy all of it again.
 _LARGE_ENOUGH_BYTES = 256 << 20
@@ -85,6 +90,7 @@ def _alone(out: str) -> Iterator[None]:
         if storage.is_local(out):
             work = Path(out, WORK_FOLDER)
             work.mkdir(exist_ok=True)
+            copy_access(Path(out, ESTIMATES), work)  # Each time, as a kill may come just before.
             try:
                 stack.enter_context(locked_folder(str(work)))
             except TrackbeamError:
@@ -134,7 +140,7 @@ def _merge(day: Day, sources: list[str], twins: "_Twins", done: Compacted) -> No
     day.record(name, sources)
     if storage.is_local(day.out):
         twin = twins.new(day, name)
-        with atomic.whole_file(twin / name) as file:
+        with atomic.whole_file(twin / name, like=Path(paths[-1])) as file:
             done.rows += _copy_rows(paths, file)
         with merges.replacing_files(day.out):
             if not _exchanged(twin, Path(day.path), sources):
@@ -214,7 +220,7 @@ class _Twins:
     def new(self, day: Day, merged_name: str) -> Path:
         assert self._root
         twin = self._root / day.kind / day.name / merged_name
-        atomic.make_folder(twin)
+        atomic.make_folder(twin, like=Path(day.path))
         return twin
 
     def retire(self, twin: Path) -> None:

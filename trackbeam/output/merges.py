@@ -68,7 +68,8 @@ class Day:
         entries = self.merged_files()
         entries[merged] = sources + [name for it in sources for name in entries.get(it, ())]
         content = json.dumps({"version": _VERSION, "merged": entries}).encode()
-        storage.write_whole(self._record_path, content, storage.join(self.out, WORK_FOLDER))
+        work, newest = storage.join(self.out, WORK_FOLDER), storage.join(self.path, sources[-1])
+        storage.write_whole(self._record_path, content, work, like=newest)
 
 
 def was_merged(file: str) -> bool:

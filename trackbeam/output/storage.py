@@ -128,10 +128,15 @@ def delete_objects(urls: list[str]) -> None:
             _reaching(urls[0]).delete(urls)
 
 
-def write_whole(path: str, content: bytes | memoryview, scratch: str) -> None:
-    """Make or replace a file that no reader sees half written. `scratch` is on the same disk."""
+def write_whole(
+    path: str, content: bytes | memoryview, scratch: str, like: str | None = None
+) -> None:
+    """Make or replace a file that no reader sees half written. `scratch` is on the same disk.
+
+    A local file gets the owner, group and permissions of the file `like`.
+    """
     if is_local(path):
-        with whole_file(Path(path), Path(scratch)) as file:
+        with whole_file(Path(path), Path(scratch), Path(like) if like else None) as file:
             file.write(content)
         return
     # An object store shows an object only once it is complete.
