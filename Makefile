@@ -48,7 +48,7 @@ test-lowest: $(LOWEST)/.installed
 # Fetches ahead of time what the tests would fetch on first use.
 services: $(INSTALLED)-dev
 	$(BIN)/python -c "from tests.services import kafka, maven; maven.jars(*kafka.ARTIFACTS)"
-	$(BIN)/python -c "from tests.services import nats; nats.server_program()"
+	$(BIN)/python -c "from tests.services import nats; nats.build_all()"
 	$(BIN)/python -m trackbeam.runners.cluster flink prism
 
 bench: $(INSTALLED)-bench

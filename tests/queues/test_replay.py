@@ -23,7 +23,7 @@ from trackbeam.times.times_of_day import DayClock
 def send(monkeypatch):
     """Replays a file, and gives the second at which each message was sent, with the message."""
     naps, sent = [], []
-    writer = Mock(partitions=1)
+    writer = Mock(partitions=1, unconfirmed=0)
     writer.send = lambda batch: sent.extend((sum(naps), message) for message in batch)
     monkeypatch.setattr(replay, "open_writer", lambda *_: writer)
     monkeypatch.setattr(

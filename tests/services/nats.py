@@ -18,24 +18,31 @@ from tests.services.server import (
     program,
 )
 
-MODULE = "github.com/nats-io/nats-server/v2@v2.15.1"
+MODULE = "github.com/nats-io/nats-server/v2"
+USUAL_VERSION = "2.15.1"
 OLDEST = (2, 14)  # The tests reset a consumer, which earlier servers cannot. Debian 12 has 2.9.
+# Clusters of these keep the id of a message that they refused. Each has its own answer to a retry.
+OLD_VERSIONS = ("2.10.26", "2.11.11")
 
 
 @functools.cache
-def server_program():
-    """The nats-server on PATH if it is new enough, or else one that Go builds, once."""
-    if found := shutil.which("nats-server"):
-        version = re.search(
-            r"(\d+)\.(\d+)", subprocess.check_output([found, "--version"], text=True)
-        )
-        if version and tuple(map(int, version.groups())) >= OLDEST:
+def server_program(version=None):
+    """That version, which Go builds once. For None, any that is new enough, as on PATH."""
+    if version is None and (found := shutil.which("nats-server")):
+        its = re.search(r"(\d+)\.(\d+)", subprocess.check_output([found, "--version"], text=True))
+        if its and tuple(map(int, its.groups())) >= OLDEST:
             return found
-    with cached(MODULE) as folder:
+    module = f"{MODULE}@v{version or USUAL_VERSION}"
+    with cached(module) as folder:
         if not (folder / "nats-server").exists():
             into_folder = os.environ | {"GOBIN": str(folder)}
-            subprocess.run([program("go"), "install", MODULE], env=into_folder, check=True)
+            subprocess.run([program("go"), "install", module], env=into_folder, check=True)
     return folder / "nats-server"
+
+
+def build_all():
+    for version in None, *OLD_VERSIONS:
+        server_program(version)
 
 
 class Nats(Server):
@@ -45,8 +52,9 @@ class Nats(Server):
     scheme = "nats"
     ready_line = "Server is ready"
 
-    def __init__(self, folder, *, secure=False, settings=""):
+    def __init__(self, folder, *, secure=False, settings="", version=None):
         super().__init__(folder)
+        self.version = version
         self.security, self.settings = [], self.folder / "server.conf"
         self.settings.write_text(settings)
         if secure:
@@ -57,7 +65,8 @@ class Nats(Server):
     def command(self):
         listen = ["--addr", HOST, "--port", str(self.port)]
         store = ["--jetstream", "--store_dir", self.folder]
-        return [server_program(), *listen, *store, *self.security, "--config", self.settings]
+        options = [*listen, *store, *self.security, "--config", self.settings]
+        return [server_program(self.version), *options]
 
 
 class NatsCluster(contextlib.ExitStack):
@@ -65,15 +74,16 @@ class NatsCluster(contextlib.ExitStack):
 
     scheme = "nats"
 
-    def __init__(self, folder):
+    def __init__(self, folder, version=None, settings=""):
         super().__init__()
         routes = [f"{HOST}:{free_port()}" for _ in range(3)]
         urls = ", ".join(f'"nats://{route}"' for route in routes)
-        settings = 'server_name: n{}\ncluster {{ name: tests, listen: "{}", routes: [{}] }}\n'
+        own = 'server_name: n{}\ncluster {{ name: tests, listen: "{}", routes: [{}] }}\n'
         self.nodes = [
-            Nats(folder / f"n{number}", settings=settings.format(number, route, urls))
-            for number, route in enumerate(routes)
+            Nats(folder / f"n{n}", settings=own.format(n, route, urls) + settings, version=version)
+            for n, route in enumerate(routes)
         ]
+        self.address = self.nodes[0].address  # For a client that needs only one.
 
     def url(self, subject):
         return f"nats://{','.join(node.address for node in self.nodes)}/{subject}"

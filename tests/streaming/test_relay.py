@@ -1,11 +1,8 @@
 """trackbeam relay, fed on loopback. Multicast is tried in a network namespace with no way out."""
 
-import contextlib
 import io
 import json
-import re
 import signal
-import socket
 import subprocess
 import sys
 import time
@@ -17,51 +14,13 @@ from benchmarks.asterix_writer import write_cat048
 from tests.services import Nats, clients
 from tests.services.server import HOST, program
 from tests.streaming.reading import patiently, read_all, reading
-from tests.support import COMMAND, missing
+from tests.streaming.relaying import Relay, udp_socket
+from tests.support import missing
 from trackbeam import TrackbeamError
 from trackbeam.queues import relay as runner
 from trackbeam.queues.udp import Listener
 
 pytestmark = pytest.mark.broker
-
-
-def udp_socket():
-    bound = socket.socket(socket.AF_INET, socket.SOCK_DGRAM)
-    bound.bind((HOST, 0))
-    return bound
-
-
-class Relay(contextlib.ExitStack):
-    def __init__(self, folder, url, *flags):
-        super().__init__()
-        with udp_socket() as probe:
-            self.place = probe.getsockname()
-        self.radar, self._log = self.enter_context(udp_socket()), folder / "relay.log"
-        command = [*COMMAND, "relay", f"udp://{HOST}:{self.place[1]}", "--to", url, *flags]
-        with self._log.open("w") as log:
-            self.process = self.enter_context(subprocess.Popen(command, stderr=log))
-        self.callback(self.process.kill)
-        self.wait_for("Relaying")
-
-    def send(self, values):
-        for value in values:
-            self.radar.sendto(value, self.place)
-
-    def wait_for(self, words):
-        deadline = time.monotonic() + 120
-        while words not in (log := self._log.read_text()):
-            assert self.process.poll() is None, log
-            assert time.monotonic() < deadline, log
-            time.sleep(0.02)
-
-    def stop(self):
-        """Received, sent, held, dropped by the buffer and by the kernel, and too large."""
-        self.process.terminate()
-        assert self.process.wait(120) == 0, self._log.read_text()
-        last = self._log.read_text().splitlines()[-1]
-        return [
-            int(number) for number in re.findall(r"\d+", last[last.index("rec") :].replace(",", ""))
-        ]
 
 
 def test_datagrams_go_whole_and_in_order_with_the_time_that_they_came(broker, topic, tmp_path):

@@ -93,8 +93,7 @@ class _Log:
             LOG.info(self._notices.pop(0))
         if isinstance(trouble, TooLargeError):
             self._tell_loss(f"{trouble} Such datagrams are dropped and counted.")
-            trouble = None
-        if self._trouble != (kind := type(trouble) if trouble else None):
+        elif self._trouble != (kind := type(trouble) if trouble else None):
             self._trouble = kind
             if trouble:
                 LOG.warning(f"{trouble} Holding datagrams for it.")

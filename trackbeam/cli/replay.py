@@ -71,11 +71,17 @@ def replay(
             encoding=encoding_sent,
             partitions=partitions,
             progress=progress,
+            warn=lambda text: print(printable(text), file=sys.stderr),
         )
     tally = result.tally
     if tally.rejected:
         lines = [f"Could not send {tally.rejected:,} rows ({counts_in_words(tally.reasons)}):"]
         print(*map(printable, [*lines, *tally.examples.values()]), sep="\n  ", file=sys.stderr)
+    if result.too_large:
+        raise TrackbeamError(
+            f"Sent {result.messages:,} messages to {address}, but {result.too_large:,} more were "
+            "too large for it."
+        )
     if not quiet:
         for notice in tally.notices:
             print(f"Note: {printable(notice)}")

@@ -37,7 +37,7 @@ class FullError(UnavailableError):
 
 
 class TooLargeError(TrackbeamError):
-    """The broker will never take `count` messages, and has confirmed all the others."""
+    """The broker will never take `count` messages, so the writer has dropped them."""
 
     def __init__(self, address: Address, count: int, limit: str) -> None:
         super().__init__(f"A message is too large for {address}; see {limit}.")
@@ -149,11 +149,17 @@ class Writer(ABC):
     def __init__(self, address: Address, partitions: int) -> None:
         self.address, self.partitions = address, partitions
         self.notices: list[str] = []  # The caller takes these, and empties the list.
+        self._too_large, self._size_limit = 0, ""  # Since the last TooLargeError.
 
     @property
     @abstractmethod
     def unconfirmed(self) -> int:
         """How many messages the writer still holds."""
+
+    @property
+    def oldest_unconfirmed(self) -> str | None:
+        """The serial of the first message that it still holds, if it can tell."""
+        return None
 
     @abstractmethod
     def prepare(self) -> None:
@@ -163,16 +169,32 @@ class Writer(ABC):
     def send(self, messages: Sequence[Outgoing]) -> None:
         """Take messages on. They are held in memory until `settle` succeeds."""
 
-    @abstractmethod
     def settle(self) -> None:
         """Wait for the broker to confirm all.
 
-        After TooLargeError the writer holds nothing. After any other error it still holds what is
-        not confirmed, and the next call tries that again.
+        After an error the writer still holds what is `unconfirmed`, and the next call tries that
+        again. TooLargeError comes before any other error, so that the caller never takes a dropped
+        message for a confirmed one.
         """
+        try:
+            self._deliver()
+        except TrackbeamError:
+            if not self._too_large:
+                raise
+        if count := self._too_large:
+            self._too_large = 0
+            raise TooLargeError(self.address, count, self._size_limit)
 
     @abstractmethod
     def close(self) -> None: ...
+
+    @abstractmethod
+    def _deliver(self) -> None:
+        """Return once every message is either confirmed or given up."""
+
+    def _give_up(self, size_limit: str) -> None:
+        """Count a message that the broker can never take."""
+        self._too_large, self._size_limit = self._too_large + 1, size_limit
 
     def _note_created(self) -> None:
         days = RETENTION_SECONDS // DAY_SECONDS

@@ -26,14 +26,20 @@ from trackbeam.output.storage import find_files, open_file
 from trackbeam.output.summary import Tally
 from trackbeam.queues import open_writer
 from trackbeam.queues.address import Address
-from trackbeam.queues.interface import FIRST_CONTACT_SECONDS, Outgoing, UnavailableError, Writer
+from trackbeam.queues.interface import (
+    FIRST_CONTACT_SECONDS,
+    Outgoing,
+    TooLargeError,
+    UnavailableError,
+    Writer,
+)
 from trackbeam.schema.detections import KEPT_PREFIX, MARKS, join_tables, microseconds
 from trackbeam.times.times_of_day import DATED, DayClock
 from trackbeam.times.units import SECOND
 from trackbeam.tracking.keys import split_by, stable_hashes
 
 LONGEST_SILENCE_SECONDS = 600.0  # A longer gap in the recording is skipped, not waited out.
-OUTAGE_SECONDS = 120.0  # How long to wait for a broker that has gone away.
+OUTAGE_SECONDS = 120.0  # How long to wait for a broker that takes nothing.
 _STEP_SECONDS = 0.05  # Of wall time: what falls due within one step is sent together.
 _STEP_ROWS = 20_000
 _BUCKET_MICROSECONDS = 60 * SECOND
@@ -45,7 +51,8 @@ Routed = tuple[bytes, int, str, float | None]  # Value, partition, key and recor
 @dataclass
 class Replayed:
     tally: Tally = field(default_factory=Tally)  # Rows read, and those that could not be sent.
-    messages: int = 0
+    messages: int = 0  # That the broker has confirmed.
+    too_large: int = 0  # Messages that it can never take.
 
 
 def replay(
@@ -57,11 +64,12 @@ def replay(
     encoding: str,
     partitions: int,
     progress: Progress,
+    warn: Callable[[str], None] = lambda _: None,
 ) -> Replayed:
     files, result = find_files(inputs), Replayed()
     with contextlib.ExitStack() as stack:
         writer = stack.enter_context(contextlib.closing(open_writer(address, partitions)))
-        sender = _Sender(writer, speed)
+        sender = _Sender(writer, speed, warn)
         if encoding == "asterix":
             _send_blocks(files, config, sender)
         else:
@@ -69,35 +77,68 @@ def replay(
             result.tally = _read_by_minute(files, config, spill)
             for sent in _send_detections(spill, encoding, sender):
                 progress("Sending", sent, spill.rows.total())
-    result.messages = sender.count
+    result.messages, result.too_large = sender.confirmed, sender.too_large
     return result
 
 
 class _Sender:
     """Holds each step back until its time, then waits for the broker to confirm it."""
 
-    def __init__(self, writer: Writer, speed: float) -> None:
-        self._writer, self._speed = writer, speed
+    def __init__(self, writer: Writer, speed: float, warn: Callable[[str], None]) -> None:
+        self._writer, self._speed, self._warn = writer, speed, warn
+        self._told: set[type] = set()
         self._run = secrets.token_hex(4)
         self._event_time: float | None = None
         self._wall_time = 0.0
         self.step_seconds = _STEP_SECONDS * speed or np.inf
-        self.count = 0
+        self._count = self.too_large = 0
+
+    @property
+    def confirmed(self) -> int:
+        return self._count - self.too_large - self._writer.unconfirmed
 
     def connect(self) -> int:
         """The number of partitions."""
-        _persist(self._writer.prepare, FIRST_CONTACT_SECONDS)
+        self._persist(self._writer.prepare, FIRST_CONTACT_SECONDS)
         return self._writer.partitions
 
     def send(self, event_time: float, messages: Iterable[Routed]) -> None:
         batch = [
             Outgoing(value, home, key, f"{self._run}-{number}", seconds)
-            for number, (value, home, key, seconds) in enumerate(messages, self.count)
+            for number, (value, home, key, seconds) in enumerate(messages, self._count)
         ]
         self._wait_for(event_time)
         self._writer.send(batch)
-        _persist(self._writer.settle, OUTAGE_SECONDS)
-        self.count += len(batch)
+        self._count += len(batch)
+        try:
+            self._persist(self._writer.settle, OUTAGE_SECONDS)
+        except TrackbeamError as error:
+            raise TrackbeamError(
+                f"{error} It has confirmed {self.confirmed:,} messages, and the replay stops there."
+            ) from None
+
+    def _persist(self, request: Callable[[], None], seconds: float) -> None:
+        """Try until the broker has taken nothing for that long."""
+        confirmed, deadline = self.confirmed, time.monotonic() + seconds
+        while True:
+            try:
+                return request()
+            except TooLargeError as error:
+                self.too_large += error.count
+                self._tell_once(error, "Such messages are left out and counted.")
+            except UnavailableError as error:
+                if self.confirmed > confirmed:
+                    confirmed, deadline = self.confirmed, time.monotonic() + seconds
+                if time.monotonic() > deadline:
+                    raise
+                if self._count:
+                    self._tell_once(error, f"Waiting for it, up to {seconds:.0f} s at a time.")
+                time.sleep(0.25)
+
+    def _tell_once(self, error: TrackbeamError, consequence: str) -> None:
+        if type(error) not in self._told:
+            self._told.add(type(error))
+            self._warn(f"{error} {consequence}")
 
     def _wait_for(self, event_time: float) -> None:
         if self._event_time is None or abs(event_time - self._event_time) > LONGEST_SILENCE_SECONDS:
@@ -106,17 +147,6 @@ class _Sender:
             self._wall_time += (event_time - self._event_time) / self._speed
             self._event_time = event_time
             time.sleep(max(0.0, self._wall_time - time.monotonic()))
-
-
-def _persist(request: Callable[[], None], seconds: float) -> None:
-    deadline = time.monotonic() + seconds
-    while True:
-        try:
-            return request()
-        except UnavailableError:
-            if time.monotonic() > deadline:
-                raise
-            time.sleep(0.25)
 
 
 def _read_by_minute(files: Files, config: Config, spill: Spill) -> Tally:

@@ -1,7 +1,8 @@
 """Produces to a topic, once each and in order.
 
 librdkafka keeps trying through an outage by itself. This module deals with what the broker refuses:
-such a message is kept, and the next `settle` sends it again.
+such a message is kept, and the next `settle` sends it again. So is all that librdkafka's own buffer
+has no room for yet.
 
 The topic's max.message.bytes limits a whole batch, so a burst of small messages can be refused as
 too large. Batches are therefore kept to half that limit. If they are refused all the same, because
@@ -25,7 +26,6 @@ from trackbeam.queues.interface import (
     TIME_HEADER,
     AbsentError,
     Outgoing,
-    TooLargeError,
     Writer,
 )
 from trackbeam.queues.kafka.cluster import Cluster
@@ -43,13 +43,14 @@ class KafkaWriter(Writer):
         self._cluster = Cluster(address)
         self._failed: list[tuple[Outgoing, KafkaError]] = []  # Since they were last sent.
         self._to_resend: list[Outgoing] = []
-        self._too_large = self._in_flight = 0
+        self._unsent: list[Outgoing] = []  # These have had no first try, and follow the others.
+        self._in_flight = 0
         self._producer = self._new_producer({})  # This also checks the user's settings.
         self._batch_bytes = int(address.settings.get("batch.size", _DEFAULT_BATCH_BYTES))
 
     @property
     def unconfirmed(self) -> int:
-        return self._in_flight + len(self._to_resend)
+        return self._in_flight + len(self._to_resend) + len(self._unsent)
 
     def prepare(self) -> None:
         try:
@@ -60,23 +61,16 @@ class KafkaWriter(Writer):
             self._limit_batches(self._batch_bytes)
 
     def send(self, messages: Sequence[Outgoing]) -> None:
-        if self._to_resend:  # These must not overtake them.
-            self._to_resend += messages
-        else:
-            self._produce(messages, is_first_try=True)
-
-    def settle(self) -> None:
-        self._flush()
-        while self._to_resend:
-            messages, self._to_resend = self._to_resend, []
-            self._produce(messages, is_first_try=False)
-            self._flush()
-        if count := self._too_large:
-            self._too_large = 0
-            raise TooLargeError(self.address, count, "the topic's max.message.bytes")
+        self._unsent += messages
 
     def close(self) -> None:
         self._producer.purge(blocking=False)
+
+    def _deliver(self) -> None:
+        self._flush()
+        while waiting := self._to_resend or self._unsent:
+            del waiting[: self._produce(waiting, is_first_try=waiting is self._unsent)]
+            self._flush()
 
     def _new_producer(self, settings: dict[str, int]) -> Any:
         required = {
@@ -103,10 +97,10 @@ class KafkaWriter(Writer):
         if most < self._batch_bytes:
             self._producer, self._batch_bytes = self._new_producer({"batch.size": most}), most
 
-    def _produce(self, messages: Sequence[Outgoing], is_first_try: bool) -> None:
+    def _produce(self, messages: Sequence[Outgoing], is_first_try: bool) -> int:
+        """Fill librdkafka's buffer, which must be empty. Returns how many messages that took."""
         produce, topic = self._producer.produce, self.address.name
-        self._in_flight += len(messages)
-        for message in messages:
+        for place, message in enumerate(messages):
             value, partition, key, _, seconds = message
             stamp, headers = 0, []  # 0 stands for now.
             if seconds is not None:
@@ -118,8 +112,18 @@ class KafkaWriter(Writer):
             partition %= self.partitions  # The topic may have been made again, with fewer.
             try:
                 produce(topic, value, key, partition, on_failure, timestamp=stamp, headers=headers)
+            except BufferError:
+                if place:
+                    return place
+                self._give_up("queue.buffering.max.kbytes in the [kafka] settings")
+                return 1
             except KafkaException as error:
+                if error.args[0].code() in _TOO_LARGE:
+                    self._give_up("message.max.bytes in the [kafka] settings")
+                    continue
                 on_failure(error.args[0], None)
+            self._in_flight += 1
+        return len(messages)
 
     def _note_failure(self, message: Outgoing, error: KafkaError, _: object) -> None:
         self._failed.append((message, error))
@@ -131,17 +135,18 @@ class KafkaWriter(Writer):
             if time.monotonic() > deadline:
                 raise self._cluster.unavailable("it has not confirmed what was sent")
         failed, self._failed, self._in_flight = self._failed, [], 0
-        cause, was_batch_too_large = None, False
+        cause, was_batch_too_large, again = None, False, []
         for message, error in failed:
             size = len(message.value) + len(message.key)
             if error.code() not in _TOO_LARGE:
                 cause = error.str()
             elif max(size, 1) >= self._batch_bytes:  # So it was alone in its batch.
-                self._too_large += 1
+                self._give_up("the topic's max.message.bytes")
                 continue
             else:
                 was_batch_too_large = True
-            self._to_resend.append(message)
+            again.append(message)
+        self._to_resend[:0] = again
         if was_batch_too_large:
             self._limit_batches(max(self._batch_bytes // 4, 1))
         if cause is not None:

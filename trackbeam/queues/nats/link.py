@@ -17,7 +17,7 @@ from typing import Any, TypeVar
 import nats.errors
 from nats.aio.client import Client
 from nats.js.api import StreamInfo
-from nats.js.errors import APIError, ServiceUnavailableError
+from nats.js.errors import APIError, NoStreamResponseError, ServiceUnavailableError
 
 from trackbeam.errors import TrackbeamError
 from trackbeam.queues.address import Address
@@ -50,9 +50,13 @@ _PASSING = {
     10009: "not the leader",
     10118: "stream is offline",
     10119: "consumer is offline",
-    10158: "the same message is being stored",
     10167: "too many requests",
 }
+
+
+def header_of(message: Outgoing) -> bytes:
+    stamp = "" if message.time is None else f"{TIME_HEADER}: {message.time:.6f}\r\n"
+    return f"NATS/1.0\r\nNats-Msg-Id: {message.serial}\r\n{stamp}\r\n".encode()
 
 
 class _Client(Client):
@@ -88,9 +92,8 @@ class _Client(Client):
         Returns the places of those that were too large to send: the server would hang up.
         """
         start, frames, too_large = f"HPUB {subject} {inbox}".encode(), [], []
-        for place, (value, _, _, serial, seconds) in enumerate(messages):
-            stamp = "" if seconds is None else f"{TIME_HEADER}: {seconds:.6f}\r\n"
-            header = f"NATS/1.0\r\nNats-Msg-Id: {serial}\r\n{stamp}\r\n".encode()
+        for place, message in enumerate(messages):
+            header, value = header_of(message), message.value
             if (size := len(header) + len(value)) > self.max_payload:
                 too_large.append(place)
             else:
@@ -99,6 +102,11 @@ class _Client(Client):
             await self._send_command(b"".join(frames))
             await self._flush_pending()
         return too_large
+
+    async def _process_info(self, info: dict[str, Any], initial_connection: bool = False) -> None:
+        """An account's own max_payload is announced after the login, and nats-py ignores it."""
+        self._max_payload = info.get("max_payload", self._max_payload)
+        await super()._process_info(info, initial_connection)
 
     async def _process_msg(
         self, sid: int, subject: bytes, reply: bytes, data: bytes, headers: bytes
@@ -147,6 +155,11 @@ class Link:
     def manager(self) -> Any:
         return self.client.jsm(timeout=REQUEST_SECONDS)
 
+    @property
+    def was_forbidden(self) -> bool:
+        """Whether the server has turned down a request of the present call for lack of rights."""
+        return "permissions violation" in str(self._noted).lower()
+
     async def names(self, request: str, kind: str, **query: str) -> list[Any]:
         """The items on every page of a list: names, or for STREAM.LIST whole descriptions."""
         items: list[Any] = []
@@ -161,8 +174,8 @@ class Link:
         """The streams that take messages of our subject."""
         return await self.names("STREAM.NAMES", "streams", subject=self.address.name)
 
-    async def stream_info(self, name: str) -> StreamInfo:
-        stream: StreamInfo = await self.manager.stream_info(name)
+    async def stream_info(self, name: str, count_subject: str | None = None) -> StreamInfo:
+        stream: StreamInfo = await self.manager.stream_info(name, count_subject)
         if stream.cluster and stream.cluster.replicas and not stream.cluster.leader:
             # This is from a replica, which may be out of date.
             raise APIError(code=503, description="the stream has no leader")
@@ -228,10 +241,12 @@ class Link:
 
     def _explained(self, error: Exception) -> TrackbeamError:
         is_unanswered = isinstance(error, ServiceUnavailableError) and not error.description
-        if is_unanswered or isinstance(error, nats.errors.NoRespondersError):
+        if is_unanswered or isinstance(
+            error, nats.errors.NoRespondersError | NoStreamResponseError
+        ):
             return UnavailableError(self.address, "JetStream does not answer; is it enabled?")
         if isinstance(error, APIError):
-            if _is_full(error):
+            if is_at_limit(error) or error.err_code == _ACCOUNT_FULL:
                 return FullError(self.address, error.description)
             if _will_pass(error):
                 return UnavailableError(self.address, error.description)
@@ -245,10 +260,9 @@ class Link:
         return UnavailableError(self.address, error)
 
 
-def _is_full(error: APIError) -> bool:
+def is_at_limit(error: APIError) -> bool:
     """A stream with discard=new says "maximum bytes exceeded", or the same of messages."""
-    is_at_limit = error.err_code == _STORE_FAILED and "maximum" in str(error.description)
-    return is_at_limit or error.err_code == _ACCOUNT_FULL
+    return error.err_code == _STORE_FAILED and "maximum" in str(error.description)
 
 
 def _will_pass(error: APIError) -> bool:
