@@ -96,6 +96,7 @@ def test_a_tick_writes_its_detections_and_not_their_tracks(simulation):
     log = Path(stream.job.checkpoint, "checkpoint.sqlite-wal")
     for second in range(4):
         stream.checkpoint.database.execute("PRAGMA wal_checkpoint(TRUNCATE)")
+        stream.checkpoint.files.note_commit()  # So that the job expects the shorter log.
         stream.send([plot("a", second / 4) | {"track_id": str(track)} for track in range(2000)])
         stream.run(0.25)
     assert (stream.tracks, stream.estimated) == (2000, 8000)

@@ -60,6 +60,7 @@ def test_silent_sensors_cost_no_writes(simulation, is_time_of_day):
             stream.send(row(tick * TICK, "live"), after=tick * TICK)
         stream.run(8)
         stream.checkpoint.database.execute("PRAGMA wal_checkpoint(TRUNCATE)")
+        stream.checkpoint.files.note_commit()  # So that the job expects the shorter log.
         stream.run(6)
         written.append(Path(stream.job.checkpoint, "checkpoint.sqlite-wal").stat().st_size)
         before = as_stored(stream.source.to_dict())

@@ -11,6 +11,7 @@ import pyarrow as pa
 
 from trackbeam.errors import TrackbeamError
 from trackbeam.output.stream_folder import storage_failure
+from trackbeam.runners.stream.checkpoint_files import CheckpointFiles, DisplacedError
 from trackbeam.schema.packing import pack_table, unpack_table
 from trackbeam.streaming.job import DATABASE_NAME
 from trackbeam.streaming.ordering import Chunk, StoredChunk
@@ -36,6 +37,7 @@ class Checkpoint:
 
     def __init__(self, database: sqlite3.Connection, folder: Path) -> None:
         self.database, self.folder = database, folder
+        self.files = CheckpointFiles(folder)
 
     def fact(self, name: str) -> Any:
         """A stored JSON value, or None."""
@@ -53,7 +55,13 @@ class Checkpoint:
         return sum(len(text) for _, text in rows)
 
     def commit(self) -> None:
+        self.verify()
         self.database.commit()
+        self.files.note_commit()
+
+    def verify(self) -> None:
+        """Stop the job if a restart would not find what it has committed."""
+        self.files.verify()
 
     def load_waiting(self) -> Iterator[StoredChunk]:
         for number, partition, content in self.database.execute("SELECT * FROM waiting"):
@@ -83,7 +91,11 @@ def open_checkpoint(folder: Path) -> Iterator[Checkpoint]:
         path = folder.resolve() / DATABASE_NAME
         with contextlib.closing(sqlite3.connect(path, timeout=_LOCK_SECONDS)) as database:
             _prepare(database, folder)
-            yield Checkpoint(database, folder)
+            checkpoint = Checkpoint(database, folder)
+            try:
+                yield checkpoint
+            except DisplacedError:
+                raise checkpoint.files.rescue(database) from None
     except sqlite3.DatabaseError as error:
         raise _explained(error, folder) from None
 
