@@ -16,13 +16,14 @@ import pyarrow as pa
 
 from trackbeam.config import Config
 from trackbeam.errors import TrackbeamError, Warned, in_python_terms, python_terms
+from trackbeam.formats.kept_values import kept_text
 from trackbeam.formats.normalise import are_all_ends, check_rows, laid_out, require_kept
-from trackbeam.formats.rows import read_rows
+from trackbeam.formats.rows import has_track_header, read_rows
 from trackbeam.formats.tables import cells, nested
 from trackbeam.formats.tables.empty import find_rivals, is_empty_column
 from trackbeam.formats.tables.headers import find_layout
 from trackbeam.formats.tables.layout import Layout
-from trackbeam.formats.tables.objects import to_text, values_called
+from trackbeam.formats.tables.objects import to_ids, to_text, values_called
 from trackbeam.formats.tables.problems import naming
 from trackbeam.formats.tables.time_column import hhmmss_advice
 from trackbeam.formats.tables.vocabulary import headers_called
@@ -76,6 +77,23 @@ def check_table(
     if first_place <= _SAMPLE_ROWS:
         reading.notices = (*reading.notices, *_hhmmss_warnings(arrow, layout, config))
     return reading_in_python_terms(reading)
+
+
+@python_terms()
+def with_track_id(table: Any, track_id: Any, config: Config) -> Any:
+    """A table that has no column for the track's id, with this one. Any other stays as it is."""
+    chosen = config.columns.get("track_id")
+    with naming(_SOURCE):
+        table = table.collect() if _is_lazy(table) else table
+        columns = _frame_columns(table)
+        if columns is not None and has_track_header(tuple(dict(columns)), chosen):
+            return table
+        arrow = _as_arrow(table) if columns is None else _all_converted(columns, config)
+    if has_track_header(tuple(nested.visible_names(arrow.schema, config)), chosen):
+        return arrow
+    ids, unusable = to_ids([track_id])
+    column = pa.nulls(len(arrow)) if unusable else pa.repeat(ids[0], len(arrow))
+    return arrow.append_column(chosen or "track_id", column)
 
 
 def reading_in_python_terms(reading: Reading) -> Reading:
@@ -157,8 +175,10 @@ def _of_pandas(series: Any) -> pa.Array | pa.ChunkedArray | list[Any]:
     return list(values)
 
 
-def _converted(columns: Sequence[tuple[str, _Fetch]], config: Config) -> pa.Table:
-    """The columns that will be used. The others are nulls, so that messages can name them all."""
+def _converter(
+    columns: Sequence[tuple[str, _Fetch]], config: Config
+) -> Callable[[str], pa.Array | pa.ChunkedArray]:
+    """A function that gives a column in Arrow, converting each only once."""
     names, fetch = [name for name, _ in columns], dict(columns)
     kept = {header for name in config.keep for header in headers_called(name, names)}
 
@@ -167,11 +187,22 @@ def _converted(columns: Sequence[tuple[str, _Fetch]], config: Config) -> pa.Tabl
         values = fetch[name]()
         return _of_objects(values, config, name in kept) if isinstance(values, list) else values
 
+    return column
+
+
+def _all_converted(columns: Sequence[tuple[str, _Fetch]], config: Config) -> pa.Table:
+    names = [name for name, _ in columns]
+    return pa.Table.from_arrays(list(map(_converter(columns, config), names)), names)
+
+
+def _converted(columns: Sequence[tuple[str, _Fetch]], config: Config) -> pa.Table:
+    """The columns that will be used. The others are nulls, so that messages can name them all."""
+    names = [name for name, _ in columns]
     # Only a column's values tell whether it has nested keys, or is already checked.
     is_deep = nested.needs_paths(names, config) or any("." in name for name in config.keep)
     if is_deep or set(DETECTIONS.names) <= set(names):
-        return pa.Table.from_arrays(list(map(column, names)), names)
-    rivals = find_rivals(names, config)
+        return _all_converted(columns, config)
+    column, rivals = _converter(columns, config), find_rivals(names, config)
     ignored = rivals.ignored(lambda name: is_empty_column(column(name)))
     layout = find_layout(names, config, ignored, are_all_ends(names, column, config))
     used, unused = {*layout.names, *rivals.names}, pa.nulls(len(column(layout.roles["time"].name)))
@@ -184,6 +215,8 @@ def _of_objects(values: list[Any], config: Config, is_kept: bool) -> pa.Array:
     Left to itself, Arrow would convert every value to the kind of the first.
     """
     types = set(map(type, values)) - {type(None)}
+    if is_kept and any(hasattr(kind, "to_utc_datetime") for kind in types):
+        return _of_objects(list(map(_without_beam_timestamp, values)), config, is_kept)
     has_times = any(issubclass(kind, dt.date | dt.time) for kind in types)
     zones = (getattr(value, "tzinfo", None) is None for value in values if value is not None)
     is_alike = len(types) <= 1 or types == {int, float} or (is_kept and not has_times)
@@ -191,9 +224,14 @@ def _of_objects(values: list[Any], config: Config, is_kept: bool) -> pa.Array:
     if is_alike and not (has_times and len(set(zones)) > 1) and not has_zoned_clocks:
         with contextlib.suppress(*_NOT_CONVERTED):
             return pa.array(values, from_pandas=True)
-    if not is_kept:
-        values = [None if isinstance(v, str) and v.strip() in cells.NO_ID else v for v in values]
+    if is_kept:
+        return kept_text(values, config.decimal or ".")
+    values = [None if isinstance(v, str) and v.strip() in cells.NO_ID else v for v in values]
     return to_text(values, config.decimal or ".")
+
+
+def _without_beam_timestamp(value: Any) -> Any:
+    return value.to_utc_datetime(has_tz=True) if hasattr(value, "to_utc_datetime") else value
 
 
 def _hhmmss_warnings(table: pa.Table, layout: Layout, config: Config) -> list[str]:

@@ -17,6 +17,7 @@ import numpy as np
 import pyarrow as pa
 
 from trackbeam.config import Config
+from trackbeam.formats.kept_values import kept_text
 from trackbeam.formats.normalise import check_rows
 from trackbeam.formats.tables import cells, headers, nested
 from trackbeam.formats.tables.empty import find_rivals, has_empty_value, is_empty_value
@@ -89,6 +90,19 @@ def read_rows(
     return _typed(check_objects(objects, config, source, clock), kept)
 
 
+def names_track(row: Mapping[str, Any], config: Config) -> bool:
+    """Whether a row has a field for the track's id, be it empty or not."""
+    if nested.needs_paths(row, config):
+        row = nested.flattened(row)
+    return has_track_header(tuple(row), config.columns.get("track_id"))
+
+
+@functools.lru_cache(maxsize=256)
+def has_track_header(keys: Keys, chosen: str | None) -> bool:
+    names = [key for key in keys if isinstance(key, str)]
+    return bool(headers_called(chosen, names) if chosen else headers_for("track_id", names))
+
+
 def _typed(reading: Reading, kept: pa.Schema | None) -> Reading:
     if kept:
         reading.detections = with_kept_types(reading.detections, kept)
@@ -154,7 +168,7 @@ def check_objects(
         if config.keep:
             whole = [objects.rows[index] for index in indices]
             kept = {name: KEPT_PREFIX + name for name in config.keep}
-            columns |= {kept[name]: to_text(values_called(whole, name)) for name in kept}
+            columns |= {kept[name]: kept_text(values_called(whole, name)) for name in kept}
             layout = dataclasses.replace(layout, kept=kept)
         table = pa.Table.from_arrays(list(columns.values()), list(columns))
         places = np.array(indices)[usable]

@@ -12,13 +12,11 @@ from apache_beam.transforms import userstate
 from trackbeam.config import Config
 from trackbeam.fusion.placing import sightings_of
 from trackbeam.fusion.sightings import SIGHTINGS
-from trackbeam.fusion.state import FusionState
-from trackbeam.fusion.step import fuse_sighted
 from trackbeam.schema.detections import join_rows
 from trackbeam.schema.packing import pack_parts, unpack_parts
 from trackbeam.tracking.tracks import NEVER
-from trackbeam.transforms.fuse_tracks import NETWORK, TARGETS
-from trackbeam.transforms.stateful import plan_timer, state_cell, watermark_timer
+from trackbeam.transforms.fuse_tracks import DUE_AT, NETWORK, TARGETS, fuse_stored
+from trackbeam.transforms.stateful import plan_timer, watermark_timer
 
 # The timer fires this long after the filter's, which is the least that runners tell apart.
 _MILLISECOND = 1_000
@@ -94,7 +92,6 @@ class StreamFuseFn(beam.DoFn):
     """Applies each second's steps together, once every shard of the filter is past that second."""
 
     _STEPS = beam.DoFn.StateParam(userstate.BagStateSpec("steps", FusionStepCoder()))
-    _DUE_AT = state_cell("due_at", beam.coders.VarIntCoder())  # What the timer is set for.
     _DUE = watermark_timer("due")
 
     def __init__(self, config: Config) -> None:
@@ -105,7 +102,7 @@ class StreamFuseFn(beam.DoFn):
         self,
         element: tuple[str, FusionStep],
         steps: Any = _STEPS,
-        due_at: Any = _DUE_AT,
+        due_at: Any = DUE_AT,
         due: Any = _DUE,
     ) -> Iterable[Any]:
         steps.add(element[1])
@@ -118,7 +115,7 @@ class StreamFuseFn(beam.DoFn):
         now: Any = beam.DoFn.TimestampParam,
         steps: Any = _STEPS,
         targets: Any = TARGETS,
-        due_at: Any = _DUE_AT,
+        due_at: Any = DUE_AT,
         due: Any = _DUE,
     ) -> Iterator[Any]:
         held, ready = sorted(steps.read(), key=lambda step: step.stamp), []
@@ -133,8 +130,4 @@ class StreamFuseFn(beam.DoFn):
         # Only the last watermark holds: an earlier one may be that of a silence which has ended.
         watermarks = [NEVER, *(step.watermark for step in ready if step.watermark is not None)]
         sightings = join_rows([SIGHTINGS.empty_table(), *(step.sightings for step in ready)])
-        state = targets.read() or FusionState()
-        state, fused = fuse_sighted(state, sightings, watermarks[-1], self._config)
-        targets.write(state)
-        if len(fused):
-            yield fused
+        yield from fuse_stored(targets, sightings, watermarks[-1], self._config)

@@ -19,17 +19,28 @@ from apache_beam.transforms.window import GlobalWindow, GlobalWindows
 from trackbeam.config import Config, with_radars
 from trackbeam.errors import TrackbeamError, python_terms
 from trackbeam.fusion.placing import sightings_of
+from trackbeam.fusion.sightings import SIGHTINGS
 from trackbeam.fusion.state import FusionState
 from trackbeam.fusion.step import fuse_sighted
 from trackbeam.output.spill import Spill
 from trackbeam.output.time_order import TimeOrder
-from trackbeam.schema.fused import FUSED_SCHEMA
+from trackbeam.schema.detections import join_rows, microseconds
+from trackbeam.schema.fused import fused_schema
 from trackbeam.schema.kinds import FUSED
 from trackbeam.tracking.learnt import Calibration, attach, attached
 from trackbeam.tracking.step import END_OF_TIME
 from trackbeam.transforms.coders import TableCoder
-from trackbeam.transforms.descriptions import describe, description_of
-from trackbeam.transforms.stateful import HANDED_OVER, state_cell, watermark_timer
+from trackbeam.transforms.descriptions import Description, describe, description_of
+from trackbeam.transforms.direct_engines import ready_for_timers
+from trackbeam.transforms.filter_tracks import check_delay
+from trackbeam.transforms.stateful import (
+    HANDED_OVER,
+    MILLISECOND,
+    longest_wait,
+    plan_timer,
+    state_cell,
+    watermark_timer,
+)
 
 NETWORK = "network"  # The one key.
 PERIOD_ROWS = 250_000  # About 60 MB of sightings.
@@ -47,17 +58,20 @@ class FusionStateCoder(beam.coders.Coder):
 
 # Runners store state under these names.
 TARGETS = state_cell("targets", FusionStateCoder())
+DUE_AT = state_cell("due_at", beam.coders.VarIntCoder())  # What the timer is set for.
 _SIGHTINGS = beam.DoFn.StateParam(userstate.BagStateSpec("sightings", TableCoder()))
 
 
 class FuseTracks(beam.PTransform):
     """Combines the estimates of several radars into one track for each target.
 
-    It takes the `estimates` that `FilterTracks` gives for bounded input, and gives Arrow tables
+    It takes the `estimates` that `FilterTracks` gives, bounded or not, and gives Arrow tables
     with the columns of OUT/fused/. `WriteResults` applies it by itself.
 
     Args:
         config: The settings, with `fuse_by`. By default, those of `FilterTracks`.
+        max_delay: The one that `FilterTracks` had. It is needed only on unbounded input, and only
+            if another transform comes between the two.
 
     Example:
         >>> config = trackbeam.Config(fuse_by="track_id")
@@ -65,9 +79,10 @@ class FuseTracks(beam.PTransform):
         >>> fused = results.estimates | trackbeam.FuseTracks()
     """
 
-    def __init__(self, config: Config | None = None) -> None:
+    def __init__(self, config: Config | None = None, max_delay: float | None = None) -> None:
         super().__init__()
-        self._config = config
+        check_delay(max_delay or 0)
+        self._config, self._max_delay = config, max_delay
 
     @python_terms()
     def expand(self, estimates: beam.PCollection) -> beam.PCollection:
@@ -75,17 +90,29 @@ class FuseTracks(beam.PTransform):
         config = self._config or (description.config if description else Config())
         if not config.fuse_by:
             raise TrackbeamError("FuseTracks needs settings that have --fuse-by.")
-        if not estimates.is_bounded:
-            raise TrackbeamError(
-                "FuseTracks needs bounded input. To fuse a live feed, use trackbeam.Tracker or the "
-                "stream command."
-            )
+        fuse_fn = (
+            BoundedFuseFn(config)
+            if estimates.is_bounded
+            else UnboundedFuseFn(config, self._wait(config, description))
+        )
         if not estimates.windowing.is_default():
             estimates |= "OneWindow" >> beam.WindowInto(GlobalWindows())
         keyed = estimates | "Place" >> beam.Map(_keyed_sightings, config)
-        fused = apply_fusion(keyed, BoundedFuseFn(config))[FUSED]
-        describe(fused, config, FUSED_SCHEMA)
+        keyed.element_type = _KEYED_SIGHTINGS
+        fused = apply_fusion(ready_for_timers(keyed), fuse_fn)[FUSED]
+        describe(fused, config, fused_schema(config, description.columns if description else None))
         return fused
+
+    def _wait(self, config: Config, description: Description | None) -> int:
+        """The longest that the filter takes to give an estimate, in microseconds."""
+        if description:
+            return longest_wait(description.config, description.max_delay)
+        if self._max_delay is None:
+            raise TrackbeamError(
+                "On unbounded input, FuseTracks must know how long estimates take to come. Apply "
+                "it directly to those of FilterTracks, or give it the same Config and max_delay."
+            )
+        return longest_wait(config, self._max_delay)
 
 
 def _keyed_sightings(estimates: pa.Table, config: Config) -> Any:
@@ -134,6 +161,61 @@ class BoundedFuseFn(beam.DoFn):
             yield TaggedOutput(HANDED_OVER, state.to_bytes())
 
 
+class UnboundedFuseFn(beam.DoFn):
+    """Fuses each sighting once the watermark has passed its time by `wait` microseconds.
+
+    Estimates bear the time of the filter's timer, which is at most that long after their own. So
+    by then every radar's earlier ones have come. One that was late is fused as it comes.
+    """
+
+    _DUE = watermark_timer("due")
+
+    def __init__(self, config: Config, wait: int) -> None:
+        super().__init__()
+        self._config, self._wait = config, wait + MILLISECOND
+
+    def process(
+        self,
+        element: tuple[str, tuple[pa.Table, bytes]],
+        sightings: Any = _SIGHTINGS,
+        due_at: Any = DUE_AT,
+        due: Any = _DUE,
+    ) -> Iterable[Any]:
+        _, (table, _) = element
+        sightings.add(table)
+        self._plan(table, due_at, due)
+        return ()
+
+    @userstate.on_timer(_DUE.timer_spec)
+    def on_due(
+        self,
+        now: Any = beam.DoFn.TimestampParam,
+        sightings: Any = _SIGHTINGS,
+        targets: Any = TARGETS,
+        due_at: Any = DUE_AT,
+        due: Any = _DUE,
+    ) -> Iterator[Any]:
+        new = join_rows([SIGHTINGS.empty_table(), *sightings.read()])
+        sightings.clear()
+        due_at.clear()
+        yield from fuse_stored(targets, new, now.micros - self._wait, self._config)
+        self._plan(targets.read().waiting, due_at, due)
+
+    def _plan(self, waiting: pa.Table, due_at: Any, due: Any) -> None:
+        if len(waiting):
+            plan_timer(int(microseconds(waiting).min()), due_at, due, self._wait)
+
+
+def fuse_stored(
+    targets: Any, sightings: pa.Table, watermark: int, config: Config
+) -> Iterator[pa.Table]:
+    """One step of fusion on the state in the cell `targets`. It gives the fused rows, if any."""
+    state, fused = fuse_sighted(targets.read() or FusionState(), sightings, watermark, config)
+    targets.write(state)
+    if len(fused):
+        yield fused
+
+
 def _periods(tables: Iterable[pa.Table]) -> Iterator[pa.Table]:
     """The worker's disk puts them in order, so that they need not fit in its memory."""
     with Spill(tempfile.gettempdir()) as spill:
@@ -145,7 +227,7 @@ def _periods(tables: Iterable[pa.Table]) -> Iterator[pa.Table]:
             yield attach(period, calibration)
 
 
-def apply_fusion(keyed: beam.PCollection, fn: BoundedFuseFn) -> dict[str, beam.PCollection]:
+def apply_fusion(keyed: beam.PCollection, fn: beam.DoFn) -> dict[str, beam.PCollection]:
     """The DoFn's outputs by name, each typed so that it gets its own coder and not pickle."""
     keyed.element_type = _KEYED_SIGHTINGS
     tagged = keyed | "Fuse" >> beam.ParDo(fn).with_outputs(HANDED_OVER, main=FUSED)
