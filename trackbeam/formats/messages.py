@@ -22,6 +22,7 @@ from trackbeam.formats.asterix import MessageReader
 from trackbeam.formats.nmea import Log, is_nmea_message
 from trackbeam.formats.normalise import check_rows, laid_out
 from trackbeam.formats.rows import read_json
+from trackbeam.formats.tables import lengths
 from trackbeam.formats.tables.objects import to_text
 from trackbeam.schema.detections import (
     KEPT_PREFIX,
@@ -217,10 +218,18 @@ def _open_arrow(message: bytes) -> pa.Table:
     else:
         reader = batches = pa.ipc.open_stream(message, options=options)
     kept, size = [], 0
+    kinds = enumerate(reader.schema.types)
+    varying = [
+        at for at, kind in kinds if not (pa.types.is_primitive(kind) or kind in lengths.TEXT)
+    ]
     for batch in batches:
         batch.validate(full=True)
-        # A column of nulls takes no bytes, however long it is.
-        if (size := size + max(batch.nbytes, len(batch) * 32)) > MAX_UNPACKED_BYTES:
+        # A column of nulls takes no bytes, however long it is, and a dictionary's texts take few.
+        size += max(batch.nbytes, len(batch) * 32)
+        if size <= MAX_UNPACKED_BYTES:
+            encoded = (batch.column(at) for at in varying)
+            size += sum(int(lengths.sizes(column).sum()) for column in encoded)
+        if size > MAX_UNPACKED_BYTES:
             raise ValueError(f"it unpacks to over the limit of {MAX_UNPACKED_BYTES >> 20} MiB")
         kept.append(batch)
     return pa.Table.from_batches(kept, reader.schema)

@@ -30,6 +30,7 @@ from trackbeam.schema.detections import (
 from trackbeam.times.times_of_day import DayClock
 from trackbeam.tracking.received import RECEIVED, digests
 
+_NAMES = {"track_id", "sensor_id", "sac", "sic", "callsign"}
 _AS_GIVEN = ("sensor_x", "sensor_y", "range_sigma", "azimuth_sigma")
 
 
@@ -85,11 +86,17 @@ def check_rows(
     places: np.ndarray | None = None,
     clock: DayClock | None = None,
     decimals: Mapping[str, str] | None = None,
+    cut: Mapping[str, Mask] | None = None,
 ) -> Reading:
-    """`normalise` for a known layout, and with the decimal marks that a file's columns have."""
+    """`normalise` for a known layout, a file's decimal marks, and a `Piece.cut`."""
     if not layout.position:
         table, layout = _with_empty_position(table, layout)
     rows, size = RowCheck(table, layout, config, source, decimals or {}), len(table)
+    for header, too_long in (cut or {}).items():
+        if any(layout.roles[role].name == header for role in _NAMES & layout.roles.keys()):
+            rows.blame(too_long, header, lengths.LONG_NAME)
+        elif header in layout.kept.values():
+            rows.blame(too_long, header, lengths.LONG_KEPT)
     sensors = derived.sensor_ids(rows)
     track_ids = rows.ids("track_id")
     time = rows.times(sensors, clock)

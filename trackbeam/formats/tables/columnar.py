@@ -1,21 +1,22 @@
 """Reads Parquet and Arrow IPC. A large file is split into parts, to be read in parallel."""
 
 import contextlib
-import functools
 import mmap
 import re
 from abc import abstractmethod
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any, BinaryIO
+from typing import Any, BinaryIO, cast
 from urllib.parse import unquote
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.parquet as pq
 
 from trackbeam.config import Config
 from trackbeam.formats.tables import nested
+from trackbeam.formats.tables.bounded import bounded_pieces
+from trackbeam.formats.tables.ipc_headers import IpcHeaders
+from trackbeam.formats.tables.parquet_batches import ParquetBatches
 from trackbeam.formats.tables.pieces import PIECE_ROWS, Piece, TableReader
 from trackbeam.formats.tables.vocabulary import ADDRESSES, headers_for, is_among
 
@@ -58,10 +59,12 @@ class ColumnarReader(TableReader):
     def pieces(self, names: Sequence[str], rows: int = PIECE_ROWS) -> Iterator[Piece]:
         done = self.part.rows_before if self.part else 0
         stored = (self.names[self._paths[n][1][0]] if n in self._paths else n for n in names)
-        for table in _gathered(self._batches(list(dict.fromkeys(stored)), rows), rows):
-            if self._paths:
-                table = nested.with_paths(table, names).select(names)
-            yield Piece(table, np.arange(done + 1, done + 1 + len(table)))
+        batches = self._batches(list(dict.fromkeys(stored)), rows)
+        tables = (pa.Table.from_batches([batch]) for batch in batches)
+        if not self._paths.keys().isdisjoint(names):
+            tables = (nested.with_paths(table, names).select(names) for table in tables)
+        for table, cut, _ in bounded_pieces(tables, rows):
+            yield Piece(table, np.arange(done + 1, done + 1 + len(table)), cut=cut)
             done += len(table)
 
     @abstractmethod
@@ -75,10 +78,8 @@ class ParquetReader(ColumnarReader):
     description = "Parquet"
 
     def __init__(self, file: BinaryIO, path: str) -> None:
-        # Buffered, so that a huge row group is not read whole.
-        self._file = pq.ParquetFile(
-            file, buffer_size=1 << 20, pre_buffer=False, page_checksum_verification=True
-        )
+        self._stored = ParquetBatches(file)
+        self._file = self._stored.file
         stored = self._file.schema_arrow
         self._in_path = _partition_ids(path, stored.names)
         super().__init__(pa.schema([*stored, *((name, pa.string()) for name in self._in_path)]))
@@ -90,9 +91,7 @@ class ParquetReader(ColumnarReader):
     def _batches(self, names: Sequence[str], rows: int) -> Iterator[pa.RecordBatch]:
         groups = self.part.groups if self.part else range(self._file.num_row_groups)
         stored = [name for name in names if name not in self._in_path]
-        for batch in (
-            self._file.iter_batches(rows, list(groups), stored, use_threads=False) if groups else ()
-        ):
+        for batch in self._stored.read(groups, stored, rows):
             for name, value in self._in_path.items():
                 batch = batch.append_column(
                     name, pa.repeat(pa.scalar(value, pa.string()), len(batch))
@@ -102,17 +101,20 @@ class ParquetReader(ColumnarReader):
 
 class ArrowReader(ColumnarReader):
     def __init__(self, file: BinaryIO, is_stream: bool) -> None:
-        self._map = _mapped(file)
+        self._file, self._map, self._is_stream = file, _mapped(file), is_stream
         self._source: Any = file if self._map is None else pa.py_buffer(self._map)
-        self._stream = pa.ipc.open_stream(self._source) if is_stream else None
+        self._headers = IpcHeaders(file)
+        self._opened = (pa.ipc.open_stream if is_stream else pa.ipc.open_file)(self._source)
         self.description = "Arrow IPC stream" if is_stream else "Arrow IPC file"
-        super().__init__((self._stream or pa.ipc.open_file(self._source)).schema)
+        super().__init__(self._opened.schema)
 
     def _group_sizes(self) -> list[int]:
-        return [] if self._stream else [len(batch) for batch in self._stored(self.names[:1])]
+        starts = [] if self._is_stream else self._headers.of_file()[1]
+        return [self._headers.batch_at(start).rows for start in starts]
 
     def _batches(self, names: Sequence[str], rows: int) -> Iterator[pa.RecordBatch]:
-        for stored in self._stream or self._stored(names):
+        columns = sorted(self.names.index(name) for name in names)
+        for stored in self._of_stream(columns) if self._is_stream else self._of_file(columns):
             stored.validate()
             for start in range(0, len(stored), rows):
                 batch = stored.select(names).slice(start, rows)
@@ -122,23 +124,35 @@ class ArrowReader(ColumnarReader):
                 if self._map is not None and hasattr(mmap, "MADV_DONTNEED") and len(batch) == rows:
                     self._map.madvise(mmap.MADV_DONTNEED)
 
-    @functools.cached_property
-    def _is_in_place(self) -> bool:
-        """Whether batches are mere views of the mapped file, as when it is not compressed."""
-        reader = pa.ipc.open_file(self._source)
-        if self._map is None or not reader.num_record_batches:
-            return False
-        start, columns = self._source.address, reader.get_batch(0).columns
-        buffers = (each for column in columns for each in column.buffers() if each and each.size)
-        return all(0 <= each.address - start < len(self._map) for each in buffers)
+    def _of_stream(self, columns: list[int]) -> Iterable[pa.RecordBatch]:
+        is_compressed = False
+        for batch in self._headers.of_stream() if self._file.seekable() else ():
+            self._headers.refuse_bomb(batch, self._top_level, columns)
+            is_compressed |= batch.is_compressed
+        if is_compressed:
+            self._file.seek(0)
+            self._opened = pa.ipc.open_stream(self._source, options=_only(columns))
+        return cast(Iterable[pa.RecordBatch], self._opened)
 
-    def _stored(self, names: Sequence[str]) -> Iterator[pa.RecordBatch]:
+    def _of_file(self, columns: list[int]) -> Iterator[pa.RecordBatch]:
+        headers = self._headers
+        dictionaries, starts = headers.of_file()
+        is_compressed = bool(starts) and headers.batch_at(starts[0]).is_compressed
+        for start in dictionaries if is_compressed else ():
+            headers.refuse_bomb(headers.batch_at(start), self._top_level, columns)
         # Choosing fields saves fetching or expanding the others, but it copies the chosen ones.
-        included = [] if self._is_in_place else sorted(self.names.index(name) for name in names)
-        options = pa.ipc.IpcReadOptions(included_fields=included, use_threads=False)
-        reader = pa.ipc.open_file(self._source, options=options)
-        groups = self.part.groups if self.part else range(reader.num_record_batches)
-        return map(reader.get_batch, groups)
+        # Otherwise batches are mere views of the mapped file.
+        is_in_place = self._map is not None and not is_compressed
+        reader = pa.ipc.open_file(self._source, options=_only([] if is_in_place else columns))
+        for group in self.part.groups if self.part else range(len(starts)):
+            if is_compressed:
+                headers.refuse_bomb(headers.batch_at(starts[group]), self._top_level, columns)
+            yield reader.get_batch(group)
+
+
+def _only(columns: list[int]) -> pa.ipc.IpcReadOptions:
+    """Options to read some columns, or with none named, all."""
+    return pa.ipc.IpcReadOptions(included_fields=columns, use_threads=False)
 
 
 def _partition_ids(path: str, names: list[str]) -> dict[str, str | None]:
@@ -159,20 +173,3 @@ def _mapped(file: BinaryIO) -> mmap.mmap | None:
     with contextlib.suppress(OSError, ValueError, AttributeError):
         return mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ)
     return None
-
-
-def _gathered(batches: Iterable[pa.RecordBatch], rows: int) -> Iterator[pa.Table]:
-    """Joins small batches into tables of up to `rows` rows, as each piece has a fixed cost."""
-    held: list[pa.RecordBatch] = []
-    count = 0
-    for batch in batches:
-        if held and (count + len(batch) > rows or len(held) >= 10_000):
-            yield pa.Table.from_batches(held).combine_chunks()
-            held, count = [], 0
-        held.append(batch)
-        count += len(batch)
-        if count >= rows:
-            yield pa.Table.from_batches(held).combine_chunks()
-            held, count = [], 0
-    if count:
-        yield pa.Table.from_batches(held).combine_chunks()

@@ -31,6 +31,8 @@ class Piece:
     places: np.ndarray  # Where each row is in its file, such as its line number.
     broken: list[Broken] = field(default_factory=list)
     passed_over: Counter[str] = field(default_factory=Counter)
+    # By header, the rows whose text was too long for any use, and so has been cut short.
+    cut: dict[str, np.ndarray] = field(default_factory=dict)
 
 
 class TableReader(ABC):

@@ -41,7 +41,9 @@ def read_table(
         table = piece.table
         if isinstance(reader, DelimitedReader):
             table = tidied(table, layout, conventions.float_ids)
-        reading = check_rows(table, layout, config, source, piece.places, clock, decimals)
+        reading = check_rows(
+            table, layout, config, source, piece.places, clock, decimals, piece.cut
+        )
         reading.passed_over = piece.passed_over
         if piece.broken:
             parts = [reading.rejected, rejected_whole(piece.broken, source)]
