@@ -95,6 +95,10 @@ class JobState:
         self.filer.begin(self.summary())
         self.filer.finish(wait)
 
+    def verify_checkpoint(self) -> None:
+        """Each commit does this too, but a job that is quiet or waits for a broker makes none."""
+        self._checkpoint.verify()
+
     def summary(self) -> dict[str, Any]:
         return stream_summary(self.tally, self._job.config) | settings.in_summary(self._changes)
 

@@ -75,6 +75,7 @@ class _Loop:
         state, source = self._state, self._source
         is_published = self._publish(wait=True)
         while not stop.is_set():
+            state.verify_checkpoint()
             if is_published:
                 self._step([] if source.waiting.has_more or source.has_ended else self._poll())
             else:  # Nothing more is read, so that the outbox stays bounded.
