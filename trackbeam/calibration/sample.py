@@ -28,6 +28,7 @@ from trackbeam.schema.detections import (
 )
 from trackbeam.times.units import DAY_MICROS, SECOND
 from trackbeam.tracking.keys import scrambled, stable_hashes
+from trackbeam.tracking.received import RECEIVED
 
 SAMPLE_ROWS = 24_000  # Twice what a fit uses, as parked targets and short tracks are left out.
 MOST_RADARS = 64  # This bounds the time and memory of calibration. Any others start wide.
@@ -36,7 +37,7 @@ _STRETCH_US = 600 * SECOND  # It divides a day, so the date given to times of da
 _STRETCHES_A_DAY = DAY_MICROS // _STRETCH_US
 _LAST_RANK = 2**63 - 1
 _STRIDE = 61  # A prime, so as not to fall in step with the order of the tracks in a scan.
-_NEEDED = {*DETECTIONS.names, *OPTIONAL_COLUMNS.names, MARKS}
+_NEEDED = {*DETECTIONS.names, *OPTIONAL_COLUMNS.names, MARKS, RECEIVED}
 
 
 def needed_columns(detections: pa.Table) -> pa.Table:
