@@ -77,6 +77,23 @@ def crowd():
     ).sort_by("time")
 
 
+def swarm(seed, count=60, ceiling_m=3000, arrivals_s=0):
+    """Light aircraft in a square of 40 km, all on 7000, each seen by all three radars.
+
+    An aircraft has one track id. Each radar picks it up within the first `arrivals_s`.
+    """
+    random, tracks = np.random.default_rng(seed), []
+    for aircraft in range(count):
+        start = 20e3 + 20e3j + random.uniform(0, 40e3, 2) @ [1, 1j]
+        path = line(start, random.uniform(30, 60) * np.exp(2j * np.pi * random.random()))
+        height_m = ceiling_m and random.uniform(300, ceiling_m)
+        for sensor in PLACES:
+            first = random.uniform(0, arrivals_s)
+            own = seen(sensor, f"{seed}.{aircraft}", path, first, arrivals_s + 80, "7000", 1, height_m)
+            tracks.append(own)
+    return tracks
+
+
 def estimates_of(plots, config=REGISTERED):
     return advance(Tracks(), check_table(plots, config).detections, END_OF_TIME, config).estimates
 

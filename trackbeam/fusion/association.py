@@ -53,8 +53,8 @@ _VELOCITY_SLACK_SHARE, _LEAST_VELOCITY_SLACK_MPS = 0.05, 1.0  # A filter lags be
 _HEIGHT_SLACK_M, _CLIMB_SLACK_MPS = 30.0, 5.0  # A step of Mode C, and a gentle climb.
 # The odds against a join that are accepted, while either track is on probation and after that.
 _EARLY_DOUBT, _LATER_DOUBT = 0.01, 1.0
-_NEARBY_M = 20_000.0  # Other targets of the same identity are counted within this distance.
-_TRAFFIC_HEIGHT_SIGMA_M = 1_000.0  # How widely those that share a code, in low airspace, spread.
+# Other tracks of the same identity are counted within this distance, and this height up or down.
+_NEARBY_M, _NEARBY_HEIGHT_M = 20_000.0, 1_500.0
 
 
 class Disagreement(NamedTuple):
@@ -82,7 +82,7 @@ def assign(picture: Picture, sightings: Records, index: int, gap: int) -> None:
             _leave_target(picture, number)
         member["joined"], member["misses"] = sighting["time"], 0
         member["callsign"] = member["address"] = NONE
-    changes_kind = (member["marks"] ^ sighting["marks"]) & IS_SIMULATED
+    changes_kind = (member["marks"] ^ sighting["marks"]) & IS_SIMULATED != 0
     member["time"], member["row"] = sighting["time"], sighting["row"]
     member["segment_start"], member["marks"] = sighting["segment_start"], sighting["marks"]
     if sighting["callsign"] != NONE:
@@ -92,7 +92,8 @@ def assign(picture: Picture, sightings: Records, index: int, gap: int) -> None:
     if sighting["identity"] != member["identity"] and (is_new or sighting["identity"] != NONE):
         _change_identity(picture, number, sighting["identity"])
 
-    if member["target"] != NONE and changes_kind and not _is_alone(picture, number):
+    changes_kind = changes_kind and member["target"] != NONE
+    if changes_kind and _has_company(picture, member["target"], number, LONGEST_MEMORY, NONE):
         _leave_target(picture, number)  # A target is wholly real, or wholly simulated.
     if member["target"] != NONE and not _may_stay(picture, number):
         _leave_target(picture, number)
@@ -162,7 +163,7 @@ def disagreement_with(
     chance_area = 2 * math.pi * math.sqrt(area)
     chance_area *= math.sqrt(spread) / max(math.sqrt(spread), speed * speed)
     if not math.isnan(rise):
-        chance_area *= min(math.sqrt(variance) / _TRAFFIC_HEIGHT_SIGMA_M, 1.0)
+        chance_area *= min(math.sqrt(2 * math.pi * variance) / (2 * _NEARBY_HEIGHT_M), 1.0)
     return Disagreement(position, velocity, height, area * spread, chance_area)
 
 
@@ -239,7 +240,7 @@ def _best_other_target(picture: Picture, number: int, gap: int) -> int:
         own_serial = targets[member["target"]]["serial"]
     is_young = member["time"] - member["segment_start"] < _PROBATION
     best, best_rank, runner_up = NONE, (math.inf, 0), math.inf
-    chance_area, is_early = 0.0, False
+    best_member, chance_area = NONE, 0.0
     next_number = picture.first_of_identity[member["identity"]]
     while next_number != NONE:
         other_number, other = next_number, members[next_number]
@@ -261,52 +262,57 @@ def _best_other_target(picture: Picture, number: int, gap: int) -> int:
             if other["target"] != best:
                 runner_up = min(runner_up, max(rank[0], best_rank[0]))
             if rank < best_rank:
-                best, best_rank = other["target"], rank
+                best, best_member, best_rank = other["target"], other_number, rank
                 chance_area = apart.chance_area * math.exp(distance / 2)
-                is_early = is_young or member["time"] - other["segment_start"] < _PROBATION
     if best == NONE:
         return NONE
-    doubt = chance_area * _density_of_neighbours(picture, number, best)
-    if is_early:
-        doubt += math.exp((best_rank[0] - runner_up) / 2)
-    return best if doubt < (_EARLY_DOUBT if is_early else _LATER_DOUBT) else NONE
+    density = _density_of_neighbours(picture, number, best_member)
+    if not (is_young or member["time"] - members[best_member]["segment_start"] < _PROBATION):
+        return best if chance_area * density < _LATER_DOUBT else NONE
+    # In a crowd, a radar's new track replaces its old one only once that has missed a scan.
+    if density > 0 and _has_company(picture, best, number, _FRESH, member["sensor"]):
+        return NONE
+    doubt = chance_area * density + math.exp((best_rank[0] - runner_up) / 2)
+    return best if doubt < _EARLY_DOUBT else NONE
 
 
 @inlined
 def _density_of_neighbours(picture: Picture, number: int, candidate: int) -> float:
-    """Targets a square metre that have a member's identity, but for its own and the candidate."""
-    members, member, count = picture.members, picture.members[number], 0
+    """How many other aircraft a square metre have the identity of two members that may be joined.
+
+    Each of their two radars gives a count, and the greater holds.
+    """
+    members, values = picture.members, picture.values
+    member, own_count, their_count = members[number], 0, 0
     next_number = picture.first_of_identity[member["identity"]]
     while next_number != NONE:
         other_number, other = next_number, members[next_number]
-        next_number, target = other["next_of_identity"], other["target"]
-        if target in (NONE, candidate, member["target"]):
+        next_number, age = other["next_of_identity"], member["time"] - other["time"]
+        if other_number == number or other_number == candidate or abs(age) > LONGEST_MEMORY:
             continue
-        if _first_recent_member(picture, target, member["time"]) == other_number:
-            apart = displacement(picture.values, member["row"], other["row"])
-            count += dot(apart, apart) < _NEARBY_M**2
-    return count / (math.pi * _NEARBY_M**2)
+        apart = displacement(values, member["row"], other["row"])
+        rise = values[member["row"], HEIGHT] - values[other["row"], HEIGHT]
+        if dot(apart, apart) < _NEARBY_M**2 and not abs(rise) > _NEARBY_HEIGHT_M:
+            own_count += other["sensor"] == member["sensor"]
+            their_count += other["sensor"] == members[candidate]["sensor"]
+    return max(own_count, their_count) / (math.pi * _NEARBY_M**2)
 
 
 @inlined
-def _first_recent_member(picture: Picture, target: int, time: int) -> int:
-    number = picture.targets[target]["first_member"]
-    while number != NONE and abs(time - picture.members[number]["time"]) > LONGEST_MEMORY:
-        number = picture.members[number]["next_of_target"]
-    return int(number)
+def _has_company(picture: Picture, target: int, number: int, within: int, sensor: int) -> bool:
+    """Whether another of a target's members was seen about when this one was.
 
-
-@inlined
-def _is_alone(picture: Picture, number: int) -> bool:
-    """Members that have long been silent do not count, since they may have been forgotten."""
-    members, member = picture.members, picture.members[number]
-    other_number = picture.targets[member["target"]]["first_member"]
+    Only those of `sensor` count, unless that is NONE.
+    """
+    members, other_number = picture.members, picture.targets[target]["first_member"]
     while other_number != NONE:
-        is_recent = abs(member["time"] - members[other_number]["time"]) < LONGEST_MEMORY
-        if other_number != number and is_recent:
-            return False
-        other_number = members[other_number]["next_of_target"]
-    return True
+        other = members[other_number]
+        counts = other_number != number and sensor in (NONE, other["sensor"])
+        is_recent = abs(members[number]["time"] - other["time"]) < within
+        if counts and is_recent and not has_ended(members, other_number):
+            return True
+        other_number = other["next_of_target"]
+    return False
 
 
 @inlined
