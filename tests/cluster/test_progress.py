@@ -47,7 +47,9 @@ def test_a_worker_waits_out_an_outage_and_the_command_tells_of_it(tmp_path):
         job = job_in(tmp_path, publish=parse_url(server.url("tracks")))
         start = stack.enter_context(resumption(job))
         progress = stack.enter_context(contextlib.closing(Progress(job, start, watcher)))
-        publication = stack.enter_context(contextlib.closing(Publication(job, start.folder)))
+        publication = stack.enter_context(
+            contextlib.closing(Publication(job, start.folder, start.path, start.shards))
+        )
         publication.send(rows[:3])
         server.stop()
         with ThreadPoolExecutor(1) as worker:

@@ -89,7 +89,9 @@ def swarm(seed, count=60, ceiling_m=3000, arrivals_s=0):
         height_m = ceiling_m and random.uniform(300, ceiling_m)
         for sensor in PLACES:
             first = random.uniform(0, arrivals_s)
-            own = seen(sensor, f"{seed}.{aircraft}", path, first, arrivals_s + 80, "7000", 1, height_m)
+            own = seen(
+                sensor, f"{seed}.{aircraft}", path, first, arrivals_s + 80, "7000", 1, height_m
+            )
             tracks.append(own)
     return tracks
 

@@ -18,15 +18,8 @@ import numpy as np
 from trackbeam.arrays import Floats, Indices
 from trackbeam.compiled import compiled
 from trackbeam.filters.algebra.inlined import inlined
-from trackbeam.fusion.association import (
-    LONGEST_MEMORY,
-    assign,
-    disagreement_with,
-    end_track,
-    has_ended,
-    is_consistent,
-    link_members,
-)
+from trackbeam.fusion.association import assign, end_track, link_members
+from trackbeam.fusion.disagreement import disagreement_with, is_consistent
 from trackbeam.fusion.gaussians import (
     NOTHING,
     Gaussian,
@@ -39,6 +32,7 @@ from trackbeam.fusion.gaussians import (
     scaled,
     store,
 )
+from trackbeam.fusion.joining import LONGEST_MEMORY, has_ended
 from trackbeam.fusion.members import NONE, Picture, Records
 from trackbeam.fusion.sightings import HEIGHT, NOISE_LEVEL, ONLY_ENDS, POSITION, VELOCITY
 from trackbeam.times.units import SECOND

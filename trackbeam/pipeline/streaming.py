@@ -64,7 +64,9 @@ class StreamingGraph:
         if self.job.config.fuse_by:
             results[FUSED] = (readings, tracked.estimates) | "Fuse" >> FuseReleases(self.job.config)
         writers = math.ceil(self.shards / _SHARDS_A_WRITER)
-        publication = Publication(self.job, self.folder) if self.job.publish else None
+        publication = None
+        if self.job.publish:
+            publication = Publication(self.job, self.folder, self.checkpoint, self.shards)
         write = WriteWindowed(self.folder, self.file_seconds, writers, publication)
         written = results | "Files" >> write
         news = [

@@ -7,7 +7,7 @@ import numpy as np
 import pyarrow as pa
 
 from trackbeam.config import Config
-from trackbeam.formats.cat062 import TrackNumbers, data_blocks
+from trackbeam.formats.cat062 import Numbering, TrackNumbers, data_blocks
 from trackbeam.formats.messages import arrow_messages, json_messages
 from trackbeam.schema.estimates import as_written, stream_schema
 from trackbeam.schema.fused import fused_stream_schema
@@ -31,12 +31,12 @@ class Encoded(NamedTuple):
 
 class Encoder:
     def __init__(
-        self, job: StreamJob, columns: Sequence[str], track_numbers: TrackNumbers | None = None
+        self, job: StreamJob, columns: Sequence[str], track_numbers: Numbering | None = None
     ) -> None:
         """`columns` are those of the job's estimates in files, which its messages have too."""
         self._job, self._columns = job, list(columns)
         self._is_fused = published_kind(job.config) == FUSED
-        self.track_numbers = track_numbers or TrackNumbers()  # Only ASTERIX uses them.
+        self._numbers = track_numbers or TrackNumbers()  # Only ASTERIX uses them.
 
     def messages(self, rows: pa.Table, partitions: int) -> list[Encoded]:
         """A track keeps to one partition, and its rows keep their order. JSON has one row each."""
@@ -52,7 +52,7 @@ class Encoder:
 
     def _batches(self, rows: pa.Table) -> Iterable[bytes]:
         if self._job.publish_as == "asterix":
-            return data_blocks(rows, self.track_numbers, self._job.config.fuse_by)
+            return data_blocks(rows, self._numbers, self._job.config.fuse_by)
         return arrow_messages(self._as_in_files(rows))
 
     def _as_in_files(self, rows: pa.Table) -> pa.Table:

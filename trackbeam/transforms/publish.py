@@ -17,6 +17,7 @@ from trackbeam.queues import open_writer
 from trackbeam.queues.interface import Outgoing, UnavailableError, Writer
 from trackbeam.streaming.job import StreamJob
 from trackbeam.streaming.publishing import SLICE_ROWS, Encoder
+from trackbeam.streaming.shard_numbers import ShardNumbers
 
 _RETRY_SECONDS = 0.25
 _DIGEST_BYTES = 12  # Two different messages among a million million are unlikely to share a key.
@@ -25,10 +26,12 @@ _DIGEST_BYTES = 12  # Two different messages among a million million are unlikel
 class Publication:
     """One worker's connection. It is made on first use, so that this object can be sent there."""
 
-    def __init__(self, job: StreamJob, folder: StreamFolder) -> None:
+    def __init__(self, job: StreamJob, folder: StreamFolder, checkpoint: str, shards: int) -> None:
         assert job.publish is not None
         self._address, self._job_id = job.publish, folder.job_id
-        self._encoder = Encoder(job, folder.columns)
+        self._encoder = Encoder(
+            job, folder.columns, ShardNumbers(checkpoint, folder.job_id, shards)
+        )
         self._writer: Writer | None = None
 
     def send(self, rows: pa.Table) -> None:

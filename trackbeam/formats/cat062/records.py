@@ -16,7 +16,7 @@ import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from trackbeam.arrays import Floats, Indices, Mask
-from trackbeam.formats.cat062.track_numbers import TrackNumbers
+from trackbeam.formats.cat062.track_numbers import Numbering, TrackNumbers
 from trackbeam.formats.motion import best_height, has_velocity, is_fused, numbers
 from trackbeam.schema.columns import are_true
 from trackbeam.schema.detections import ADDRESS, CALLSIGN, SQUAWK, microseconds, squawk_among
@@ -59,7 +59,7 @@ class _Item(NamedTuple):
 
 
 def encode(
-    rows: pa.Table, track_numbers: TrackNumbers | None = None, fuse_by: str | None = None
+    rows: pa.Table, track_numbers: Numbering | None = None, fuse_by: str | None = None
 ) -> bytes:
     """A record for each row, in the rows' order, in data blocks laid end to end.
 
@@ -70,7 +70,7 @@ def encode(
 
 
 def data_blocks(
-    rows: pa.Table, track_numbers: TrackNumbers | None = None, fuse_by: str | None = None
+    rows: pa.Table, track_numbers: Numbering | None = None, fuse_by: str | None = None
 ) -> list[bytes]:
     """The blocks of `encode`, apart."""
     if not len(rows):
@@ -92,7 +92,7 @@ def unreadable_squawks(rows: pa.Table) -> int:
     return int(np.nansum(_coded(rows, squawk_among(rows.column_names), _is_no_squawk, True)))
 
 
-def _items(rows: pa.Table, track_numbers: TrackNumbers, identity: str) -> dict[int, _Item]:
+def _items(rows: pa.Table, track_numbers: Numbering, identity: str) -> dict[int, _Item]:
     """By field reference number, which is an item's place in the FSPEC."""
     source, number = track_numbers.of(rows)
     ticks = np.rint(microseconds(rows) % DAY_MICROS * (_TICKS_A_SECOND / SECOND))

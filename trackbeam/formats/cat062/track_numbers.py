@@ -5,13 +5,18 @@ alive together must not share one. Each track has a first choice that depends on
 radar's own track number if it has one, or else a hash. Among a few hundred live tracks two hashes
 are likely to be equal, so the later track then takes the next free number. Only such a track
 depends on what is remembered here.
+
+Senders that cannot share this memory each take a *share* of the numbers from 4096 up: the third of
+16 has every sixteenth number, from 4098.
 """
 
+import bisect
+import itertools
 import re
 import zlib
 from collections.abc import Mapping
 from dataclasses import astuple, dataclass
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 import pyarrow as pa
@@ -32,6 +37,14 @@ _NUMBER = re.compile(r"0|[1-9][0-9]{0,4}")
 
 Track = tuple[str | None, str]  # A sensor id and a track id, or None and a fused target's id.
 
+Share = tuple[int, int]  # Which one, from 0, and of how many.
+_ALL = (0, 1)
+
+
+class Numbering(Protocol):
+    def of(self, rows: pa.Table) -> tuple[Indices, Indices]:
+        """Each row's data source and track number. There is at least one row."""
+
 
 @dataclass
 class _Lease:
@@ -43,7 +56,9 @@ class _Lease:
 class TrackNumbers:
     """Remembers the numbers in use. Give one object all of a feed's tables, in order of time."""
 
-    def __init__(self) -> None:
+    def __init__(self, share: Share = _ALL) -> None:
+        self.displaced = 0  # How many tracks have found their first choice taken.
+        self._hashed = range(_FIRST_HASHED + share[0], _NUMBERS, share[1])
         self._leases: dict[Track, _Lease] = {}
 
     def to_dict(self) -> dict[str, Any]:
@@ -52,10 +67,10 @@ class TrackNumbers:
         return {"version": _VERSION, "tracks": tracks}
 
     @classmethod
-    def from_dict(cls, stored: Mapping[str, Any]) -> "TrackNumbers":
+    def from_dict(cls, stored: Mapping[str, Any], share: Share = _ALL) -> "TrackNumbers":
         if stored["version"] > _VERSION:
             raise TrackbeamError("The CAT062 track numbers are a newer trackbeam's; upgrade it.")
-        numbers = cls()
+        numbers = cls(share)
         numbers._leases = {(row[0], row[1]): _Lease(*row[2:]) for row in stored["tracks"]}
         return numbers
 
@@ -72,7 +87,9 @@ class TrackNumbers:
         holders = {(lease.source, lease.number): lease for lease in self._leases.values()}
         for index in np.argsort(first, kind="stable").tolist():
             if tracks[index] not in self._leases:
-                source, number = _free_number(tracks[index], int(first[index]), holders)
+                source, wanted = _first_choice(tracks[index], self._hashed)
+                number = _free_number(source, wanted, int(first[index]), holders, self._hashed)
+                self.displaced += number != wanted
                 lease = _Lease(source, number, int(last[index]))
                 holders[source, number] = self._leases[tracks[index]] = lease
         given = np.array([(self._leases[it].source, self._leases[it].number) for it in tracks])
@@ -99,28 +116,35 @@ def _tracks(rows: pa.Table) -> tuple[list[Track], Indices]:
 
 
 def _free_number(
-    track: Track, now: int, holders: Mapping[tuple[int, int], _Lease]
-) -> tuple[int, int]:
-    source, number = _first_choice(track)
-    for _ in range(_NUMBERS):
-        holder = holders.get((source, number))
+    source: int, number: int, now: int, holders: Mapping[tuple[int, int], _Lease], hashed: range
+) -> int:
+    """`number`, or else the next of `hashed` that is free."""
+    after = bisect.bisect(hashed, number)
+    for each in itertools.chain([number], hashed[after:], hashed[:after]):
+        holder = holders.get((source, each))
         if holder is None or holder.last_seen + _HELD_MICROS < now:
-            return source, number
-        number = number + 1 if number + 1 < _NUMBERS else _FIRST_HASHED
-    raise TrackbeamError(
-        f"CAT062 has numbers for {_NUMBERS - _FIRST_HASHED:,} tracks at a time, and more than that "
-        f"were seen within {_HELD_MICROS // SECOND // 60} minutes."
-    )
+            return each
+    raise _too_many(hashed)
 
 
-def _first_choice(track: Track) -> tuple[int, int]:
+def _first_choice(track: Track, hashed: range) -> tuple[int, int]:
     """A radar named SAC/SIC is a data source of its own. All else is sent as from 0/0."""
     sensor_id, name = track
     codes = _SAC_SIC.fullmatch(sensor_id or "")
     sac, sic = map(int, codes.groups()) if codes else (256, 256)
     source = sac << 8 | sic if max(sac, sic) < 256 else 0
     has_source_to_itself = source != 0 or sensor_id == ""
-    if has_source_to_itself and _NUMBER.fullmatch(name) and int(name) < _NUMBERS:
-        return source, int(name)
-    hashed = zlib.crc32(f"{sensor_id or ''}\0{name}".encode())
-    return source, _FIRST_HASHED + hashed % (_NUMBERS - _FIRST_HASHED)
+    own = int(name) if has_source_to_itself and _NUMBER.fullmatch(name) else _NUMBERS
+    if own < _FIRST_HASHED or own in hashed:
+        return source, own
+    if not hashed:
+        raise _too_many(hashed)
+    return source, hashed[zlib.crc32(f"{sensor_id or ''}\0{name}".encode()) % len(hashed)]
+
+
+def _too_many(hashed: range) -> TrackbeamError:
+    where = f" in each of {hashed.step:,} shards" if hashed.step > 1 else ""
+    return TrackbeamError(
+        f"CAT062 has numbers for {len(hashed):,} tracks at a time{where}, and more than that "
+        f"were seen within {_HELD_MICROS // SECOND // 60} minutes."
+    )

@@ -33,8 +33,8 @@ class Publisher:
     ) -> None:
         self.writer, self._outbox, self._job_id = writer, outbox, folder.job_id
         stored = outbox.track_numbers
-        numbers = TrackNumbers.from_dict(stored) if stored else None
-        self._encoder = Encoder(job, folder.columns, numbers)
+        self._numbers = TrackNumbers.from_dict(stored) if stored else TrackNumbers()
+        self._encoder = Encoder(job, folder.columns, self._numbers)
         self._keeps_numbers, self._next_save = job.publish_as == "asterix", 0.0
         self._is_one_row_each = job.publish_as == "json"
         self._thread = ThreadPoolExecutor(1)
@@ -70,7 +70,7 @@ class Publisher:
     def _save_numbers(self, at_once: bool) -> None:
         """The thread must be idle, because it changes them."""
         if self._keeps_numbers and (at_once or time.monotonic() >= self._next_save):
-            self._outbox.keep_track_numbers(self._encoder.track_numbers.to_dict())
+            self._outbox.keep_track_numbers(self._numbers.to_dict())
             self._next_save = time.monotonic() + _NUMBERS_SECONDS
 
     def _send(self, tables: list[tuple[int, pa.Table]]) -> None:

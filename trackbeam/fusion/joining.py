@@ -1,0 +1,164 @@
+"""Which target a radar's track may join.
+
+One of the target's members must have its identity, and agree with it in position, velocity and
+height. Where other tracks have that identity too, agreeing is not enough: a first plot has no
+velocity, so it agrees with anything within a kilometre or two. The track then stays a target of its
+own until the match is far likelier than any rival's, and than chance.
+"""
+
+import math
+
+from trackbeam.arrays import Floats
+from trackbeam.filters.algebra.inlined import inlined, out_of_line
+from trackbeam.fusion.disagreement import (
+    JOINING_GATE,
+    NEARBY_HEIGHT_M,
+    cost,
+    disagreement,
+    distance,
+    is_far,
+)
+from trackbeam.fusion.gaussians import displacement, dot
+from trackbeam.fusion.members import NONE, Picture, Records
+from trackbeam.fusion.sightings import ENDS, HEIGHT, IS_SIMULATED
+from trackbeam.times.units import SECOND
+
+# A first plot has no velocity, and may join the wrong target. For this long its position is held
+# to the joining gate, and it leaves at its first miss.
+PROBATION = 30 * SECOND
+FRESH = 15 * SECOND  # A sighting this recent can contradict another. En-route radars take 12 s.
+LONGEST_MEMORY = 40 * SECOND  # A track that has been silent for this long has no more say.
+_SAME_SCAN = SECOND  # Two tracks of one radar that come this close in time are two objects.
+# The odds against a join that are accepted, while either track is on probation and after that.
+_EARLY_DOUBT, _LATER_DOUBT = 0.01, 1.0
+_NEARBY_M = 20_000.0  # The traffic's density is measured within this distance.
+
+
+@inlined
+def best_other_target(picture: Picture, number: int, gap: int) -> int:
+    """The target that a member should join, or NONE. If it has one, only an older one will do."""
+    members, targets, values = picture.members, picture.targets, picture.values
+    member = members[number]
+    if member["identity"] == NONE:
+        return NONE
+    own_serial = picture.counts[1] + 1
+    if member["target"] != NONE:
+        own_serial = targets[member["target"]]["serial"]
+    is_young = member["time"] - member["segment_start"] < PROBATION
+    best, best_rank = NONE, (math.inf, 0, 0)
+    next_number = picture.first_of_identity[member["identity"]]
+    while next_number != NONE:
+        other_number, other = next_number, members[next_number]
+        next_number, age = other["next_of_identity"], member["time"] - other["time"]
+        # A young track may take up a target that was lost, up to --max-gap ago, before it began.
+        takes_up = is_young and other["time"] <= member["segment_start"] and age <= gap
+        is_current = abs(age) <= FRESH and not has_ended(members, other_number)
+        if not (is_current or takes_up) or other["target"] == NONE or other["misses"]:
+            continue
+        serial = targets[other["target"]]["serial"]
+        if serial >= own_serial or (member["marks"] ^ other["marks"]) & IS_SIMULATED:
+            continue
+        if is_far(values, member["row"], other["row"], age):
+            continue
+        apart = disagreement(values, member["row"], other["row"], age)
+        if distance(apart) < JOINING_GATE and _has_room(picture, other["target"], number):
+            rank = (cost(apart), serial, other_number)
+            if rank < best_rank:
+                best, best_rank = other_number, rank
+    return (
+        int(members[best]["target"]) if best != NONE and _is_sure(picture, number, best) else NONE
+    )
+
+
+@out_of_line
+def _is_sure(picture: Picture, number: int, match: int) -> bool:
+    """Whether the odds are good enough that two members which agree are of one aircraft.
+
+    Either could instead belong with another track of the other's radar, or with an aircraft that
+    this radar has not reported yet. The tracks nearby show how dense such aircraft are.
+    """
+    members, values = picture.members, picture.values
+    member, partner = members[number], members[match]
+    apart = disagreement(values, member["row"], partner["row"], member["time"] - partner["time"])
+    is_shared, own_nearby, their_nearby, likeliest_rival = False, 0, 0, math.inf
+    next_number = picture.first_of_identity[member["identity"]]
+    while next_number != NONE:
+        other_number, other = next_number, members[next_number]
+        next_number = other["next_of_identity"]
+        is_own, is_theirs = (
+            other["sensor"] == member["sensor"],
+            other["sensor"] == partner["sensor"],
+        )
+        if other["target"] in (member["target"], partner["target"]) or not (is_own or is_theirs):
+            continue
+        if abs(member["time"] - other["time"]) > FRESH or has_ended(members, other_number):
+            continue
+        is_shared = True
+        if _is_nearby(values, member["row"], other["row"]):
+            own_nearby, their_nearby = own_nearby + is_own, their_nearby + is_theirs
+            wanted = member if is_theirs else partner
+            rival = disagreement(
+                values, wanted["row"], other["row"], wanted["time"] - other["time"]
+            )
+            likeliest_rival = min(likeliest_rival, cost(rival))
+    if not is_shared:
+        return True
+    density = max(own_nearby, their_nearby, 1) / (math.pi * _NEARBY_M**2)
+    doubt = density * apart.chance_area * math.exp(distance(apart) / 2)
+    doubt += math.exp((cost(apart) - likeliest_rival) / 2)
+    if member["time"] - max(member["segment_start"], partner["segment_start"]) >= PROBATION:
+        return doubt < _LATER_DOUBT
+    # A radar's new track replaces its old one only once that has missed a scan.
+    is_taken = has_company(picture, partner["target"], number, FRESH, member["sensor"])
+    return doubt < _EARLY_DOUBT and not is_taken
+
+
+@inlined
+def _is_nearby(values: Floats, row: int, other: int) -> bool:
+    """Where a height is unknown, the distance alone decides."""
+    apart, rise = displacement(values, row, other), values[row, HEIGHT] - values[other, HEIGHT]
+    return bool(dot(apart, apart) < _NEARBY_M**2 and not abs(rise) > NEARBY_HEIGHT_M)
+
+
+@inlined
+def has_ended(members: Records, number: int) -> bool:
+    return bool(members[number]["marks"] & ENDS != 0)
+
+
+@inlined
+def has_company(picture: Picture, target: int, number: int, within: int, sensor: int) -> bool:
+    """Whether another of a target's members was seen about when this one was.
+
+    Only those of `sensor` count, unless that is NONE.
+    """
+    members, other_number = picture.members, picture.targets[target]["first_member"]
+    while other_number != NONE:
+        other = members[other_number]
+        counts = other_number != number and sensor in (NONE, other["sensor"])
+        is_recent = abs(members[number]["time"] - other["time"]) < within
+        if counts and is_recent and not has_ended(members, other_number):
+            return True
+        other_number = other["next_of_target"]
+    return False
+
+
+@inlined
+def _has_room(picture: Picture, target: int, number: int) -> bool:
+    other_number = picture.targets[target]["first_member"]
+    while other_number != NONE:
+        if are_two_objects(picture.members, number, other_number):
+            return False
+        other_number = picture.members[other_number]["next_of_target"]
+    return True
+
+
+@inlined
+def are_two_objects(members: Records, number: int, other_number: int) -> bool:
+    """Whether one radar held both tracks at once. If not, one may be the other's successor."""
+    one, other = members[number], members[other_number]
+    last_start = max(one["segment_start"], other["segment_start"])
+    first_end = min(one["time"], other["time"])
+    are_live = abs(one["time"] - other["time"]) <= LONGEST_MEMORY
+    return bool(
+        one["sensor"] == other["sensor"] and are_live and last_start <= first_end + _SAME_SCAN
+    )
