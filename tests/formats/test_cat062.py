@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 from tests.formats.cat062_decoding import decoded
 from tests.plots import CONFIG, START, replaced, straight
 from trackbeam import TrackbeamError, filter_table
-from trackbeam.formats.cat062 import TrackNumbers, data_blocks, encode
+from trackbeam.formats.cat062 import TrackNumbers, data_blocks, encode, unreadable_squawks
 from trackbeam.schema.detections import TIMESTAMP
 
 FOOT = 0.3048
@@ -127,3 +127,37 @@ def test_stored_numbers_of_version_1_are_kept():
     numbers = TrackNumbers.from_dict(json.loads(stored.read_text()))
     # This track's hash had clashed with another's, so only the stored number is right.
     assert numbers_of(rows_of(["id239"]), numbers) == [30734] != numbers_of(rows_of(["id239"]))
+
+
+def test_an_accuracy_that_does_not_fit_is_sent_as_the_maximum():
+    rows = rows_of(["1"], cov_x_x=1e12, cov_y_y=4.0, cov_vx_vx=1.0, cov_vy_vy=300.0**2)
+    (record,) = decoded(encode(rows))
+    assert [record[f"500/{it}"] for it in ("APC/X", "APC/Y")] == [32_767.5, 2]
+    assert [record[f"500/{it}"] for it in ("ATV/X", "ATV/Y")] == [1, 63.75]
+
+
+@pytest.mark.parametrize("name", ["squawk", "Squawk"])
+@pytest.mark.parametrize(
+    "codes",
+    [
+        [7000, 123, 0, None, 7080, 17000],
+        [7000.0, 123.0, 0.0, np.nan, 123.5, -123.0],
+        ["7000", "123", "0000", "", "7080", "A123"],
+        ["7000.0", " 0123", "0", None, "9", "00123"],
+    ],
+)
+def test_a_squawk_is_read_as_its_four_octal_digits_whatever_its_type(name, codes):
+    rows = rows_of(list("abcdef"), **{name: codes})
+    sent = [record.get("060/MODE3A") for record in decoded(encode(rows))]
+    assert (sent, unreadable_squawks(rows)) == (["7000", "0123", "0000", None, None, None], 2)
+
+
+def test_rows_from_before_the_flags_never_vouch_for_an_emergency():
+    rows = rows_of(
+        ["a", "b"], squawk=["7500", "1234"], target_kind=["target", "test"], height_m=9.0
+    )
+    records = decoded(encode(rows))
+    assert [(it["060/V"], it["080/SIM"], "136" in it) for it in records] == [
+        (1, 0, False),
+        (0, 1, False),
+    ]

@@ -25,13 +25,13 @@ from trackbeam import Config, Radar, TrackbeamError
 from trackbeam.evaluation.network import TRUTH, NetworkRadar, simulate_network
 from trackbeam.fusion import kernel, step
 from trackbeam.fusion.state import FusionState
-from trackbeam.fusion.step import fuse
+from trackbeam.fusion.step import fuse, predicted_targets
 from trackbeam.schema.detections import microseconds
 from trackbeam.schema.fused import COVARIANCE_FIELDS, fused_schema
 from trackbeam.schema.packing import pack_parts
 from trackbeam.tracking.step import END_OF_TIME
 
-FIXTURE = Path(__file__).parents[1] / "fixtures" / "fusion-state-v1.bin"
+FIXTURES = Path(__file__).parents[1] / "fixtures"
 STATE = ("x_m", "y_m", "vx_mps", "vy_mps")
 
 
@@ -165,19 +165,13 @@ def test_a_late_estimate_still_gets_its_row():
     assert pc.all(pc.greater_equal(second["time"], second["segment_start"])).as_py()
 
 
-def test_tracks_that_have_ended_are_forgotten():
-    state = FusionState()
-    for turn in range(12):
-        plots = seen("a", str(turn), line(), 100 * turn, 100 * turn + 50, squawk=str(turn))
-        state, _ = fuse(state, estimates_of(plots), END_OF_TIME, REGISTERED)
-    assert state.members["track_id"].to_pylist() == ["10", "11", "7", "8", "9"]
-
-
-def test_a_state_of_version_1_goes_on():
+@pytest.mark.parametrize("version", [1, 2])
+def test_a_stored_state_goes_on(version):
     """It is that of `crowd` after 300 s, and holds the next ten seconds' estimates, waiting."""
     config, estimates, expected = whole(120, None)
     later = estimates.filter(microseconds(estimates) >= (START + 310) * 10**6)
-    _, rows = fuse(FusionState.from_bytes(FIXTURE.read_bytes()), later, END_OF_TIME, config)
+    stored = (FIXTURES / f"fusion-state-v{version}.bin").read_bytes()
+    _, rows = fuse(FusionState.from_bytes(stored), later, END_OF_TIME, config)
     expected = expected.filter(microseconds(expected) >= (START + 300) * 10**6)
     names = ["time", "sensor_id", "track_id", "identity", "sensors"]
     assert rows.select(names).equals(expected.select(names))
@@ -186,9 +180,56 @@ def test_a_state_of_version_1_goes_on():
         "7000-2",
         "7000-3",
     ]
+    first_kept = 0 if version > 1 else len(expected) - len(later)  # Version 1 kept no columns.
+    assert rows["squawk"][first_kept:].equals(expected["squawk"][first_kept:])
     assert rows["x_m"].to_numpy() == pytest.approx(expected["x_m"].to_numpy(), abs=50)
 
 
 def test_a_newer_state_is_refused():
     with pytest.raises(TrackbeamError, match=r"version 3.*upgrade"):
         FusionState.from_bytes(pack_parts({"fusion_version": 3}, []))
+
+
+def micros(seconds):
+    return round((START + seconds) * 1e6)
+
+
+def test_a_prediction_is_each_live_targets_last_row_carried_on():
+    config, estimates, _ = whole(120, None)
+    state, rows = fuse(FusionState(), estimates, micros(340), config)
+    predicted = predicted_targets(state, micros(350), config).to_pylist()
+    last_rows = {row["target_id"]: row for row in rows.to_pylist()}
+    live = {it for it, row in last_rows.items() if row["time"].timestamp() > START + 230}
+    assert sorted(row["target_id"] for row in predicted) == sorted(live)
+    assert 1 < len(live) < len(last_rows)
+    for row in predicted:
+        last = last_rows[row["target_id"]]
+        dt = START + 350 - last["time"].timestamp()
+        move, (mean, covariance) = np.kron([[1, dt], [0, 1]], np.eye(2)), gaussian(last)
+        assert gaussian(row)[0] == pytest.approx(move @ mean)
+        assert np.linalg.eigvalsh(gaussian(row)[1] - move @ covariance @ move.T).min() > 0
+        assert (row["last_plot_time"], row["time"].timestamp()) == (last["time"], START + 350)
+        assert (row["sensors"], row["squawk"]) == (last["sensors"], last["squawk"])
+    none = predicted_targets(state, micros(900), config)
+    assert (len(none), none.schema) == (0, predicted_targets(FusionState(), 0, config).schema)
+
+
+def test_a_target_is_gone_once_all_its_tracks_are_said_to_have_ended():
+    estimates = estimates_of(pa.concat_tables([seen(name, "1", line()) for name in "ab"]))
+    times = microseconds(estimates)
+
+    def ending(sensor, seconds):
+        time = pa.array([micros(seconds)] * 2, estimates["time"].type)
+        return pa.table({"sensor_id": [sensor] * 2, "track_id": ["1", "unknown"], "time": time})
+
+    is_sent = times < np.where(estimates["sensor_id"].to_numpy() == "b", micros(100), micros(130))
+    first = estimates.filter(is_sent)
+    state, rows = fuse(FusionState(), first, END_OF_TIME, REGISTERED, ending("b", 110))
+    assert len(rows) == len(first)
+    is_shared = pc.list_value_length(rows["sensors"]).to_numpy() == 2
+    assert micros(105) < microseconds(rows)[is_shared].max() <= micros(110)
+    assert predicted_targets(state, micros(131), REGISTERED)["sensors"].to_pylist() == [["a"]]
+
+    state, rows = fuse(state, estimates[:0], END_OF_TIME, REGISTERED, ending("a", 130))
+    assert (len(rows), len(predicted_targets(state, micros(131), REGISTERED))) == (0, 0)
+    assert sorted(state.members["track_id"].to_pylist()) == ["1", "1"]

@@ -13,6 +13,7 @@ from trackbeam.filters.algebra.inlined import inlined, out_of_line
 from trackbeam.fusion.disagreement import (
     JOINING_GATE,
     NEARBY_HEIGHT_M,
+    Disagreement,
     cost,
     disagreement,
     distance,
@@ -74,43 +75,58 @@ def best_other_target(picture: Picture, number: int, gap: int) -> int:
 def _is_sure(picture: Picture, number: int, match: int) -> bool:
     """Whether the odds are good enough that two members which agree are of one aircraft.
 
-    Either could instead belong with another track of the other's radar, or with an aircraft that
-    this radar has not reported yet. The tracks nearby show how dense such aircraft are.
+    Either could instead belong with a rival, or with an aircraft that the other's radar has not
+    reported yet. The tracks nearby show how dense such aircraft are.
     """
     members, values = picture.members, picture.values
     member, partner = members[number], members[match]
-    apart = disagreement(values, member["row"], partner["row"], member["time"] - partner["time"])
-    is_shared, own_nearby, their_nearby, likeliest_rival = False, 0, 0, math.inf
+    is_shared, own_nearby, their_nearby, best_rival = False, 0, 0, math.inf
     next_number = picture.first_of_identity[member["identity"]]
     while next_number != NONE:
         other_number, other = next_number, members[next_number]
         next_number = other["next_of_identity"]
-        is_own, is_theirs = (
-            other["sensor"] == member["sensor"],
-            other["sensor"] == partner["sensor"],
-        )
-        if other["target"] in (member["target"], partner["target"]) or not (is_own or is_theirs):
+        if not _is_another_aircraft(picture, other_number, number, match):
             continue
-        if abs(member["time"] - other["time"]) > FRESH or has_ended(members, other_number):
-            continue
-        is_shared = True
+        is_shared, is_own = True, other["sensor"] == member["sensor"]
         if _is_nearby(values, member["row"], other["row"]):
-            own_nearby, their_nearby = own_nearby + is_own, their_nearby + is_theirs
-            wanted = member if is_theirs else partner
-            rival = disagreement(
-                values, wanted["row"], other["row"], wanted["time"] - other["time"]
-            )
-            likeliest_rival = min(likeliest_rival, cost(rival))
+            own_nearby, their_nearby = own_nearby + is_own, their_nearby + (not is_own)
+            rival = _between(picture, match if is_own else number, other_number)
+            best_rival = min(best_rival, cost(rival))
     if not is_shared:
         return True
+    apart = _between(picture, number, match)
     density = max(own_nearby, their_nearby, 1) / (math.pi * _NEARBY_M**2)
     doubt = density * apart.chance_area * math.exp(distance(apart) / 2)
-    doubt += math.exp((cost(apart) - likeliest_rival) / 2)
+    doubt += math.exp((cost(apart) - best_rival) / 2)
     if member["time"] - max(member["segment_start"], partner["segment_start"]) >= PROBATION:
         return doubt < _LATER_DOUBT
     # A radar's new track replaces its old one only once that has missed a scan.
     is_taken = has_company(picture, partner["target"], number, FRESH, member["sensor"])
     return doubt < _EARLY_DOUBT and not is_taken
+
+
+@inlined
+def _is_another_aircraft(picture: Picture, other_number: int, number: int, match: int) -> bool:
+    """Whether a live track cannot be of the same aircraft as a member and its match."""
+    members = picture.members
+    other, member, partner = members[other_number], members[number], members[match]
+    if abs(member["time"] - other["time"]) > FRESH or has_ended(members, other_number):
+        return False
+    if other["target"] == partner["target"]:
+        return False
+    is_own, is_theirs = other["sensor"] == member["sensor"], other["sensor"] == partner["sensor"]
+    if other["target"] != member["target"]:
+        return bool(is_own or is_theirs)
+    # It is in the target that the member would leave. If it could follow, the two targets are one.
+    if is_own or is_theirs:
+        return not is_own
+    return distance(_between(picture, match, other_number)) >= JOINING_GATE
+
+
+@inlined
+def _between(picture: Picture, number: int, other_number: int) -> Disagreement:
+    one, other = picture.members[number], picture.members[other_number]
+    return disagreement(picture.values, one["row"], other["row"], one["time"] - other["time"])
 
 
 @inlined

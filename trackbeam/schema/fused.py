@@ -45,10 +45,11 @@ _THERE_ALREADY = ("time", "sensor_id", "track_id", CALLSIGN)
 def copied_columns(keep: tuple[str, ...]) -> dict[str, str]:
     """The columns that a fused row copies from its estimate, and the name that each gets there.
 
-    One whose name fused rows use themselves gets "kept_" before it.
+    One whose name fused rows use themselves gets "kept_" before it. They are in the order of their
+    names, because a stream may be resumed with its --keep flags in another order.
     """
     names = {}
-    for name in (*keep, *(SQUAWK_DOUBTS if squawk_among(keep) else ())):
+    for name in (*sorted(keep), *(SQUAWK_DOUBTS if squawk_among(keep) else ())):
         if name in _FIRST_COLUMNS.names and name not in _THERE_ALREADY:
             names[name] = f"kept_{name}"
             while names[name] in keep:
