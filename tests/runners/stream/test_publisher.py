@@ -77,7 +77,7 @@ def test_lean_messages_have_the_columns_of_lean_files(tmp_path):
 
 def test_an_outage_is_noticed_with_nothing_to_publish(tmp_path, monkeypatch):
     monkeypatch.setattr(publishing, "PROBE_SECONDS", 0)
-    writer = mock.Mock(Writer, partitions=1)
+    writer = mock.Mock(Writer, partitions=1, oldest_unconfirmed=None)
     with Simulation(tmp_path, publish=parse_url("kafka://broker/out")) as stream:
         publisher = Publisher(stream.job, writer, stream.state.outbox, stream.state.folder)
         publisher.publish(wait=True)

@@ -44,8 +44,8 @@ class Outbox:
         self.made[kind] += len(table)
 
     def tables_from(self, kind: str, row: int) -> list[tuple[int, pa.Table]]:
-        """The tables from that row on, each with the number of its first row."""
-        newest = itertools.takewhile(lambda each: each[1] >= row, reversed(self._held[kind]))
+        """The tables that have that row or later ones, each with the number of its first row."""
+        newest = itertools.takewhile(lambda each: _end(each) > row, reversed(self._held[kind]))
         return [(first, table) for _, first, table in newest][::-1]
 
     def keep_track_numbers(self, numbers: dict[str, Any]) -> None:
@@ -60,9 +60,15 @@ class Outbox:
         done[self.published_kind] = min(done[self.published_kind], self.published)
         for kind, held in self._held.items():
             for _ in range(_DROPPED_A_TICK):
-                if held and held[0][1] < done[kind]:
+                if held and _end(held[0]) <= done[kind]:
                     self._database.execute(
                         "DELETE FROM outbox WHERE number = ?", held.popleft()[:1]
                     )
         counts = {"made": self.made, "filed": self.filed, "published": self.published}
         self._checkpoint.record(outbox=counts)
+
+
+def _end(held: tuple[int, int, pa.Table]) -> int:
+    """The number of the row that follows a held table."""
+    _, first, table = held
+    return first + len(table)

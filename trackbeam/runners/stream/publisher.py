@@ -12,7 +12,7 @@ import pyarrow as pa
 
 from trackbeam.formats.cat062 import TrackNumbers
 from trackbeam.output.stream_folder import StreamFolder
-from trackbeam.queues.interface import Outgoing, Writer
+from trackbeam.queues.interface import Outgoing, UnavailableError, Writer
 from trackbeam.runners.stream.outbox import Outbox
 from trackbeam.streaming.job import StreamJob
 from trackbeam.streaming.publishing import PROBE_SECONDS, SLICE_ROWS, Encoder
@@ -63,9 +63,16 @@ class Publisher:
 
     def _finish(self) -> None:
         task, self._task = self._task, None
-        if task is not None:
+        if task is None:
+            return
+        try:
             task.result()
-            self._outbox.published, self._last_contact = self._sent, time.monotonic()
+        except UnavailableError:
+            # A job that is stopped now must not repeat what a full stream has already taken.
+            if key := self.writer.oldest_unconfirmed:
+                self._outbox.published = int(key.split("-")[1])  # See `_messages`.
+            raise
+        self._outbox.published, self._last_contact = self._sent, time.monotonic()
 
     def _save_numbers(self, at_once: bool) -> None:
         """The thread must be idle, because it changes them."""
