@@ -53,8 +53,8 @@ def best_other_target(picture: Picture, number: int, gap: int) -> int:
         next_number, age = other["next_of_identity"], member["time"] - other["time"]
         # A young track may take up a target that was lost, up to --max-gap ago, before it began.
         takes_up = is_young and other["time"] <= member["segment_start"] and age <= gap
-        is_current = abs(age) <= FRESH and not has_ended(members, other_number)
-        if not (is_current or takes_up) or other["target"] == NONE or other["misses"]:
+        is_at_hand = takes_up or _is_current(members, other_number, number)
+        if not is_at_hand or other["target"] == NONE or other["misses"]:
             continue
         serial = targets[other["target"]]["serial"]
         if serial >= own_serial or (member["marks"] ^ other["marks"]) & IS_SIMULATED:
@@ -80,6 +80,9 @@ def _is_sure(picture: Picture, number: int, match: int) -> bool:
     """
     members, values = picture.members, picture.values
     member, partner = members[number], members[match]
+    is_settled = member["time"] - member["segment_start"] >= PROBATION
+    if is_settled and not _agrees_with_all(picture, partner["target"], number):
+        return False  # Or one track between two aircraft would draw them into one target.
     is_shared, own_nearby, their_nearby, best_rival = False, 0, 0, math.inf
     next_number = picture.first_of_identity[member["identity"]]
     while next_number != NONE:
@@ -98,7 +101,7 @@ def _is_sure(picture: Picture, number: int, match: int) -> bool:
     density = max(own_nearby, their_nearby, 1) / (math.pi * _NEARBY_M**2)
     doubt = density * apart.chance_area * math.exp(distance(apart) / 2)
     doubt += math.exp((cost(apart) - best_rival) / 2)
-    if member["time"] - max(member["segment_start"], partner["segment_start"]) >= PROBATION:
+    if is_settled and member["time"] - partner["segment_start"] >= PROBATION:
         return doubt < _LATER_DOUBT
     # A radar's new track replaces its old one only once that has missed a scan.
     is_taken = has_company(picture, partner["target"], number, FRESH, member["sensor"])
@@ -106,13 +109,30 @@ def _is_sure(picture: Picture, number: int, match: int) -> bool:
 
 
 @inlined
+def _agrees_with_all(picture: Picture, target: int, number: int) -> bool:
+    members, other_number = picture.members, picture.targets[target]["first_member"]
+    while other_number != NONE:
+        if _is_current(members, other_number, number) and not members[other_number]["misses"]:
+            apart = _between(picture, number, other_number)
+            if apart.position + apart.velocity >= JOINING_GATE:
+                return False
+        other_number = members[other_number]["next_of_target"]
+    return True
+
+
+@inlined
+def _is_current(members: Records, other_number: int, number: int) -> bool:
+    """Whether another member's latest sighting can be held against this one's."""
+    age = members[number]["time"] - members[other_number]["time"]
+    return bool(abs(age) <= FRESH and not has_ended(members, other_number))
+
+
+@inlined
 def _is_another_aircraft(picture: Picture, other_number: int, number: int, match: int) -> bool:
     """Whether a live track cannot be of the same aircraft as a member and its match."""
     members = picture.members
     other, member, partner = members[other_number], members[number], members[match]
-    if abs(member["time"] - other["time"]) > FRESH or has_ended(members, other_number):
-        return False
-    if other["target"] == partner["target"]:
+    if other["target"] == partner["target"] or not _is_current(members, other_number, number):
         return False
     is_own, is_theirs = other["sensor"] == member["sensor"], other["sensor"] == partner["sensor"]
     if other["target"] != member["target"]:

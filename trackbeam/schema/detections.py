@@ -15,7 +15,7 @@ from trackbeam.arrays import Floats, Indices, Mask
 from trackbeam.config import Config
 from trackbeam.schema.columns import nan_as_null
 from trackbeam.schema.lateness import LATENESS, late_message
-from trackbeam.schema.python_values import python_values
+from trackbeam.schema.python_values import for_json, python_values
 
 OUTPUT_VERSION = 1
 VERSION_KEY = "trackbeam.format_version"
@@ -128,7 +128,7 @@ def reject(detections: pa.Table, reason: str, message: str) -> pa.Table:
     if kept := kept_names(detections.column_names):
         rows = zip(*(python_values(detections[KEPT_PREFIX + name]) for name in kept), strict=True)
         columns["raw"] = [
-            json.dumps(dict(zip(kept, row, strict=True)), default=str, ensure_ascii=False)
+            json.dumps(dict(zip(kept, row, strict=True)), default=for_json, ensure_ascii=False)
             for row in rows
         ]
     columns |= {"reason": reason, "message": message}

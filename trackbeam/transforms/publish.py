@@ -17,7 +17,7 @@ from trackbeam.queues import open_writer
 from trackbeam.queues.interface import Outgoing, UnavailableError, Writer
 from trackbeam.streaming.job import StreamJob
 from trackbeam.streaming.publishing import SLICE_ROWS, Encoder
-from trackbeam.streaming.shard_numbers import ShardNumbers
+from trackbeam.transforms.shard_numbers import ShardNumbers
 
 _RETRY_SECONDS = 0.25
 _DIGEST_BYTES = 12  # Two different messages among a million million are unlikely to share a key.

@@ -5,9 +5,9 @@ import pytest
 
 from tests.formats.test_cat062 import numbers_of, rows_of
 from trackbeam import TrackbeamError
-from trackbeam.streaming import shard_numbers
-from trackbeam.streaming.shard_numbers import ShardNumbers
 from trackbeam.tracking.keys import shards_of
+from trackbeam.transforms import shard_numbers
+from trackbeam.transforms.shard_numbers import ShardNumbers
 
 IDS = [f"id{at}" for at in range(3000)] + [str(at) for at in range(4000, 6000)]
 
