@@ -35,8 +35,8 @@ def demo(
     from trackbeam.output.batch_folder import OutputFolder
     from trackbeam.output.batch_job import BatchJob
     from trackbeam.output.report import write_report
-    from trackbeam.output.table_files import ESTIMATES
     from trackbeam.runners.local.batch import run_local
+    from trackbeam.schema.kinds import ESTIMATES
     from trackbeam.schema.sigmas import SIGMA_COLUMNS
 
     config = Config(keep=(*TRUE_POSITION, traffic.WILD))
