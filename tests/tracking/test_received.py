@@ -5,6 +5,7 @@ import json
 
 import pytest
 
+from tests.formats.asterix.test_surface import report, wgs84
 from tests.formats.recorded import read_files
 from tests.formats.tables.reading import table
 from tests.formats.test_nmea import line
@@ -64,6 +65,22 @@ def test_a_heading_between_two_copies_leaves_the_first_in_a_file_as_in_a_stream(
     assert Deduplicator().check(detections).tolist() == [False, True] * 3
     estimates, reasons = batch(detections.take([5, 4, 3, 2, 1, 0]))
     assert (estimates["azimuth_deg"].to_pylist(), reasons) == ([90.0] * 3, ["duplicate"] * 3)
+
+
+@pytest.mark.parametrize(
+    "items",
+    [
+        [{"i041": wgs84(52.01, 4.01)}, {"i041": wgs84(52.01, 4.02)}],
+        [{"i042": (100, 200), "i091": 160}, {"i042": (100, 200), "i091": 161}],
+        [{"i040": (900, 200), "i091": 160}, {"i040": (900, 201), "i091": 160}],
+    ],
+    ids=["globe", "plane", "height above the radar"],
+)
+def test_nor_does_a_corrected_site_hide_a_repeat_in_asterix(items):
+    data = b"".join(report(**each) for each in items)
+    both = join_tables([read_files(data, site=each.site).detections for each in (BEFORE, AFTER)])
+    assert len(set(fingerprints(both.drop(RECEIVED)))) == 4
+    assert Deduplicator().check(both).tolist() == [False, False, True, True]
 
 
 def test_a_tracker_knows_repeats_that_were_worked_out_from_another_site():

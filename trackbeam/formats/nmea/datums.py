@@ -24,7 +24,7 @@ class Datum(NamedTuple):
 def read_datum(sentence: Sentence, equipment: str) -> Datum:
     fields = sentence.fields
     local, reference = fields[1].upper(), fields[8].upper() or "W84"
-    north, east = signed_number(*fields[3:5], "NS"), signed_number(*fields[5:7], "EW")
+    north, east = signed_number(fields[3], fields[4], "NS"), signed_number(fields[5], fields[6])
     is_given = 0 < math.hypot(north, east) <= _LARGEST_OFFSET_MINUTES
     if local in ("W84", "WGS84") or (local in ("", *_GLOBAL_DATUMS) and not is_given):
         return Datum(NO_OFFSET)

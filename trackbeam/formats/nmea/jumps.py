@@ -49,7 +49,9 @@ class Jumps:
 
     @classmethod
     def from_dict(cls, state: dict[str, Any]) -> "Jumps":
-        fixes = {name: state[name] and Fix(*state[name]) for name in ("doubted", "left")}
+        fixes: dict[str, Any] = {
+            name: state[name] and Fix(*state[name]) for name in ("doubted", "left")
+        }
         return cls(**state | fixes)
 
     def judge(self, last: Fix, new: Fix, slack_m: float) -> Verdict:

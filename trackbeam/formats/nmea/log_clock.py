@@ -32,7 +32,8 @@ class LogClock:
 
     @classmethod
     def from_dict(cls, state: dict[str, Any]) -> "LogClock":
-        return cls(**state | {"dates": LogDates(**state.get("dates", {}))})
+        fields: dict[str, Any] = {**state, "dates": LogDates(**state.get("dates", {}))}
+        return cls(**fields)
 
     def tell(self, seconds: float, clock: str) -> float:
         """Takes a clock's reading (Unix seconds or time of day), and gives it in elapsed seconds.

@@ -80,7 +80,9 @@ class OwnShip:
     @classmethod
     def from_dict(cls, state: dict[str, Any]) -> "OwnShip":
         """The ship that `dataclasses.asdict` described, perhaps by way of JSON."""
-        fields = state | {name: state[name] and Fix(*state[name]) for name in ("fix", "baseline")}
+        fields = dict(state)
+        for name in ("fix", "baseline"):
+            fields[name] = state[name] and Fix(*state[name])
         fields["heard"] = {
             quantity: {
                 name: Heard(*each) for name, each in state["heard"].get(quantity, {}).items()

@@ -146,7 +146,7 @@ def _choose_headers(
             )
         _assign(headers, role, found)
     free = [name for name in names if name not in ignored and name not in headers.values()]
-    required = ("track_id", "time", *position_roles(free, chosen))
+    required: tuple[str, ...] = ("track_id", "time", *position_roles(free, chosen))
     if are_ends and not any(role in headers or headers_for(role, free) for role in _POSITION_ROLES):
         required = required[:2]
     optional = ("date", "height", "sensor_id", "sensor_x", "sensor_y")
