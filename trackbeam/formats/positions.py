@@ -5,26 +5,52 @@ from typing import Any
 
 import numpy as np
 
-from trackbeam.arrays import Floats
+from trackbeam.arrays import Floats, Mask
 from trackbeam.schema.geometry import EARTH_RADIUS_M
 
 _EQUATORIAL_RADIUS_M, _ECCENTRICITY_SQUARED = 6_378_137.0, 6.694_379_990_14e-3  # WGS 84.
+# AIS's "not available", and the largest 32-bit integer in units of 1e-7°, which is NMEA 2000's.
+_NO_LONGITUDE = (181.0, 214.7483647)
+# A measured coordinate is next to never exactly zero, but a simulated one near its site often is.
+_NEAR_SITE_M = 250e3
+_FILLERS = (*(sign * (10**nines - 1) for nines in range(3, 8) for sign in (-1, 1)), -32768, 32767)
 
 
 def east_north(
     sites: Floats, latitude: Floats, longitude: Floats, height_m: Floats
 ) -> tuple[Floats, Floats]:
-    """The x and y that `on_earth` maps to these degrees. `sites` has shape (3, n)."""
+    """The x and y that `on_earth` maps to these degrees, or NaN where they mean "no position".
+
+    `sites` has shape (3, n).
+    """
     import pyproj  # Slow to import, and most jobs have no site.
 
     site_latitude, site_longitude, site_height = sites
     bearing, _, arc = pyproj.Geod(ellps="WGS84").inv(
         site_longitude, site_latitude, longitude, latitude
     )
+    arc = np.where(_is_placeholder(latitude, longitude, np.asarray(arc)), np.nan, arc)
     height = np.clip(np.where(np.isnan(height_m), site_height, height_m), -1e5, None)
     diameter = 2 * np.sqrt((EARTH_RADIUS_M + height) * (EARTH_RADIUS_M + site_height))
-    horizontal = diameter * np.sin(np.asarray(arc) / (2 * EARTH_RADIUS_M))
+    horizontal = diameter * np.sin(arc / (2 * EARTH_RADIUS_M))
     return horizontal * np.sin(np.radians(bearing)), horizontal * np.cos(np.radians(bearing))
+
+
+def _is_placeholder(latitude: Floats, longitude: Floats, from_site_m: Floats) -> Mask:
+    """Whether degrees that lie on the Earth are what a receiver sends when it has no fix."""
+
+    def is_among(degrees: Floats, values: tuple[float, ...]) -> Mask:
+        # They may have been given in another unit, and so be rounded.
+        return np.isin(np.round(degrees, 7), values)
+
+    is_unset = is_among(latitude, (0, -90, 90)) | is_among(longitude, (0, -180, 180, 360))
+    is_unset |= (latitude == -1) & (longitude == -1)
+    return is_among(longitude, _NO_LONGITUDE) | (is_unset & (from_site_m > _NEAR_SITE_M))
+
+
+def is_filler(*coordinates: Floats) -> Mask:
+    """Where every one of these coordinates holds a number that loggers write for "missing"."""
+    return np.asarray(np.logical_and.reduce([np.isin(each, _FILLERS) for each in coordinates]))
 
 
 def metres_a_degree(latitude_deg: float) -> tuple[float, float]:

@@ -17,10 +17,11 @@ from trackbeam.formats.tables import cells
 from trackbeam.formats.tables.layout import NO_COLUMN, Column
 from trackbeam.formats.tables.row_check import RowCheck
 from trackbeam.formats.tables.vocabulary import FLIGHT_LEVELS, is_among
-from trackbeam.schema.detections import Mark
 from trackbeam.schema.sigmas import given_sigmas, sites_of
 
 _NO_SITE = "cannot be placed, as its radar has no site; add --site LAT,LON,HEIGHT_M"
+_NO_POSITION = "stands for no position"
+_NO_FIX = "with the row's latitude stands for no position"
 
 
 def sensor_ids(rows: RowCheck) -> pa.Array | None:
@@ -82,47 +83,6 @@ def addresses(rows: RowCheck) -> pa.Array | None:
     return pc.struct_field(pc.extract_regex(text, "^(?:0X)?(?P<digits>[0-9A-F]{6})$"), "digits")
 
 
-def marks(rows: RowCheck, from_elevation: Mask | None) -> np.ndarray | None:
-    """Each row's Mark bits, as uint8; None if the table can have none."""
-    roles = rows.layout.roles
-    if "range" in roles and from_elevation is None and not roles.keys() & {"marks", "new_track"}:
-        return None
-    bits = np.zeros(len(rows.table), np.uint8)
-    if "marks" in roles:
-        values, unreadable = rows.read("marks", cells.read_numbers)
-        known = np.isin(values, np.arange(sum(Mark) + 1))
-        bits[known] = values[known]
-        stray = bits & int(Mark.NO_DETECTION | Mark.ENDS_TRACK) == int(Mark.NO_DETECTION)
-        for bad in (unreadable, stray, ~known & ~np.isnan(values)):
-            rows.blame(bad, roles["marks"].name, "is not a set of marks that trackbeam writes")
-    if "new_track" in roles:
-        bits |= _starts_of_tracks(rows) * np.uint8(Mark.STARTS_TRACK)
-    if from_elevation is not None:
-        bits |= from_elevation * np.uint8(Mark.FROM_ELEVATION)
-    return bits if "range" in roles else bits | np.uint8(Mark.PLACED)
-
-
-def _starts_of_tracks(rows: RowCheck) -> Mask:
-    """The new_track flags. A bad value rejects its row only if --column named the column."""
-    column = rows.layout.roles["new_track"]
-    if not column.is_extra:
-        starts, unreadable = rows.read("new_track", cells.read_flags)
-        rows.blame(unreadable, column.name, "is not true or false")
-        return np.asarray(starts)
-    try:
-        starts, unreadable = cells.read_flags(cells.plain(rows.table[column.name]))
-    except cells.ColumnTypeError:
-        starts, unreadable = np.zeros(len(rows.table), bool), np.ones(len(rows.table), bool)
-    if unreadable.any():
-        rows.notices.append(
-            Warned(
-                f"Column {column.name!r} has values that are not true or false, and they start no "
-                f"new track; --column new_track={NO_COLUMN} ignores the column."
-            )
-        )
-    return np.asarray(starts)
-
-
 def measurements(rows: RowCheck, sensors: pa.Array | None) -> tuple[dict[str, Floats], Mask | None]:
     """The numbers of checked detections, by role, with NaN where there is none.
 
@@ -143,6 +103,8 @@ def measurements(rows: RowCheck, sensors: pa.Array | None) -> tuple[dict[str, Fl
     if "range" not in roles:
         with np.errstate(all="ignore"):
             first, second = _as_polar(rows, first, second, numbers, sensors)
+    elif len(second) and not -360 <= second.min() <= second.max() <= 360:
+        rows.blame(positions.is_filler(second), roles["azimuth"].name, _NO_POSITION)
     _warn_of_own_sigmas(rows, numbers, sensors)
     return {"range": first, "azimuth": second, **numbers}, from_elevation
 
@@ -154,7 +116,11 @@ def _as_polar(
     height = numbers.get("height", np.full(len(x), np.nan))
     if column := rows.layout.roles.get("latitude"):
         rows.blame(np.isnan(sites[0]), column.name, _NO_SITE)
+        is_given = ~np.isnan(x + y)
         x, y = positions.east_north(sites, x, y, height)
+        rows.blame(is_given & np.isnan(x), rows.layout.roles["longitude"].name, _NO_FIX)
+    else:
+        rows.blame(positions.is_filler(x, y), rows.layout.roles["x"].name, _NO_POSITION)
     x, y = x - numbers.get("sensor_x", 0.0), y - numbers.get("sensor_y", 0.0)
     return positions.slant_polar(x, y, height - sites[2])
 
