@@ -1,7 +1,8 @@
 """Where tracks are expected to be at a chosen time, from the last estimate of each.
 
 The motion is a constant velocity with white acceleration noise, as in the filters, at the noise
-level that each track has learnt. It works on estimates, so it serves every filter alike.
+level that each track has learnt. To that is added the doubt of a manoeuvre that lasts. It works on
+estimates, so it serves every filter alike.
 """
 
 import numpy as np
@@ -20,8 +21,10 @@ from trackbeam.schema.detections import (
     microseconds,
 )
 from trackbeam.schema.estimates import ON_EARTH, TRUE_HEADING, estimates_table
-from trackbeam.streaming.event_time import by_sensor
+from trackbeam.schema.fused import COVARIANCE_FIELDS
 from trackbeam.times.units import SECOND
+from trackbeam.tracking.keys import by_sensor
+from trackbeam.tracking.manoeuvres import lasting_manoeuvre
 
 # The estimates' columns that describe the target. The others describe a plot.
 _OF_THE_TARGET = {
@@ -40,7 +43,7 @@ def predicted(estimates: pa.Table, time: int, config: Config) -> pa.Table:
 def _of_one_radar(sensor: str, estimates: pa.Table, time: int, config: Config) -> pa.Table:
     seconds = (time - microseconds(estimates)) / SECOND
     columns = dict(zip(estimates.column_names, estimates.columns, strict=True))
-    columns |= _carried_on(estimates, seconds)
+    columns |= carried_on(estimates, seconds)
     columns["time"] = pa.repeat(pa.scalar(time, TIMESTAMP), len(estimates))
     # Speed, headings, latitude and longitude then follow from the new state, as in any estimate.
     as_plots = pa.table(columns | {KEPT_PREFIX + name: columns[name] for name in config.keep})
@@ -50,14 +53,13 @@ def _of_one_radar(sensor: str, estimates: pa.Table, time: int, config: Config) -
     return whole.select(wanted).append_column("last_plot_time", estimates["time"])
 
 
-def _carried_on(estimates: pa.Table, t: Floats) -> dict[str, Floats]:
+def carried_on(estimates: pa.Table, t: Floats) -> dict[str, Floats]:
     """x = F x and P = F P F' + Q, for an interval of `t` seconds."""
-    x, y, u, v, xx, xy, yy, xu, xv, yu, yv, uu, uv, vv, level = (
-        numbers(estimates, name) for name in ESTIMATE_FIELDS[:15]
-    )
+    values = np.array([numbers(estimates, name) for name in ESTIMATE_FIELDS[:15]])
+    x, y, u, v, xx, xy, yy, xu, xv, yu, yv, uu, uv, vv, level = values
     z, climb = numbers(estimates, "z_m"), numbers(estimates, "vz_mps")
     gained = level * np.abs(t)  # Of variance, by each component of the velocity.
-    return {
+    carried = {
         "x_m": x + t * u,
         "y_m": y + t * v,
         "z_m": z + t * climb,
@@ -72,5 +74,8 @@ def _carried_on(estimates: pa.Table, t: Floats) -> dict[str, Floats]:
         "cov_y_vx": yu + t * uv,
         "cov_y_vy": yv + t * vv + gained * t / 2,
         "cov_vx_vx": uu + gained,
+        "cov_vx_vy": uv,
         "cov_vy_vy": vv + gained,
     }
+    added = zip(COVARIANCE_FIELDS, lasting_manoeuvre(values, t), strict=True)
+    return carried | {name: carried[name] + more for name, more in added}
