@@ -14,12 +14,14 @@ from trackbeam.arrays import Mask
 from trackbeam.calibration.radar_fit import Evidence, RadarFit, fit_radar
 from trackbeam.calibration.sample import RANK, by_radar, sample_of
 from trackbeam.config import Config, Radar, unlisted_radar
+from trackbeam.filters.algebra.sight_lines import plot_positions
 from trackbeam.filters.blocks import FilterSettings, some_plots
 from trackbeam.schema.detections import Mark, marked, optional_numbers
 from trackbeam.schema.sigmas import SIGMA_COLUMNS, WIDE_SIGMAS, given_sigmas
 from trackbeam.tracking.learnt import LEAST_PLOTS, Calibration
 from trackbeam.tracking.ordering import put_in_order
 from trackbeam.tracking.plots import to_plots
+from trackbeam.tracking.shared_ids import is_shared
 from trackbeam.tracking.tracks import Tracks
 
 _FITTED_PLOTS = 12_000  # They give a sigma to about 1%. More would only take longer.
@@ -112,7 +114,7 @@ def _calibrated(sample: pa.Table, config: Config, radar: Radar) -> dict[str, flo
 
 
 def _evidence(sample: pa.Table, config: Config, radar: Radar) -> Evidence:
-    """Each sampled stretch as a track of its own, less the times when its target is parked."""
+    """Each sampled stretch as a track of its own, unless it is parked or is several targets."""
     ranks = sample[RANK].cast(pa.string())
     stretches = sample.set_column(sample.column_names.index("track_id"), "track_id", ranks)
     ordered = put_in_order(stretches, Tracks())
@@ -122,7 +124,8 @@ def _evidence(sample: pa.Table, config: Config, radar: Radar) -> Evidence:
     unit = dataclasses.replace(radar, range_sigma=1.0, azimuth_sigma=_DEGREES, cross_sigma=None)
     plots, _ = to_plots(rows, ordered.starts, tracks, config, unit)
 
-    usable = ~(_is_parked(rows) | marked(rows, Mark.NO_DETECTION))
+    is_several = is_shared(*plot_positions(plots), np.isinf(plots.interval_s))
+    usable = ~(_is_parked(rows) | marked(rows, Mark.NO_DETECTION) | is_several)
     plots.interval_s[1:][~usable[:-1]] = np.inf
     follows = np.isfinite(plots.interval_s)
     scored = follows & np.roll(follows, 1) & usable

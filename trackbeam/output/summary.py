@@ -10,7 +10,12 @@ from typing import Any
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from trackbeam.calibration.findings import radars_in_words, registration_notices, split_findings
+from trackbeam.calibration.findings import (
+    radars_in_words,
+    registration_notices,
+    registration_warnings,
+    split_findings,
+)
 from trackbeam.config import Config, with_radars
 from trackbeam.errors import TrackbeamError, Warned
 from trackbeam.fusion.sightings import is_registered
@@ -170,6 +175,7 @@ class Tally:
             *self.warnings,
             *late_advice(self.lateness),
             *verdicts(self.signs, self.statuses, config, is_under_way),
+            *registration_warnings(split_findings(self.calibration)[1], config, self.placed),
             *self.fusion_warnings(config, is_under_way),
         ]
 

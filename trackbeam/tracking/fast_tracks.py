@@ -15,6 +15,7 @@ import pyarrow.compute as pc
 
 from trackbeam.arrays import Floats
 from trackbeam.schema.columns import encode, run_starts
+from trackbeam.tracking.shared_ids import with_few_suspects
 
 _SPEEDS, _FASTEST = "speeds", "fastest"
 # A stream stores its counts at every step, so they must stay few.
@@ -63,7 +64,7 @@ def added_signs(ours: Mapping[str, int], theirs: Mapping[str, int]) -> Counter[s
             dropped = keys + [json.dumps([_SPEEDS, sensor_id, index]) for index in speeds]
         for key in dropped:
             del total[key]
-    return total
+    return with_few_suspects(total)
 
 
 def too_fast(signs: Mapping[str, int]) -> Iterator[str]:

@@ -14,6 +14,7 @@ from trackbeam.config import Config
 from trackbeam.schema.estimates import LEARNT_SIGMA_COLUMNS
 from trackbeam.schema.sigmas import SIGMA_COLUMNS, WIDE_SIGMAS
 from trackbeam.tracking.fast_tracks import speed_signs, too_fast
+from trackbeam.tracking.shared_ids import shared_ids, sharing_signs
 
 _LEAST_ROWS = 30
 _MOSTLY_NEW, _MANY_OUTLIERS, _MANY = 0.9, 0.1, 0.3
@@ -54,7 +55,7 @@ def signs_of(estimates: pa.Table, calibrated: Collection[str] = ()) -> Counter[s
                     signs[f"{coordinate}_too_{size}"] = ~np.asarray(pc.is_in(sensors, untold))
         signs["scattered"] = learnt > _ABSURD_DEGREES
     counts = Counter({name: int(np.count_nonzero(rows)) for name, rows in signs.items()})
-    return counts + speed_signs(estimates)
+    return counts + speed_signs(estimates) + sharing_signs(estimates)
 
 
 def verdicts(
@@ -86,8 +87,9 @@ def verdicts(
         yield f"Many speeds are over {_ABSURD_MPS:,g} m/s, so a unit looks wrong; check {_UNITS}."
     elif count["outlier"] > _MANY_OUTLIERS * rows:
         yield (
-            f"Over a tenth of the plots are outliers. A unit may be wrong ({_UNITS}), {mixed}, or "
-            "sigmas that were given may be too small (leave them out, and they are learnt)."
+            f"Over a tenth of the plots are outliers. A unit may be wrong ({_UNITS}), {mixed}, the "
+            "feed may repeat old positions, or sigmas that were given may be too small (leave them "
+            "out, and they are learnt)."
         )
     elif count["scattered"] > _MANY * rows:
         yield (
@@ -97,6 +99,7 @@ def verdicts(
     else:
         yield from _misfits(count, rows)
         yield from too_fast(signs)
+    yield from shared_ids(signs)
 
 
 def _misfits(count: Counter[str], rows: int) -> Iterator[str]:

@@ -14,7 +14,7 @@ from trackbeam.filters.default.kernel.rivals import squared_sigmas
 
 # A wild plot is as likely to miss by 10 to 100 m as by 1 to 10 km, over this many powers of e.
 WILD_SPAN = 8.0
-_STALEST = 3.0  # Scans: the age of the first plot of a stale spell.
+STALEST = 3.0  # Scans: the age of the first plot of a stale spell.
 _STALE_SLACK = 0.05  # Of the way back. The path bends, and the speed is not exact.
 _JUMP_SIGMAS = 4.0  # A jump's size, in sigmas of an ordinary innovation.
 _JUMP_SCANS = 0.2  # Or, along the path, in the distance that the target covers in a scan.
@@ -71,12 +71,12 @@ def stale(miss: Position, evidence: Evidence, misses: float) -> float:
     step_x, step_y = evidence.predicted.u * evidence.dt, evidence.predicted.v * evidence.dt
     step = step_x * step_x + step_y * step_y
     back = -(miss.x * step_x + miss.y * step_y) / step if step > 0.0 else 0.0
-    if not 0.5 <= back < _STALEST + misses + 0.5:
+    if not 0.5 <= back < STALEST + misses + 0.5:
         return 0.0
     scans = math.floor(back + 0.5)
     slack = step * (_STALE_SLACK * scans) ** 2
     xx, xy, yy = 2.0 * plot.xx + slack, 2.0 * plot.xy, 2.0 * plot.yy + slack
-    return _gaussian(miss.x + scans * step_x, miss.y + scans * step_y, xx, xy, yy) / _STALEST
+    return _gaussian(miss.x + scans * step_x, miss.y + scans * step_y, xx, xy, yy) / STALEST
 
 
 @inlined

@@ -47,6 +47,18 @@ def collapse(mixture: Mixture, middle: Vector) -> Estimate:
 
 
 @inlined
+def admitting(e: Estimate, error: tuple[float, float, float, float], chance: float) -> Estimate:
+    """`e`, with a covariance that allows for this chance of an error in (x, y, u, v)."""
+    x, y, u, v = error
+    return Estimate(
+        e.x, e.y, e.u, e.v,
+        e.xx + chance * x * x, e.xy + chance * x * y, e.yy + chance * y * y,
+        e.xu + chance * x * u, e.xv + chance * x * v, e.yu + chance * y * u, e.yv + chance * y * v,
+        e.uu + chance * u * u, e.uv + chance * u * v, e.vv + chance * v * v,
+    )  # fmt: skip
+
+
+@inlined
 def noise_level(bank: Bank, mixture: Mixture, middle: Vector, dt: float, turning: bool) -> float:
     """The levels' geometric mean, plus the level that a turn's acceleration stands in for."""
     level = least(exp(every(total(mixture.weight * load(bank.log_level, 0)))))

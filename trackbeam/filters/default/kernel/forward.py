@@ -34,7 +34,7 @@ from trackbeam.filters.blocks import (
     blank_estimates,
 )
 from trackbeam.filters.default.bank import SHAPE_EVIDENCE, Bank, bank_for
-from trackbeam.filters.default.kernel import gaussian, hypotheses, plot_errors, record
+from trackbeam.filters.default.kernel import frozen, gaussian, hypotheses, plot_errors, record
 from trackbeam.filters.default.kernel.bad_plots import Evidence
 from trackbeam.filters.default.kernel.estimate import (
     LEVEL,
@@ -136,6 +136,7 @@ def run(
         this_plot = plots.range_m[i], plots.azimuth_rad[i]
         needs_m = wants_posterior or i == end - 1
         choice, nis, m, known_plots = hypotheses.RESTART, 0.0, mixture, 1.0
+        is_weighed = False
         seen = Sighting(plot.x, plot.y, east, north, 1.0, 1.0, 0.0, 0.0, 0.0)
         if dt < math.inf:
             # Predict, and weigh the plot as an ordinary one.
@@ -155,14 +156,23 @@ def run(
             # Decide what it is.
             density = fit.likelihood * least(exp(every(-0.5 * fit.least_nis))) * (1.0 / math.tau)
             is_repeat = this_plot == last_plot
-            if hypotheses.is_plain(row, plot, predicted, density) and not is_repeat:
+            is_still = frozen.stands_still(this_plot, last_plot, (u * u + v * v) * dt * dt)
+            is_weighed = is_still or not hypotheses.is_plain(row, plot, predicted, density)
+            if not is_weighed:
                 hypotheses.note_plain(row)
                 choice = hypotheses.USE
             else:
                 ordinary = plot_errors.stretched(plot, errors.timing, u, v)
                 loose = plot_errors.with_tails(ordinary, seen, expected, bank.tail_scale)
                 evidence = _evidence(bank, loose, ordinary, dt, shift, mixture, seen, by, fit)
-                choice, nis, before, after = hypotheses.judge(row, bank.traffic, evidence)
+                if this_plot[0] == 0.0 and hypotheses.is_blank(row, evidence):
+                    verdict = hypotheses.passed_over(row)
+                elif is_still:
+                    motion = collapse(m, gaussian.centre(m))
+                    verdict = hypotheses.judge_repeat(row, bank.traffic, evidence, motion)
+                else:
+                    verdict = hypotheses.judge(row, bank.traffic, evidence)
+                choice, nis, before, after = verdict
                 if choice == hypotheses.FOLLOW_NEWCOMER:
                     m = mixture = all_at(load(bank.start, 0), after.state)
                     known_plots = after.plots
@@ -204,6 +214,8 @@ def run(
 
         last_plot, middle = this_plot, gaussian.centre(mixture)
         estimate = plot_errors.at_plot(collapse(mixture, middle), seen, tails, bank.tail_scale)
+        if is_weighed:
+            estimate = hypotheses.with_doubt(row, estimate, choice)
         write(out.values, i, estimate)
         out.values[LEVEL, i] = noise_level(bank, mixture, middle, dt, turning)
         out.values[NIS, i], out.status[i] = nis, status

@@ -17,6 +17,8 @@ next plot is back on course, that is the end of it. If it is 1,600 m off the sam
 alternative wins. If it and the one after make a line of their own, the newcomer wins and starts a
 segment.
 
+While a feed is frozen (see `frozen`), the alternative is that the target has really parked.
+
 The probabilities below were chosen on benchmarks/rough_radars.py.
 """
 
@@ -28,9 +30,9 @@ from trackbeam.filters.algebra.inlined import inlined, out_of_line
 from trackbeam.filters.algebra.plane import Position
 from trackbeam.filters.blocks import INIT, OUTLIER, UPDATED
 from trackbeam.filters.default.bank import Traffic
-from trackbeam.filters.default.kernel import bad_plots
+from trackbeam.filters.default.kernel import bad_plots, frozen
 from trackbeam.filters.default.kernel.bad_plots import WILD_SPAN, Evidence
-from trackbeam.filters.default.kernel.estimate import Estimate
+from trackbeam.filters.default.kernel.estimate import Estimate, admitting
 from trackbeam.filters.default.kernel.rivals import (
     RIVAL_SIZE,
     Rival,
@@ -40,6 +42,7 @@ from trackbeam.filters.default.kernel.rivals import (
     is_positive_definite,
     load_rival,
     loosened,
+    squared_sigmas,
     store_rival,
     updated,
     with_level,
@@ -69,6 +72,7 @@ _GHOST = 0.5  # Within a spell: those that follow a path of their own, as reflec
 _NEWCOMER_TO_WILD = 0.15
 _ALONGSIDE = 0.5  # The share of newcomers that move as the old target did.
 _MANOEUVRE_TO_WILD = 0.5  # For a manoeuvre beyond the traffic's.
+_HEEDED = 0.5  # The share of the speed that two plots show.
 _HARDEST_ACCELERATION = 100.0  # m/s². Crewed aircraft stop at about 9 g.
 _SPEED_STEEPNESS = 6  # Twice the traffic's top speed is 2⁶ times rarer than that speed.
 
@@ -78,6 +82,8 @@ _DOUBTFUL = 1e-3
 _LOG_DOUBTFUL = math.log(_DOUBTFUL)
 _LOG_NEGLIGIBLE = -14.0
 _MOST_MISSES = 8.0  # After so many outliers in a row, a prediction is worth less than any plot.
+_FAR_OFF_SIGMAS = 4.0
+_OLD_PLOT_SCANS = 1.5  # Midway between the last plot that was used and the one before it.
 _SPEED_OF_LIGHT = 3e8
 
 
@@ -134,6 +140,84 @@ def _note_use(row: Floats) -> None:
     row[MISSES], row[WILD_CHANCE] = 0.0, max(_WILD_FADING * row[WILD_CHANCE], WILD)
 
 
+@inlined
+def with_doubt(row: Floats, estimate: Estimate, choice: int) -> Estimate:
+    """The estimate after a plot that was weighed, with a covariance that admits the alternative."""
+    alternative = load_rival(row, ALTERNATIVE)
+    # The mixture's own tails have allowed for the chance that a plot which it used was bad.
+    if alternative.log_odds == NO_RIVAL or (choice == USE and alternative.plots == 0.0):
+        return estimate
+    odds, other = math.exp(alternative.log_odds), alternative.state
+    error = other.x - estimate.x, other.y - estimate.y, other.u - estimate.u, other.v - estimate.v
+    return admitting(estimate, error, odds / (1.0 + odds))
+
+
+@inlined
+def is_blank(row: Floats, evidence: Evidence) -> bool:
+    """Whether a plot at a range of zero stands for no position, as its target is elsewhere."""
+    return row[USED] > 1.0 and _is_far_off(evidence.plot, evidence.predicted)
+
+
+@inlined
+def _is_far_off(plot: Position, predicted: Estimate) -> bool:
+    x, y, xx, xy, yy = bad_plots.innovation(plot, predicted)
+    return squared_sigmas(x, y, xx, xy, yy)[0] > _FAR_OFF_SIGMAS**2
+
+
+@inlined
+def passed_over(row: Floats) -> Verdict:
+    """Refuse a plot that says nothing: however many such there are, they start no segment."""
+    row[MISSES] += 1.0
+    row[ALTERNATIVE] = row[NEWCOMER] = NO_RIVAL
+    nobody = load_rival(row, NEWCOMER)
+    return Verdict(REFUSE, 0.0, nobody, nobody)
+
+
+@out_of_line
+def judge_repeat(row: Floats, traffic: Traffic, evidence: Evidence, before: Estimate) -> Verdict:
+    """As `judge`, for a plot that repeats the last. `before` has the motion at that one."""
+    alternative = load_rival(row, ALTERNATIVE)
+    if _is_frozen(row, alternative):
+        parks = alternative.log_odds + evidence.dt / frozen.LASTS_S
+    elif frozen.is_left_behind(evidence, row[MISSES]):
+        parks = _odds_of_parking(row, traffic, evidence, before)
+    else:
+        return judge(row, traffic, evidence)
+    if not -math.inf < parks < 0.0:
+        if row[MISSES] > 0.0:  # The track has overrun a target that has stopped.
+            return Verdict(RESTART, 0.0, alternative, alternative)
+        return judge(row, traffic, evidence)
+    # Its speed is too low to show in a scan.
+    creep = (evidence.ordinary.xx + evidence.ordinary.yy) / (1.0 + evidence.dt**2)
+    parked = Rival(parks, traffic.newcomer_level, 1.0, first_seen(evidence.ordinary, creep))
+    verdict = passed_over(row)
+    store_rival(row, ALTERNATIVE, parked)
+    row[WILD_CHANCE] = WILD  # If the plot was refused the first time too, it was old and not wild.
+    return verdict
+
+
+@inlined
+def _is_frozen(row: Floats, alternative: Rival) -> bool:
+    """Whether the last plot was refused as frozen. No other alternative to a refusal is at rest."""
+    return row[MISSES] > 0.0 and alternative.log_odds > NO_RIVAL and _speed(alternative.state) == 0
+
+
+@inlined
+def _odds_of_parking(row: Floats, traffic: Traffic, evidence: Evidence, before: Estimate) -> float:
+    """The log odds that a position which has begun to repeat is true, against its being frozen."""
+    misses, cruising, other = row[MISSES], before, load_rival(row, ALTERNATIVE)
+    # A refused plot that lies behind the last one used is an old one, and shows no braking.
+    has_fallen_short = misses > 0.0 and frozen.scans_behind(evidence) < misses + _OLD_PLOT_SCANS
+    if other.log_odds > _LOG_DOUBTFUL and other.plots == 0.0:  # It does without the last plot.
+        cruising = coasted(other.state, evidence.dt, evidence.shift)
+        lead = (cruising.x - before.x) * cruising.u + (cruising.y - before.y) * cruising.v
+        has_fallen_short = lead > 0.0
+    # A last plot that fell short shows braking, or else was already old when it came.
+    if has_fallen_short and frozen.could_have_stopped(cruising, traffic, evidence.dt, misses):
+        return 0.0
+    return frozen.odds_of_parking(cruising, evidence.ordinary)
+
+
 @out_of_line
 def judge(row: Floats, traffic: Traffic, evidence: Evidence) -> Verdict:
     """Weigh a plot, and leave in `row` the accounts that the verdict does not follow.
@@ -172,7 +256,14 @@ def judge(row: Floats, traffic: Traffic, evidence: Evidence) -> Verdict:
     # A plot that a moving track can use is no reason to look for another target. But any second
     # plot can be used, and it may well be the first plot that was wild.
     arrival = Rival(arrives if row[USED] == 1.0 else NO_RIVAL, traffic.newcomer_level, 1.0, unknown)
-    _keep(row, Rival(refuses, evidence.level, 0.0, predicted), arrival, best)
+    opposite = Rival(refuses, evidence.level, 0.0, predicted)
+    if row[USED] == 1.0 and best == uses and _is_far_off(evidence.ordinary, predicted):
+        # If the track takes a second plot for poor and hardly heeds it, the risk is not that the
+        # plot is wild, but that the target is far faster than the traffic.
+        stranger = _manoeuvre(row, traffic, evidence, miss)
+        if stranger.log_odds > NO_RIVAL and evidence.speed_after < _HEEDED * _speed(stranger.state):
+            opposite = stranger
+    _keep(row, opposite, arrival, best)
     if best == alternative_after.log_odds:
         row[WILD_CHANCE] = _WILD_AGAIN if alternative.plots == 0.0 else _WILD_AT_START
         _note_use(row)
@@ -275,7 +366,8 @@ def _speed_odds(traffic: Traffic, before: float, after: float) -> float:
 @inlined
 def _note_refusal(row: Floats, miss: Position) -> None:
     squared = miss.x * miss.x + miss.y * miss.y
-    row[WILD_SIZE] = math.sqrt(row[WILD_SIZE] * squared) if row[MISSES] > 0.0 else squared
+    is_spell = row[MISSES] > 0.0 and row[WILD_SIZE] > 0.0
+    row[WILD_SIZE] = math.sqrt(row[WILD_SIZE] * squared) if is_spell else squared
     row[MISSES] += 1.0
     row[WILD_CHANCE] = _WILD_AGAIN
 

@@ -4,10 +4,12 @@ They describe one state from different plots, so their product, component by com
 it from all the plots.
 """
 
+import math
 from typing import NamedTuple
 
 from trackbeam.filters.algebra.inlined import inlined
-from trackbeam.filters.algebra.lanes import Lanes
+from trackbeam.filters.algebra.lanes import Lanes, exp, sqrt, total
+from trackbeam.filters.algebra.plane import Position
 from trackbeam.filters.default.kernel.gaussian import (
     Mixture,
     Symmetric,
@@ -62,6 +64,20 @@ def fuse(ours: Mixture, theirs: Mixture, turning: bool) -> Mixture:
     )
     weight = reweighed(ours.weight * theirs.weight, by_x * by_y * by_u * by_v, distance)
     return Mixture(weight, m, floored(p, ours.cov))
+
+
+@inlined
+def gap_between(ours: Mixture, theirs: Mixture) -> tuple[Position, float]:
+    """Their position less ours, and the density (m⁻²) of that if both are right."""
+    dx, dy = theirs.mean.x - ours.mean.x, theirs.mean.y - ours.mean.y
+    a, b = ours.cov, floored(theirs.cov, theirs.cov)
+    xx, xy, yy = a.xx + b.xx, a.xy + b.xy, a.yy + b.yy
+    by = 1.0 / (xx * yy - xy * xy)
+    distance = (dx * dx * yy - 2.0 * dx * dy * xy + dy * dy * xx) * by
+    w = ours.weight * theirs.weight
+    w = w * (1.0 / total(w))
+    gap = Position(total(w * dx), total(w * dy), total(w * xx), total(w * xy), total(w * yy))
+    return gap, total(w * sqrt(by) * exp(-0.5 * distance)) * (1.0 / math.tau)
 
 
 @inlined

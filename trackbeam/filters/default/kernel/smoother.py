@@ -5,6 +5,9 @@ mixture starts at the last plot knowing next to nothing, and takes in the plots 
 plot the two are multiplied, so the noise level is judged from both sides, and a turn is placed
 where it began and not where it was noticed. With one level this is the
 Rauch-Tung-Striebel smoother.
+
+The two may put the target in different places, where one of them has been led off by wild plots.
+Their product would then be a dash from one place to the other, so the forward estimate stands.
 """
 
 import functools
@@ -26,9 +29,17 @@ from trackbeam.filters.blocks import (
     blank_estimates,
 )
 from trackbeam.filters.default.bank import Bank, bank_for
-from trackbeam.filters.default.kernel import forward, gaussian
-from trackbeam.filters.default.kernel.estimate import LEVEL, Estimate, collapse, noise_level, write
+from trackbeam.filters.default.kernel import bad_plots, forward, gaussian
+from trackbeam.filters.default.kernel.estimate import (
+    LEVEL,
+    Estimate,
+    admitting,
+    collapse,
+    noise_level,
+    write,
+)
 from trackbeam.filters.default.kernel.gaussian import Mixture
+from trackbeam.filters.default.kernel.hypotheses import WILD
 from trackbeam.filters.default.kernel.measurement import corrected, weigh
 from trackbeam.filters.default.kernel.motion import predict
 from trackbeam.filters.default.kernel.plot_errors import (
@@ -37,12 +48,13 @@ from trackbeam.filters.default.kernel.plot_errors import (
     surplus_of,
     without_lag,
 )
-from trackbeam.filters.default.kernel.product import fuse
+from trackbeam.filters.default.kernel.product import fuse, gap_between
 from trackbeam.filters.default.kernel.record import load_shape, load_tails
 from trackbeam.filters.default.kernel.sighting import Sighting
 from trackbeam.filters.windows import LONGEST_WINDOW, Windows
 
 _VAGUE = 1e5  # The backward mixture starts with this many times the forward one's variance.
+_WILD_TO_POOR = 0.3  # A radar with many poor plots leads its tracks off more often.
 _XX, _YY, _UU, _VV = (Estimate._fields.index(name) for name in ("xx", "yy", "uu", "vv"))
 
 
@@ -118,6 +130,7 @@ def _run_back(
     first, finished, end = window
     later, is_running = _vague(out.values, end - 1), False
     transitions = load_matrix(bank.transitions)
+    wild_chance = max(WILD, _WILD_TO_POOR * bank.tail_share)
     for i in range(end - 1, first, -1):
         trace, dt = traces[i % LONGEST_WINDOW], plots.interval_s[i]
         if out.status[i] == INIT:
@@ -132,9 +145,7 @@ def _run_back(
         if not is_running:
             continue
 
-        if trace[
-            forward.TRACE_HAS_JUMPED
-        ]:  # Later plots tell the earlier motion, but not the place.
+        if trace[forward.TRACE_HAS_JUMPED]:  # Later plots tell the earlier motion, not the place.
             # Not from the estimate, which is smoothed by now in some windows and not in others.
             seen = _load_sighting(trace)
             vague = _VAGUE * (seen.along + seen.across)
@@ -151,13 +162,20 @@ def _run_back(
         if i > finished:
             continue
 
-        both = fuse(gaussian.load_mixture(trace, forward.TRACE_MIXTURE, turning), later, turning)
+        both = gaussian.load_mixture(trace, forward.TRACE_MIXTURE, turning)
+        gap, density = gap_between(both, later)
+        is_conflict = density < wild_chance * bad_plots.anywhere(gap)
+        if not is_conflict:
+            both = fuse(both, later, turning)
         middle = gaussian.centre(both)
         earlier = traces[(i - 1) % LONGEST_WINDOW]
         seen, tails = _load_sighting(earlier), load_tails(earlier, forward.TRACE_TAILS)
         if not earlier[forward.TRACE_IS_USED]:
             seen = without_lag(seen)
-        write(out.values, i - 1, at_plot(collapse(both, middle), seen, tails, bank.tail_scale))
+        estimate = at_plot(collapse(both, middle), seen, tails, bank.tail_scale)
+        if is_conflict:  # Either side may be the one that is right.
+            estimate = admitting(estimate, (gap.x, gap.y, 0.0, 0.0), 0.5)
+        write(out.values, i - 1, estimate)
         out.values[LEVEL, i - 1] = noise_level(bank, both, middle, dt, turning)
 
 

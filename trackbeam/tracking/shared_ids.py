@@ -1,0 +1,184 @@
+"""Finding an id that several targets use at once, such as a ship's default MMSI.
+
+The filter follows one of the targets, and refuses the others' plots. Calibration must leave such a
+track out, and the user is warned of it.
+
+Where a track's plots lie side by side, it shows by leaping to and fro. But a stream's step may hold
+only one plot of a track. So the plots that are refused are also counted by where they lie: wild
+plots scatter, and a second target's fall together. The counts are among the signs of `judgement`.
+"""
+
+import json
+from collections import Counter
+from collections.abc import Iterator, Mapping
+from typing import NamedTuple
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from trackbeam.arrays import Floats, Mask
+from trackbeam.schema.columns import value_counts
+from trackbeam.schema.detections import microseconds
+from trackbeam.schema.sigmas import SIGMA_COLUMNS
+from trackbeam.times.units import SECOND
+from trackbeam.tracking.keys import identify
+
+_LOOK_BACK = 8  # Plots. One target may report many times as often as another.
+_USUAL_STEP = 0.6  # A quantile of the distances from each plot to the nearest of those before it.
+_LEAP = 4.0  # Times that. Noise alone makes such a leap once in a few hundred plots.
+# One target's plots may hop so far, by multipath or from bow to stern.
+_ONE_TARGET_M, _ONE_TARGET_STEPS = 200.0, 100.0
+_LEAST_RETURNS, _RETURNING_SHARE = 3, 0.1
+
+_PREFIX = "elsewhere "
+_COLUMNS = [
+    *("sensor_id", "track_id", "time", "status", "nis", "range_m", *SIGMA_COLUMNS),
+    *("plot_x_m", "plot_y_m", "x_m", "y_m", "vx_mps", "vy_mps"),
+]
+_FAR_SIGMAS, _LEAST_NIS = 10.0, 100.0
+_FEW_PLOTS = 5  # A track with no more far plots than this is not searched for leaps.
+_ON_THE_PATH = 0.995  # A cosine. Frozen, stale and mistimed plots lie along their target's path.
+_SECTORS, _PERIOD_US = 16, 3600 * SECOND
+_CONVINCING_PLOTS = 10
+# A stream stores its counts at every step, so they must stay few.
+_MOST_NAMED, _MOST_SUSPECTS = 5, 48
+
+
+class _Place(NamedTuple):
+    """Where and when some of a track's plots lay, as seen from its estimates."""
+
+    sensor_id: str
+    track_id: str
+    period: int
+    ring: int  # The distance, as a power of two.
+    sector: int
+
+
+def is_shared(x: Floats, y: Floats, is_first: Mask, least_leap: Floats | None = None) -> Mask:
+    """The plots of each stretch that leaps to and fro. `is_first` marks where stretches begin.
+
+    A parked target's plots may hop about too, so a leap must be longer than `least_leap`. By
+    default that is judged from the steps of all the stretches.
+    """
+    stretch, count = is_first.cumsum() - 1, len(is_first)
+    apart = np.full((_LOOK_BACK, count), np.inf)
+    for back in range(1, min(_LOOK_BACK + 1, count)):
+        distance = np.hypot(x[back:] - x[:-back], y[back:] - y[:-back])
+        apart[back - 1, back:] = np.where(stretch[back:] == stretch[:-back], distance, np.inf)
+    nearest, sizes = apart.min(axis=0), np.bincount(stretch)
+    if least_leap is None:
+        moves = nearest[(nearest > 0) & (nearest < np.inf)]
+        step = np.median(moves) if len(moves) else 0.0
+        least_leap = np.minimum(_ONE_TARGET_STEPS * step, _ONE_TARGET_M)
+    in_order = nearest[np.lexsort((nearest, stretch))]
+    usual = in_order[np.flatnonzero(is_first) + (_USUAL_STEP * (sizes - 1)).astype(int)]
+    leaps = np.flatnonzero(~is_first & (apart[0] > np.maximum(_LEAP * usual[stretch], least_leap)))
+    # The leap after a wild plot is a return too, but the leap to that plot is not.
+    is_return = apart[0, leaps] > _LEAP * nearest[leaps]
+    twice = leaps[1:][is_return[1:] & is_return[:-1]]
+    returns = np.bincount(stretch[twice], minlength=len(sizes))
+    return np.asarray(returns >= np.maximum(_RETURNING_SHARE * sizes, _LEAST_RETURNS))[stretch]
+
+
+def sharing_signs(estimates: pa.Table) -> Counter[str]:
+    """The signs of shared ids in these estimates. Merged signs go through `with_few_suspects`."""
+    is_far = np.abs(_misses(estimates)) > _FAR_SIGMAS * _noise(estimates)
+    if not is_far.any():
+        return Counter()
+    far = estimates.select(_COLUMNS).filter(is_far)
+    places = _second_places(far)
+    suspects = [name for name, count in value_counts(far["track_id"]).items() if count > _FEW_PLOTS]
+    if suspects:
+        rows = pc.is_in(estimates["track_id"], pa.array(suspects, pa.string()))
+        for sensor_id, track_id in _leaping(estimates.select(_COLUMNS).filter(rows)):
+            places[_Place(sensor_id, track_id, 0, 0, 0)] = _CONVINCING_PLOTS
+    return _as_signs(places)
+
+
+def _misses(estimates: pa.Table) -> np.ndarray:
+    return _vectors(estimates, "plot_x_m", "plot_y_m") - _vectors(estimates, "x_m", "y_m")
+
+
+def _vectors(estimates: pa.Table, east: str, north: str) -> np.ndarray:
+    vectors = np.empty(len(estimates), complex)
+    vectors.real, vectors.imag = estimates[east].to_numpy(), estimates[north].to_numpy()
+    return vectors
+
+
+def _noise(estimates: pa.Table) -> Floats:
+    """The size of each plot's error, in metres, as it was given."""
+    along, degrees = (estimates[name].to_numpy() for name in SIGMA_COLUMNS)
+    across = np.radians(degrees) * estimates["range_m"].to_numpy()
+    return np.asarray(np.sqrt(along * along + across * across))
+
+
+def _leaping(estimates: pa.Table) -> set[tuple[str, str]]:
+    """The sensor and id of each track that leaps to and fro within some period."""
+    tracks, times = identify(estimates)[0], microseconds(estimates)
+    order = np.lexsort((times, tracks))
+    estimates, stretches = estimates.take(order), (tracks[order], times[order] // _PERIOD_US)
+    is_first = np.diff(stretches, prepend=-1).any(axis=0)
+    # Only ranges are searched, as one target's azimuths may scatter widely for a spell.
+    ranges, sigmas = (estimates[name].to_numpy() for name in ("range_m", SIGMA_COLUMNS[0]))
+    least_leap = np.maximum(_FAR_SIGMAS * sigmas, _ONE_TARGET_M)
+    found = estimates.filter(is_first & is_shared(ranges, 0.0 * ranges, is_first, least_leap))
+    return set(zip(found["sensor_id"].to_pylist(), found["track_id"].to_pylist(), strict=True))
+
+
+def _second_places(far: pa.Table) -> dict[_Place, int]:
+    """How many plots were refused in each place."""
+    miss, velocity = _misses(far), _vectors(far, "vx_mps", "vy_mps")
+    is_aside = np.abs((miss * velocity.conj()).real) <= _ON_THE_PATH * np.abs(miss * velocity)
+    counts = is_aside & np.asarray(pc.equal(far["status"], "outlier"))
+    counts &= far["nis"].to_numpy() > _LEAST_NIS
+    far, miss = far.filter(counts), miss[counts]
+    places = zip(
+        far["sensor_id"].to_pylist(),
+        far["track_id"].to_pylist(),
+        (microseconds(far) // _PERIOD_US).tolist(),
+        np.floor(np.log2(np.abs(miss))).astype(int).tolist(),
+        (np.rint(np.angle(miss) / (2 * np.pi) * _SECTORS).astype(int) % _SECTORS).tolist(),
+        strict=True,
+    )
+    return dict(Counter(map(_Place._make, places)))
+
+
+def with_few_suspects(signs: Counter[str]) -> Counter[str]:
+    """The signs, less the places that are least likely to prove to be a second target's."""
+    others = {key: count for key, count in signs.items() if not key.startswith(_PREFIX)}
+    return signs if len(others) == len(signs) else Counter(others) + _as_signs(_places(signs))
+
+
+def shared_ids(signs: Mapping[str, int]) -> Iterator[str]:
+    """A warning for each track that seems to be several targets."""
+    for sensor_id, track_id in _convicted(_places(signs)):
+        yield (
+            f"Track {track_id!r}{f' of radar {sensor_id!r}' if sensor_id else ''} keeps getting "
+            "plots from a second place, so several targets seem to share its id. Its estimates "
+            "follow one of them at a time; give each its own id with --column track_id=HEADER."
+        )
+
+
+def _places(signs: Mapping[str, int]) -> dict[_Place, int]:
+    return {
+        _Place(*json.loads(key.removeprefix(_PREFIX))): count
+        for key, count in signs.items()
+        if key.startswith(_PREFIX)
+    }
+
+
+def _convicted(places: Mapping[_Place, int]) -> dict[tuple[str, str], _Place]:
+    """The first few tracks that have a convincing place, each with one such place."""
+    found = {place[:2]: place for place in sorted(places) if places[place] >= _CONVINCING_PLOTS}
+    return dict(list(found.items())[:_MOST_NAMED])
+
+
+def _as_signs(places: Mapping[_Place, int]) -> Counter[str]:
+    """Of the places that do not yet convince, the latest are kept: the fullest, then farthest."""
+    suspects = sorted(
+        (place for place, count in places.items() if count < _CONVINCING_PLOTS),
+        key=lambda place: (-place.period, -places[place], -place.ring, place),
+    )
+    kept = [*_convicted(places).values(), *suspects[:_MOST_SUSPECTS]]
+    return Counter({_PREFIX + json.dumps(place): places[place] for place in kept})
