@@ -19,11 +19,11 @@ import pyarrow.compute as pc
 from trackbeam.config import Config
 from trackbeam.errors import TrackbeamError
 from trackbeam.formats.asterix import MessageReader
+from trackbeam.formats.kept_values import kept_text
 from trackbeam.formats.nmea import Log, is_nmea_message
 from trackbeam.formats.normalise import check_rows, laid_out
 from trackbeam.formats.rows import read_json
 from trackbeam.formats.tables import lengths
-from trackbeam.formats.tables.objects import to_text
 from trackbeam.schema.detections import (
     KEPT_PREFIX,
     TIMESTAMP,
@@ -31,7 +31,7 @@ from trackbeam.schema.detections import (
     join_tables,
     rejected_rows,
 )
-from trackbeam.schema.python_values import python_values
+from trackbeam.schema.python_values import for_json, python_values
 from trackbeam.times.times_of_day import DayClock
 
 MAX_UNPACKED_BYTES = 64 << 20
@@ -49,10 +49,18 @@ class Readers:
 
     asterix: MessageReader = field(default_factory=MessageReader)
     nmea: Log = field(default_factory=Log)
+    # The state from before a batch that mixes formats, which may have to be read again.
+    saved: dict[str, Any] | None = None
 
     @classmethod
     def from_dict(cls, state: Mapping[str, Any]) -> "Readers":
         return cls(MessageReader(state.get("asterix")), Log(state.get("nmea")))
+
+    def save(self) -> None:
+        self.saved = self.saved or self.to_dict()
+
+    def rewound(self) -> "Readers":
+        return Readers.from_dict(self.saved) if self.saved else self
 
     def to_dict(self) -> dict[str, Any]:
         """The state as JSON values."""
@@ -105,6 +113,8 @@ def _decode(
     runs: dict[int, list[slice]] = {}
     for start, stop in itertools.pairwise(cuts):
         runs.setdefault(kinds[start], []).append(slice(start, stop))
+    if readers and len(runs) > 1:
+        readers.save()
     readings = []
     for kind, slices in runs.items():
         own = list(itertools.chain.from_iterable(messages[each] for each in slices))
@@ -168,7 +178,7 @@ def _json_values(column: pa.ChunkedArray) -> pa.Array:
     elif values.type == pa.string() and not pc.match_substring_regex(values, _ESCAPED).true_count:
         texts = pc.binary_join_element_wise('"', values, '"', "")
     else:
-        texts = pa.array([orjson.dumps(value, default=str) for value in values.to_pylist()])
+        texts = pa.array([orjson.dumps(value, default=for_json) for value in values.to_pylist()])
     return texts.cast(pa.large_binary()).fill_null(b"null")
 
 
@@ -268,5 +278,5 @@ def _with_kept_text(detections: pa.Table) -> pa.Table:
             column = detections.column(index)
             if pa.types.is_temporal(spec.type):  # Python's own types hold a narrower range.
                 column = column.cast(pa.string())
-            detections = detections.set_column(index, spec.name, to_text(python_values(column)))
+            detections = detections.set_column(index, spec.name, kept_text(python_values(column)))
     return detections

@@ -6,7 +6,6 @@ they asked out of order, it works the days out again in order, and on the rare o
 then differs, the batch is read a second time with those answers.
 """
 
-import copy
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
@@ -42,7 +41,7 @@ class BatchClock(DayClock):
         self, days: StampedDays, offsets: Sequence[int], stamps: Floats, are_old: Mask, source: str
     ) -> None:
         super().__init__(days.date)
-        self.days, self._before, self._source = copy.deepcopy(days), days, source
+        self.days, self._before, self._source = days.copy(), days, source
         self._offsets, self._stamps, self._are_old = offsets, stamps, are_old
         self._asking: tuple[Indices, Sequence[int] | None] = np.zeros(0, np.int64), None
         self._questions: list[_Question] = []
@@ -78,7 +77,7 @@ class BatchClock(DayClock):
         seconds, sensors, stamps, messages, rows, given = zip(*self._questions, strict=True)
         names = pa.concat_arrays(list(map(_names, sensors, map(len, seconds))))
         order = np.lexsort((np.concatenate(rows), np.concatenate(messages)))
-        self.days, right = copy.deepcopy(self._before), np.empty(len(order), np.int64)
+        self.days, right = self._before.copy(), np.empty(len(order), np.int64)
         right[order] = self.days.stamped(
             np.concatenate(seconds)[order],
             names.take(order),

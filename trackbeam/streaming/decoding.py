@@ -81,14 +81,13 @@ class Decoder:
         newest = np.fmax(np.fmax.accumulate(stamps), own.newest_stamp)
         are_old = stamps < newest - _OLD_SECONDS
 
-        before, clock = (
-            own.to_dict(),
-            BatchClock(own.days, messages.offsets, stamps, are_old, source),
-        )
+        clock = BatchClock(own.days, messages.offsets, stamps, are_old, source)
         reading = self._read(own, messages, stamps, are_old, source, clock)
         if clock.put_in_order():
-            own = self._partitions[partition] = _Partition.from_dict(before, self._trusts_stamps)
+            own.live, own.recorded = own.live.rewound(), own.recorded and own.recorded.rewound()
             reading = self._read(own, messages, stamps, are_old, source, clock)
+        for readers in filter(None, (own.live, own.recorded)):
+            readers.saved = None
         reading.notices += clock.notices()
         own.days, own.newest_stamp = clock.days, float(newest[-1])
         yield reading
@@ -110,6 +109,7 @@ class Decoder:
             return read(messages.values, messages.offsets, stamps, own.live)
         own.recorded, readings = own.recorded or Readers(), []
         for wanted, readers in ((~are_old, own.live), (are_old, own.recorded)):
+            readers.save()
             rows = np.flatnonzero(wanted)
             values, offsets = (
                 [messages.values[n] for n in rows],

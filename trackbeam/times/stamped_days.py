@@ -14,6 +14,7 @@ day is placed by the first of these rules that applies:
 A time is placed by those before it alone, so it does not matter how the feed is cut into batches.
 """
 
+import copy
 import datetime as dt
 import math
 from typing import Any
@@ -71,6 +72,14 @@ class StampedDays(DayClock):
         micros = self.timestamps(seconds, sensors, source, in_order=True)
         self._stamps, self._are_old = np.empty(0), np.empty(0, bool)
         return micros
+
+    def copy(self) -> "StampedDays":
+        """A stream makes one for each fetch, and this is far quicker than a deep copy."""
+        other = copy.copy(self)
+        for name, value in vars(self).items():
+            if isinstance(value, np.ndarray | dict):
+                setattr(other, name, value.copy())
+        return other
 
     def lead(self) -> float:
         """The last time minus its stamp, in seconds; NaN if there was none."""

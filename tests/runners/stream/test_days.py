@@ -15,6 +15,7 @@ from hypothesis import strategies as st
 from benchmarks.asterix_writer import write_cat048
 from tests.plots import CONFIG
 from tests.runners.stream.simulated import job_in
+from trackbeam.formats.messages import join_readings
 from trackbeam.output.summary import Tally
 from trackbeam.queues.address import parse_url
 from trackbeam.queues.interface import Fetch, Messages
@@ -224,6 +225,22 @@ def test_a_partition_that_begins_days_later_is_on_the_day_of_the_others(date):
         (reading,) = decoder.decode(partition, Messages([text(time % DAY)], [0], [TODAY + time]))
         times.append(microseconds(reading.detections)[0] // 10**6)
     assert times[1] - times[0] == 3 * DAY + HOUR
+
+
+def test_a_batch_that_is_read_twice_moves_the_ship_only_once():
+    """The JSON is read first, but the ship's first time is the one that begins the first day."""
+    sailing = [sentence(DAY - 40), sentence(DAY - 10)]
+    feed = [b"$GPVTG,90.0,T,,M,10.0,N,,K,A", *sailing, text(5), text(9), sentence(20)]
+    feed.insert(0, b'{"track_id": "7", "time": 0, "range_m": 9e3, "azimuth_deg": 1}')
+
+    def read(*pieces):
+        decoder, found = Decoder(ADDRESS, CONFIG, {}), []
+        for rows in pieces:
+            found += decoder.decode(0, Messages([feed[n] for n in rows], list(rows)))
+        rows = join_readings(found).detections.select(["time", "sensor_x_m"])
+        return rows.to_pylist(), decoder.to_dict()["intake"][0]["nmea"]
+
+    assert read(range(7)) == read(*([n] for n in range(7)))
 
 
 def troubled_feed(random):

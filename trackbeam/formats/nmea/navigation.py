@@ -5,6 +5,7 @@ lowest rank is the most trusted. Field numbers are those of IEC 61162-1.
 """
 
 import datetime as dt
+import functools
 import math
 from typing import NamedTuple
 
@@ -20,6 +21,7 @@ OF_RECEIVER, OVER_GROUND, FROM_FIXES, THROUGH_WATER, FORESEEN = range(5)
 
 _TIME_FIELDS = {"RMC": 1, "ZDA": 1, "GGA": 1, "GNS": 1, "GLL": 5}
 _LATITUDE_FIELDS = {"RMC": 3, "GGA": 2, "GNS": 2, "GLL": 1}
+_VARIATION_FIELDS = {"HDG": 4, "RMC": 10, "HVM": 1, "HVD": 1}
 _NOT_MEASURED = set("NSME")  # Mode indicators: no fix, simulated, manual and estimated.
 _GGA_NOT_MEASURED = ("", "0", "6", "7", "8")  # Blank, no fix, estimated, manual, simulated.
 _YEARS = range(1981, 2200)  # A receiver that has just been switched on says 1980, GPS's epoch.
@@ -70,14 +72,20 @@ def told_time(sentence: Sentence) -> float:
     return seconds + (date - EPOCH_DAY).days * DAY_SECONDS if date.year in _YEARS else math.nan
 
 
-def told_date(sentence: Sentence) -> dt.date | None:
+def date_fields(sentence: Sentence) -> tuple[str, ...]:
+    """The day, the month and the year as they are written; nothing if it has no date."""
     fields = sentence.fields
-    if sentence.kind == "ZDA":
-        parts = fields[2:5]
-    elif sentence.kind == "RMC" and len(fields[9]) == 6:
-        parts = [fields[9][:2], fields[9][2:4], fields[9][4:]]
-    else:
-        return None
+    if sentence.kind == "RMC" and len(fields[9]) == 6:
+        return fields[9][:2], fields[9][2:4], fields[9][4:]
+    return tuple(fields[2:5]) if sentence.kind == "ZDA" else ()
+
+
+def told_date(sentence: Sentence) -> dt.date | None:
+    return _date_of(parts) if (parts := date_fields(sentence)) else None
+
+
+@functools.lru_cache(maxsize=16)  # A log repeats its date every second.
+def _date_of(parts: tuple[str, ...]) -> dt.date | None:
     try:
         return EPOCH_DAY + dt.timedelta(day_number("/".join(parts), "dmy"))
     except DateError:
@@ -92,11 +100,10 @@ def position(sentence: Sentence) -> Ranked | None:
     return Ranked(int(sentence.kind == "GLL"), place) if place and any(place) else None
 
 
-def position_slack(sentence: Sentence) -> float:
+def position_slack(sentence: Sentence, has_time: bool) -> float:
     """Metres by which a sentence's position may differ from the ship's, and be sound."""
     decimals = sentence.fields[_LATITUDE_FIELDS[sentence.kind]].partition(".")[2]
-    is_fine = len(decimals) > 2 and not math.isnan(told_time_of_day(sentence))
-    return _FINE_SLACK if is_fine else _COARSE_SLACK
+    return _FINE_SLACK if has_time and len(decimals) > 2 else _COARSE_SLACK
 
 
 def velocity(sentence: Sentence) -> Ranked | None:
@@ -144,7 +151,7 @@ def variation(sentence: Sentence) -> Ranked | None:
     """
     kind, fields = sentence.kind, sentence.fields
     rank, angle = 0, math.nan
-    if at := {"HDG": 4, "RMC": 10, "HVM": 1, "HVD": 1}.get(kind):
+    if (at := _VARIATION_FIELDS.get(kind)) and fields[at]:
         angle = signed_number(*fields[at : at + 2])
     elif kind == "VTG" and fields[2:5:2] == ["T", "M"] and number(fields[3]):
         rank, angle = 1, (number(fields[1]) - number(fields[3]) + 180) % 360 - 180

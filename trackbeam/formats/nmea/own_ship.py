@@ -141,13 +141,14 @@ class OwnShip:
             north, east = datum = self._datum_of_receiver(equipment)
             latitude = min(max(found.value[0] - north, -90.0), 90.0)
             fix = Fix(source, at, latitude, found.value[1] - east)
-            if self._hear("position", source, found._replace(value=[*fix.degrees]), at, True):
+            if self._hear("position", source, Ranked(found.rank, [*fix.degrees]), at, True):
                 is_clock_reset = offset not in (None, self.clock.offsets.get(source))
-                self._take_fix(fix, datum, is_clock_reset, navigation.position_slack(sentence))
+                slack_m = navigation.position_slack(sentence, not math.isnan(seconds))
+                self._take_fix(fix, datum, is_clock_reset, slack_m)
         found = navigation.velocity(sentence)
         if found and not (self._is_in_doubt and self._is_sudden(found.value)):
             self._hear("velocity", source, found, at, is_timed)
-        variation = self._best("variation")
+        variation = self.heard["variation"] and self._best("variation")
         if found := navigation.heading(sentence, variation[1].value[0] if variation else math.nan):
             self._hear("heading", source, found, at, is_timed)
         self.has_speed_log_run |= navigation.speed_through_water(sentence) > UNDER_WAY_MPS
@@ -286,6 +287,8 @@ class OwnShip:
 
     def _datum_of_receiver(self, equipment: str) -> list[float]:
         """Its own DTM's offset, or else that of a DTM which is no other receiver's."""
+        if not self.datums:
+            return NO_OFFSET
         shared = (offset for name, offset in self.datums.items() if name not in self.positioners)
         return self.datums.get(equipment) or next(shared, NO_OFFSET)
 
@@ -302,14 +305,16 @@ class OwnShip:
         )
         is_reckoned = self.velocity is not None and not self.is_lost
         # A first DTM may come after fixes that were already in its datum, so this is no step.
-        if is_same_run and distance(datum, self.datum_of_fix) > _SAME_DATUM_M:
+        is_new = datum != self.datum_of_fix and distance(datum, self.datum_of_fix) > _SAME_DATUM_M
+        if is_same_run and is_new:
             is_same_run, is_reckoned = False, True
         self.datum_of_fix = datum
         if is_clock_reset:
             is_same_run = is_reckoned = False
-        x, y = self.place(new.at)[:2]
+        east, north = self._displacement(new.at - self.clock.elapsed)
+        x, y = self.x + east, self.y + north
         if last and is_same_run:
-            verdict = self.jumps.judge(last, new._replace(x=x, y=y), slack_m)
+            verdict = self.jumps.judge(last, Fix(*new[:4], x, y), slack_m)
             if verdict is not Verdict.SAILED:
                 self._tell_of_jump(new, verdict)
                 is_same_run, is_reckoned = False, True

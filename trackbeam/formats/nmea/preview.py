@@ -115,7 +115,8 @@ def _foreseen(entries: Sequence[Entry]) -> list[tuple[Sentence, str]]:
 def _missed_rollovers(moment: float, entries: Sequence[Entry]) -> float:
     """Seconds by which the log's first date is behind, if another receiver shows that it is."""
     dated = (each for _, each in _sound(entries) if each.kind in ("RMC", "ZDA"))
-    times = (navigation.told_time(each) for each in dated if not navigation.is_void(each))
+    by_date = {navigation.date_fields(each): each for each in dated if not navigation.is_void(each)}
+    times = map(navigation.told_time, by_date.values())
     return max([0.0, *(rollovers(time - moment) for time in times if time >= DATED)])
 
 

@@ -7,6 +7,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from trackbeam.errors import TrackbeamError
+from trackbeam.formats.kept_values import as_type, is_bytes
 from trackbeam.formats.tables import cells
 from trackbeam.schema.detections import KEPT_PREFIX
 
@@ -81,7 +82,9 @@ def with_kept_types(detections: pa.Table, kept: pa.Schema, mark: str = ".") -> p
         index = detections.schema.get_field_index(KEPT_PREFIX + field.name)
         column = detections.column(index)
         if column.type != field.type:
-            if column.type == pa.string() and not pa.types.is_binary(field.type):
+            if field.type == pa.string() and is_bytes(column.type):
+                column = as_type(column, field.type)
+            elif column.type == pa.string() and not pa.types.is_binary(field.type):
                 column = pc.replace_substring(cells.present(cells.plain(column)), mark, ".")
             column = column.cast(field.type, safe=not pa.types.is_floating(field.type))
             detections = detections.set_column(index, KEPT_PREFIX + field.name, column)

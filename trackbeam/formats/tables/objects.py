@@ -18,6 +18,7 @@ from trackbeam.formats.tables.cells import EXACT_FLOATS
 from trackbeam.formats.tables.nested import flattened
 from trackbeam.formats.tables.pieces import Broken
 from trackbeam.formats.tables.vocabulary import headers_called
+from trackbeam.schema.python_values import for_json
 
 _NONE = type(None)
 _TYPES = (
@@ -76,7 +77,7 @@ def loads(message: bytes | str) -> Any:
 
 def to_json(value: Any) -> str:
     try:
-        return _encodable(json.dumps(value, default=str, ensure_ascii=False))
+        return _encodable(json.dumps(value, default=for_json, ensure_ascii=False))
     except (TypeError, ValueError, RecursionError):
         return f"({type(value).__name__})"
 

@@ -23,7 +23,7 @@ from trackbeam.formats.tables.layout import Column, Layout
 from trackbeam.formats.tables.time_column import apply_dates, read_times
 from trackbeam.formats.tables.vocabulary import SCALES, stated_zone, unit_pattern
 from trackbeam.schema.detections import KEPT_PREFIX, TIMESTAMP, rejected_rows
-from trackbeam.schema.python_values import python_values
+from trackbeam.schema.python_values import for_json, python_values
 from trackbeam.times.instants import Fault, Kind, to_utc, utc_offsets
 from trackbeam.times.numbers import refuse_coarse_floats
 from trackbeam.times.times_of_day import NO_TIME, DayClock
@@ -223,7 +223,7 @@ class RowCheck:
             ) from None
 
 
-_to_json = json.JSONEncoder(default=str, ensure_ascii=False).encode
+_to_json = json.JSONEncoder(default=for_json, ensure_ascii=False).encode
 
 
 def _as_read(column: pa.ChunkedArray, rows: np.ndarray) -> list[Any]:
