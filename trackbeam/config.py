@@ -54,6 +54,7 @@ CHOICES = {
 # Within these limits the filters' arithmetic stays finite.
 RANGE_SIGMA_LIMITS = (1e-9, 1e7)
 AZIMUTH_SIGMA_LIMITS = (1e-12, 180.0)
+LONGEST_SLOW_TIME_S = 1e5
 _LIMITS = {
     "range_sigma": RANGE_SIGMA_LIMITS,
     "azimuth_sigma": AZIMUTH_SIGMA_LIMITS,
@@ -78,7 +79,7 @@ _RADAR_LIMITS = {
     "slow_range_sigma": (0, 1e7),
     "slow_azimuth_sigma": (0, 180),
     "slow_cross_sigma": (0, 1e7),
-    "slow_time_sigma": (0, 1e5),
+    "slow_time_sigma": (0, LONGEST_SLOW_TIME_S),
 }
 _SWITCHES = ("smooth", "turns", "posterior", "lean", "register")
 # Settings that only some filters have, each with those filters.

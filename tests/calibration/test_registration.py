@@ -13,7 +13,11 @@ import pytest
 from tests.fusion.radars import REGISTERED, line, seen
 from tests.plots import replaced, shuffled
 from trackbeam import Radar, TrackbeamError, load_config
-from trackbeam.calibration.findings import registration_notices, split_findings
+from trackbeam.calibration.findings import (
+    registration_notices,
+    registration_warnings,
+    split_findings,
+)
 from trackbeam.calibration.overlaps import PERFECT
 from trackbeam.calibration.registration import NetworkCalibrator
 from trackbeam.config import with_radars
@@ -87,7 +91,8 @@ def test_of_two_radars_neither_is_blamed_for_a_wrong_site():
     )
     registration = registered(plots().filter(pc.field("sensor_id") != "valencia"), config)
     assert [found["site_shift"] for found in registration.values()] == [None, None]
-    assert registration["ibiza"]["disagreement_after_m"] < 100
+    (warning,) = registration_warnings(registration, config)
+    assert "sites of radars 'ibiza', 'mallorca' disagree by about 2," in warning
 
 
 def test_large_offsets_are_found_across_the_antimeridian():
@@ -124,6 +129,22 @@ def test_a_radar_that_overlaps_with_none_is_named_and_left_alone():
     assert list(calibration["far"]) == ["registration"]
     (notice,) = registration_notices(split_findings(calibration)[1])
     assert "radar 'far' are seen by another" in notice
+
+
+@pytest.mark.parametrize(("targets", "seconds"), [(1, 20), (2, 300), (5, 40)])
+def test_too_little_in_common_registers_nothing(targets, seconds):
+    """One shared reading; two long tracks; and five tracks of under five minutes in all."""
+    paths = [line(start=20e3 + 9e3j * (n + 1)) for n in range(8)]
+    tracks = [seen("a", str(n), path, squawk=str(n)) for n, path in enumerate(paths)]
+    for n in range(targets):
+        track = seen("b", str(n), paths[n], stop=seconds, squawk=str(n))
+        tracks.append(replaced(track, "azimuth_deg", track["azimuth_deg"].to_numpy() + 1))
+    calibration = calibration_of(
+        pa.concat_tables(tracks), dataclasses.replace(REGISTERED, radars={})
+    )
+    assert [list(found) for found in calibration.values()] == [["registration"]] * 2
+    (notice,) = registration_notices(split_findings(calibration)[1])
+    assert "Too few targets of radars 'a', 'b'" in notice
 
 
 def test_radars_in_a_shared_frame_are_registered():

@@ -14,6 +14,7 @@ import numpy as np
 import pyarrow as pa
 
 from trackbeam.arrays import Floats, Indices
+from trackbeam.calibration.findings import REGISTERED_NAMES
 from trackbeam.calibration.reference import Reference
 from trackbeam.calibration.regression import (
     LEAST_GROUPS,
@@ -75,9 +76,7 @@ def rounded_slow_sigmas(sigmas: Floats) -> dict[str, float]:
 
 def fit_bias(detections: pa.Table, reference: Reference, config: Config, sensor_id: str) -> Bias:
     """For one radar's detections. With under LEAST_MATCHES of them matched, nothing is fitted."""
-    radar = dataclasses.replace(
-        config.radar(sensor_id), **dict.fromkeys([*OFFSETS, *SLOW_SIGMA_NAMES])
-    )
+    radar = dataclasses.replace(config.radar(sensor_id), **dict.fromkeys(REGISTERED_NAMES))
     matching = _Matching(detections, reference, config, radar)
     values, free = _PERFECT.copy(), np.ones(len(OFFSETS), bool)
     first = matching.misses(values)

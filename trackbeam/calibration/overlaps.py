@@ -12,11 +12,12 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from trackbeam.arrays import Floats, Indices
+from trackbeam.arrays import Floats, Indices, Mask
+from trackbeam.calibration.findings import REGISTERED_NAMES
 from trackbeam.calibration.sample import RANK, merged
 from trackbeam.config import Config, Site
 from trackbeam.fusion.earth import degrees_of, earth_centred, east_and_north
-from trackbeam.fusion.sightings import OFFSET_NAMES, SLOW_SIGMA_NAMES, identities
+from trackbeam.fusion.sightings import OFFSET_NAMES, identities
 from trackbeam.schema.detections import (
     DETECTIONS,
     KEPT_PREFIX,
@@ -26,8 +27,10 @@ from trackbeam.schema.detections import (
     marked,
     microseconds,
     optional_numbers,
+    squawk_among,
 )
-from trackbeam.schema.geometry import horizontal_range, on_earth
+from trackbeam.schema.geometry import EARTH_RADIUS_M, horizontal_range, on_earth
+from trackbeam.schema.sigmas import SIGMA_COLUMNS
 from trackbeam.times.units import DAY_MICROS, SECOND
 from trackbeam.tracking.keys import identify, scrambled, stable_hashes
 from trackbeam.tracking.step import END_OF_TIME, advance
@@ -37,8 +40,11 @@ IDENTITY = KEPT_PREFIX + "identity"  # The column that a sample has beside the d
 # What is fitted of each radar, and its value for a perfect one.
 UNKNOWNS = (*OFFSET_NAMES, "east_m", "north_m")
 PERFECT = np.array([0.0, 1.0, 0.0, 0.0, 0.0, 0.0])
-TIME = UNKNOWNS.index("time_offset")
-TICK = 10 * SECOND  # Tracks are compared this often.
+RANGE, GAIN, AZIMUTH, TIME = range(4)
+SITE = slice(4, 6)
+LEAST_TRACKS = 3  # That two radars must share, as one or two may be chance matches of a squawk.
+TICK_S = 10  # Tracks are compared this often.
+TICK = TICK_S * SECOND
 # Long enough to smooth a slow radar's track, and short enough for a sample to hold many targets.
 # It divides a day, so the date given to times of day changes nothing.
 STRETCH = 200 * SECOND
@@ -69,7 +75,10 @@ def shared_sample(detections: pa.Table, fuse_by: str) -> pa.Table:
     ranks = scrambled(stable_hashes(identity) + stretch) >> np.uint64(1)
     table = table.append_column(RANK, pa.array(ranks.view(np.int64)))
     table = table.append_column(IDENTITY, identity)
-    is_usable = np.asarray(identity.is_valid()) & ~marked(table, Mark.NOT_A_TARGET)
+    unusable = Mark.NOT_A_TARGET
+    if squawk_among([fuse_by]):
+        unusable |= Mark.SQUAWK_GARBLED | Mark.SQUAWK_NOT_VALIDATED
+    is_usable = np.asarray(identity.is_valid()) & ~marked(table, unusable)
     return merged([table if is_usable.all() else table.filter(is_usable)])
 
 
@@ -86,6 +95,8 @@ class Readings(NamedTuple):
     height_m: Floats
     variance: Floats  # Of the position: the mean over all directions,
     elongation: np.ndarray  # and (cov_x_x - cov_y_y) / 2 + i cov_x_y.
+    range_sigma_m: Floats  # Of a plot.
+    azimuth_sigma_deg: Floats
 
     def take(self, rows: Indices) -> "Readings":
         columns: list[np.ndarray] = [column[rows] for column in self]
@@ -101,14 +112,35 @@ class Placed(NamedTuple):
     turn: np.ndarray  # Multiplying by it turns the radar's directions into the target's.
     outwards: np.ndarray
     distance: Floats
-    slopes: np.ndarray  # (n, 6): how far each of UNKNOWNS moves the position.
+    slant: Floats
+    velocity: np.ndarray
+    site_slopes: np.ndarray  # (n, 2): how the position follows its site, east and north.
+
+
+class Scales(NamedTuple):
+    """What is typical of each radar's readings."""
+
+    rms_range_m: Floats
+    speed_mps: Floats
+    range_sigma_m: Floats
+    azimuth_sigma_deg: Floats
+
+    @classmethod
+    def of(cls, readings: Readings, radars: int) -> "Scales":
+        rows = np.ones((radars, len(cls._fields)))
+        for radar in np.unique(readings.radar):
+            own = readings.take(np.flatnonzero(readings.radar == radar))
+            ranges = np.abs(own.sight)
+            medians = np.median([abs(own.velocity), own.range_sigma_m, own.azimuth_sigma_deg], 1)
+            rows[radar] = np.sqrt(np.mean(ranges**2)), *medians
+        return cls(*rows.T)
 
 
 def read_tracks(sample: pa.Table, config: Config, sensor_ids: list[str]) -> Readings:
     """The readings of a `shared_sample`, whose radars must all be among `sensor_ids`."""
     for name in _SENSOR_COLUMNS:
         sample = sample.append_column(KEPT_PREFIX + name, [optional_numbers(sample, name, 0.0)])
-    unset = dict.fromkeys(OFFSET_NAMES + SLOW_SIGMA_NAMES)
+    unset = dict.fromkeys(REGISTERED_NAMES)
     radars = {name: dataclasses.replace(config.radar(name), **unset) for name in sensor_ids}
     smoothing = Config(
         radars=radars, max_gap=config.max_gap, smooth=True, keep=("identity", *_SENSOR_COLUMNS)
@@ -139,17 +171,23 @@ def read_tracks(sample: pa.Table, config: Config, sensor_ids: list[str]) -> Read
     sensor = between(vectors(*_SENSOR_COLUMNS))
     xx, xy, yy = (found[name].to_numpy() for name in ("cov_x_x", "cov_x_y", "cov_y_y"))
     names = found["identity"].unique().sort()
+    radar = pc.index_in(found["sensor_id"], pa.array(sensor_ids)).to_numpy()[before]
+    sight = between(position) + share * (1 - share) * bend - sensor
+    range_sigma, azimuth_sigma = (found[name].to_numpy()[before] for name in SIGMA_COLUMNS)
+    across_m = np.array([each.cross_sigma or 0.0 for each in radars.values()])[radar]
     return Readings(
-        radar=pc.index_in(found["sensor_id"], pa.array(sensor_ids)).to_numpy()[before],
+        radar=radar,
         track=tracks[before],
         identity=pc.index_in(found["identity"], names).to_numpy()[before],
         tick=ticks[after],
         sensor=sensor,
-        sight=between(position) + share * (1 - share) * bend - sensor,
+        sight=sight,
         velocity=between(velocity),
         height_m=between(optional_numbers(found, "height_m", np.nan)),
         variance=between(xx + yy) / 2,
         elongation=between((xx - yy) / 2 + 1j * xy),
+        range_sigma_m=range_sigma,
+        azimuth_sigma_deg=np.hypot(azimuth_sigma, np.degrees(np.arctan2(across_m, np.abs(sight)))),
     )
 
 
@@ -167,24 +205,51 @@ def place(readings: Readings, sites: list[Site | None], unknowns: Floats) -> Pla
     outwards = np.exp(1j * np.angle(readings.sight)) * turn
     flat = readings.sensor + distance * outwards
 
-    position = np.array([flat.real, flat.imag, np.zeros(len(flat))])
+    in_frame = flat + (unknowns[:, SITE] @ [1, 1j])[readings.radar]
+    position = np.array([in_frame.real, in_frame.imag, np.zeros(len(flat))])
+    site_slopes = np.tile([1, 1j], (len(flat), 1))
     east, north = np.zeros((2, 3, len(flat)))
     east[0] = north[1] = 1.0
     to_true = np.ones(len(flat), complex)
     for radar, site in enumerate(sites):
         if site and len(rows := np.flatnonzero(readings.radar == radar)):
-            moved = moved_site(site, *unknowns[radar, 4:])
+            moved = moved_site(site, *unknowns[radar, SITE])
             *degrees, convergence = on_earth(
                 moved, flat.real[rows], flat.imag[rows], readings.height_m[rows]
             )
             position[:, rows] = earth_centred(*degrees)
             east[:, rows], north[:, rows] = east_and_north(*degrees)
             to_true[rows] = np.exp(-1j * np.radians(convergence))
+            directions = east[:, rows] + 1j * north[:, rows]
+            for number, axis in enumerate(_site_axes(moved)):
+                motion = np.cross(axis, position[:, rows], axis=0)
+                site_slopes[rows, number] = (motion * directions).sum(axis=0)
     turn, outwards = turn * to_true, outwards * to_true
-    nearer = -outwards * np.minimum(slant / distance, 10.0)
-    sideways = 1j * outwards * np.radians(distance)
-    slopes = [nearer, nearer * slant, sideways, readings.velocity * turn, to_true, 1j * to_true]
-    return Placed(position, east, north, turn, outwards, distance, np.column_stack(slopes))
+    velocity = readings.velocity * turn
+    return Placed(position, east, north, turn, outwards, distance, slant, velocity, site_slopes)
+
+
+def _site_axes(site: Site) -> tuple[Floats, Floats]:
+    """The turns of the globe, in radians, that carry a site and all it sees 1 m east and north."""
+    from_axis = max(EARTH_RADIUS_M * np.cos(np.radians(site[0])), 1e3)
+    east = east_and_north(np.array(site[:1]), np.array(site[1:2]))[0][:, 0]
+    return np.array([0, 0, 1 / from_axis]), -east / EARTH_RADIUS_M
+
+
+def slopes_of(placed: Placed, pairs: Indices, misses: np.ndarray) -> np.ndarray:
+    """How far each of UNKNOWNS moves each reading of the comparisons, (2, n, 6).
+
+    Both radars' slopes are taken half way between their readings, and with the mean velocity. At
+    its own noisy reading, each would seem to tell offsets that the two share: a common range
+    offset, for one, draws all targets in to where errors of azimuth count for less.
+    """
+    sight = (placed.outwards * placed.distance)[pairs] + np.array([[-0.5], [0.5]]) * misses
+    distance = np.maximum(np.abs(sight), 1.0)
+    steepness = np.minimum(placed.slant / placed.distance, 10.0)[pairs].clip(1.0)
+    nearer = -sight / distance * steepness
+    velocity = np.broadcast_to(placed.velocity[pairs].mean(axis=0), sight.shape)
+    offsets = [nearer, -sight * steepness**2, 1j * sight * np.radians(1), velocity]
+    return np.dstack([*offsets, placed.site_slopes[pairs]])
 
 
 def moved_site(site: Site, east_m: float, north_m: float) -> Site:
@@ -206,7 +271,7 @@ def apart(placed: Placed, first: Indices, second: Indices) -> np.ndarray:
 def find_comparisons(readings: Readings, placed: Placed) -> tuple[Indices, Indices]:
     """Pairs of readings that seem to be of one target. The first has the lower radar."""
     # Nearly overhead, an error in the height would pass for one in the range.
-    usable = np.flatnonzero(np.abs(placed.slopes[:, 0]) < 2)
+    usable = np.flatnonzero(placed.slant < 2 * placed.distance)
     along_a_line = placed.position.sum(axis=0)
     order = usable[
         np.lexsort([it[usable] for it in (along_a_line, readings.tick, readings.identity)])
@@ -225,15 +290,8 @@ def find_comparisons(readings: Readings, placed: Placed) -> tuple[Indices, Indic
     a, b = np.concatenate(pairs, axis=1)
 
     distance = np.linalg.norm(placed.position[:, a] - placed.position[:, b], axis=0)
-    velocity, heights = readings.velocity * placed.turn, readings.height_m
-    allowed = _VELOCITIES_APART_MPS + _VELOCITIES_APART_SHARE * np.abs(velocity[a])
-    reach = np.maximum(placed.distance[a], placed.distance[b])
-    is_level = np.abs(heights[a] - heights[b]) < _HEIGHTS_APART_M + _HEIGHTS_APART_SHARE * reach
-    likely = np.flatnonzero(
-        (distance < _APART_M + _APART_SHARE * reach)
-        & (np.abs(velocity[a] - velocity[b]) < allowed)
-        & (is_level | np.isnan(heights[a]) | np.isnan(heights[b]))
-    )
+    is_near = distance < allowed_apart(placed, a, b)
+    likely = np.flatnonzero(is_near & move_alike(readings, placed, a, b))
     likely = likely[np.argsort(distance[likely], kind="stable")]
     a, b = a[likely], b[likely]
     # Each reading keeps only its nearest among those of each other radar.
@@ -245,6 +303,19 @@ def find_comparisons(readings: Readings, placed: Placed) -> tuple[Indices, Indic
     mutual = np.intersect1d(of_first, of_second)
     a, b = a[mutual], b[mutual]
     return _thinned(a, b, readings.radar[a] * radars + readings.radar[b])
+
+
+def allowed_apart(placed: Placed, a: Indices, b: Indices) -> Floats:
+    return np.asarray(_APART_M + _APART_SHARE * np.maximum(placed.distance[a], placed.distance[b]))
+
+
+def move_alike(readings: Readings, placed: Placed, a: Indices, b: Indices) -> Mask:
+    """Whether two readings have roughly one velocity and, if both have a height, one height."""
+    velocity, rise = placed.velocity, np.abs(readings.height_m[a] - readings.height_m[b])
+    allowed = _VELOCITIES_APART_MPS + _VELOCITIES_APART_SHARE * np.abs(velocity[a])
+    reach = np.maximum(placed.distance[a], placed.distance[b])
+    is_level = np.isnan(rise) | (rise < _HEIGHTS_APART_M + _HEIGHTS_APART_SHARE * reach)
+    return np.asarray(is_level & (np.abs(velocity[a] - velocity[b]) < allowed))
 
 
 def _thinned(a: Indices, b: Indices, radar_pairs: Indices) -> tuple[Indices, Indices]:

@@ -1,7 +1,8 @@
 """Registration: each radar's offsets, from the targets that it shares with other radars.
 
-`overlaps.py` finds the comparisons, and `network_fit.py` fits them. This module decides when to
-register, and turns the fit into settings and into the record that `findings.py` describes.
+`alignment.py` undoes any gross fault, `overlaps.py` finds the comparisons, and `network_fit.py`
+fits them. This module decides when to register, and turns the fit into settings and into the
+record that `findings.py` describes.
 """
 
 import threading
@@ -13,13 +14,22 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from trackbeam.arrays import Indices, Mask
+from trackbeam.calibration.alignment import align, is_astray
 from trackbeam.calibration.bias import Bias, rounded_offset, rounded_slow_sigmas
 from trackbeam.calibration.driver import Calibrator
-from trackbeam.calibration.findings import CORRECTED_SITE, REGISTRATION, radars_in_words
-from trackbeam.calibration.network_fit import PRIOR_SIGMAS, SITE, NetworkFit, Prior, fit_network
+from trackbeam.calibration.findings import (
+    CORRECTED_SITE,
+    KIND_NAMES,
+    REGISTRATION,
+    SLOW_TIME_SIGMA,
+    radars_in_words,
+)
+from trackbeam.calibration.network_fit import Measured, NetworkFit, fit_network
 from trackbeam.calibration.overlaps import (
     IDENTITY,
+    LEAST_TRACKS,
     PERFECT,
+    SITE,
     Readings,
     find_comparisons,
     moved_site,
@@ -28,15 +38,13 @@ from trackbeam.calibration.overlaps import (
     shared_sample,
 )
 from trackbeam.calibration.sample import SAMPLE_ROWS, by_radar, merged
-from trackbeam.config import Config, Site, with_radars
+from trackbeam.config import LONGEST_SLOW_TIME_S, Config, Site, with_radars
 from trackbeam.errors import TrackbeamError
 from trackbeam.fusion.sightings import OFFSET_NAMES, is_registered
 from trackbeam.schema.detections import join_rows, join_tables, sensor_ids
 from trackbeam.tracking.learnt import Calibration
 
-# A radar with less than this in common with the others is not registered: five minutes in all, of
-# three tracks or more, as one or two may be chance matches of a common squawk.
-_LEAST_COMPARISONS, _LEAST_TRACKS = 30, 3
+_LEAST_COMPARISONS = 30  # A radar that shares under five minutes of track is not registered.
 _GATHERED_TABLES = 256
 
 
@@ -122,10 +130,17 @@ def _register(sample: pa.Table, config: Config, biases: Mapping[str, Bias]) -> C
     sample = sample.filter(pc.is_in(sensor_ids(sample), pa.array(names)))
     readings = read_tracks(sample, config, names)
     placed = place(readings, sites, np.tile(PERFECT, (len(names), 1)))
-    pairs = _of_overlapping_radars(readings, np.array(find_comparisons(readings, placed)))
+    start = align(readings, placed, len(names))
+    readings = readings._replace(tick=readings.tick - start.ticks[readings.radar])
+    if start.shifts.any():
+        placed = place(readings, sites, start.unknowns)
+    matches = np.array(find_comparisons(readings, placed))
+    pairs = _of_overlapping_radars(readings, matches)
+    for radar in np.setdiff1d(np.unique(readings.radar), readings.radar[pairs]):
+        found[names[radar]][REGISTRATION]["is_astray"] = is_astray(readings, radar, matches)
     if not pairs.size:
         return found
-    fit = fit_network(readings, pairs[0], pairs[1], sites, _prior(names, biases))
+    fit = fit_network(readings, pairs, sites, _measured(names, biases), start)
     radars = readings.radar[pairs]
     for radar in np.unique(radars).tolist():
         is_own = (radars == radar).any(axis=0)
@@ -141,21 +156,21 @@ def _of_overlapping_radars(readings: Readings, pairs: Indices) -> Indices:
         radars = readings.radar[pairs]
         comparisons = np.bincount(radars.ravel())
         tracks = np.bincount(radars.ravel()[np.unique(readings.track[pairs], return_index=True)[1]])
-        is_enough = ((comparisons >= _LEAST_COMPARISONS) & (tracks >= _LEAST_TRACKS))[radars]
+        is_enough = ((comparisons >= _LEAST_COMPARISONS) & (tracks >= LEAST_TRACKS))[radars]
         if is_enough.all():
             return pairs
         pairs = pairs[:, is_enough.all(axis=0)]
 
 
-def _prior(names: list[str], biases: Mapping[str, Bias]) -> Prior:
+def _measured(names: list[str], biases: Mapping[str, Bias]) -> Measured:
     """A reference pins the radars that it has measured, and through them the others."""
-    prior = Prior(np.tile(PERFECT, (len(names), 1)), np.tile(PRIOR_SIGMAS, (len(names), 1)))
+    values = np.tile(PERFECT, (len(names), 1))
+    errors = np.full(values.shape, np.inf)
     for radar, name in enumerate(names):
         for offset, each in biases[name].offsets.items() if name in biases else ():
             at = radar, OFFSET_NAMES.index(offset)
-            if each.standard_error < prior.sigmas[at]:
-                prior.means[at], prior.sigmas[at] = each.value, each.standard_error
-    return prior
+            values[at], errors[at] = each.value, each.standard_error
+    return Measured(values, errors)
 
 
 def _no_overlap() -> dict[str, Any]:
@@ -164,6 +179,8 @@ def _no_overlap() -> dict[str, Any]:
         "comparisons": 0,
         "offsets": {},
         "site_shift": None,
+        "uncorrected": {},
+        "is_astray": False,
         "slow_sigmas": {},
         "disagreement_before_m": None,
         "disagreement_after_m": None,
@@ -174,23 +191,35 @@ def _entry(
     fit: NetworkFit, radar: int, is_own: Mask, overlaps: list[str], site: Site | None
 ) -> dict[str, Any]:
     """One radar's settings, and the evidence for them."""
-    unknowns = zip(fit.values[radar], fit.standard_errors[radar], fit.is_kept[radar], strict=True)
+    values, errors, is_kept = fit.values[radar], fit.standard_errors[radar], fit.is_kept[radar]
+    unknowns = zip(values, errors, is_kept, strict=True)
     offsets = {
         name: rounded_offset(*each) for name, each in zip(OFFSET_NAMES, unknowns, strict=False)
     }
-    bias = Bias(int(is_own.sum()), offsets, rounded_slow_sigmas(fit.slow_sigmas[radar]))
+    slow_sigmas = rounded_slow_sigmas(fit.slow_sigmas[radar, :-1])
+    if seconds := min(round(fit.slow_sigmas[radar, -1], 2), LONGEST_SLOW_TIME_S):
+        slow_sigmas[SLOW_TIME_SIGMA] = float(f"{seconds:.3g}")
+    bias = Bias(int(is_own.sum()), offsets, slow_sigmas)
     evidence = _no_overlap() | {
         "overlaps": overlaps,
         "comparisons": bias.matches,
         "offsets": {name: each._asdict() for name, each in offsets.items()},
+        "uncorrected": {
+            KIND_NAMES[kind]: {
+                "size": rounded_offset(size, min(abs(size) / 10, 10), False).value,
+                "is_proven": bool(fit.is_proven[radar, kind]),
+            }
+            for kind, size in enumerate(fit.uncorrected[radar])
+            if size
+        },
         "slow_sigmas": bias.slow_sigmas,
         "disagreement_before_m": float(f"{np.median(fit.before[is_own]):.3g}"),
         "disagreement_after_m": float(f"{np.median(fit.after[is_own]):.3g}"),
     }
     entry: dict[str, Any] = bias.settings | {REGISTRATION: evidence}
-    if site and fit.is_kept[radar, SITE].all():
-        error = fit.standard_errors[radar, SITE].max()
-        east, north = (rounded_offset(each, error, True) for each in fit.values[radar, SITE])
+    if site and is_kept[SITE].all():
+        error = errors[SITE].max()
+        east, north = (rounded_offset(each, error, True) for each in values[SITE])
         entry[CORRECTED_SITE] = [
             round(each, 6) for each in moved_site(site, east.value, north.value)
         ]

@@ -12,6 +12,7 @@ from trackbeam.cli.console import (
     RANDOM_ERROR_ONLY,
     calibration_lines,
     compilation_notice,
+    print_warnings,
     printable,
     progress_bars,
 )
@@ -57,7 +58,7 @@ def calibrate(
 
     Example: trackbeam calibrate radar.ast -o radar.toml --reference adsb.csv
     """
-    from trackbeam.calibration.findings import registration_notices
+    from trackbeam.calibration.findings import registration_notices, registration_warnings
     from trackbeam.fusion.sightings import is_registered
     from trackbeam.output import saving
     from trackbeam.runners.local.calibration import calibrate_files
@@ -90,6 +91,7 @@ def calibrate(
     lines.append(f"Use it with {shlex.join(['--config', str(output), *fusing])}")
     if not quiet:
         print("\n".join(map(printable, lines)))
+        print_warnings(registration_warnings(found.registration, config))
 
 
 def _findings(found: "Calibrated") -> dict[str, list[str]]:

@@ -69,8 +69,7 @@ def print_summary(summary: dict[str, Any], output: str, seconds: float) -> None:
     lines = [*(f"Note: {notice}" for notice in summary["notices"]), *_count_lines(summary, seconds)]
     lines += calibration_lines(summary["calibration"])
     lines += [
-        f"Registered radar {sensor_id}: it was typically {found['disagreement_before_m']:g} m "
-        f"from the other radars, and is now {found['disagreement_after_m']:g} m."
+        _registration_line(sensor_id, found)
         for sensor_id, found in summary.get("registration", {}).items()
         if found["overlaps"]
     ]
@@ -80,6 +79,16 @@ def print_summary(summary: dict[str, Any], output: str, seconds: float) -> None:
     fused = "fused/, " * ("fused" in summary)
     lines.append(f"Results are in {output}: estimates/, {fused}rejected/ and summary.json")
     print("\n".join(map(printable, lines)))
+
+
+def _registration_line(sensor_id: str, found: dict[str, Any]) -> str:
+    before, after = (f"{found[f'disagreement_{when}_m']:,.10g} m" for when in ("before", "after"))
+    if found["site_shift"] or any(each["is_kept"] for each in found["offsets"].values()):
+        return (
+            f"Registered radar {sensor_id}: it was typically {before} from the other radars, "
+            f"and is now {after}."
+        )
+    return f"Left radar {sensor_id} as it is: it is typically {after} from the other radars."
 
 
 def _count_lines(summary: dict[str, Any], seconds: float) -> Iterator[str]:

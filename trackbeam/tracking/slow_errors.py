@@ -1,11 +1,18 @@
 """What is done to finished estimates for a radar's late clock and its slow errors."""
 
+import math
+
 import numpy as np
 
 from trackbeam.arrays import Floats
 from trackbeam.config import Radar
 from trackbeam.filters.algebra.plane import on_map
 from trackbeam.filters.blocks import ESTIMATE_FIELDS, Plots
+
+# An acceleration holds for about this long. Over less, a velocity changes in proportion to the
+# time; over more, to its root, as under the filter's white noise.
+_MANOEUVRE_S = 10.0
+_USUAL_SHARE = 0.25  # Of the noise ceiling: the mean level of simulated traffic.
 
 
 def allow_for_slow_errors(values: Floats, plots: Plots, radar: Radar) -> None:
@@ -23,6 +30,20 @@ def allow_for_slow_errors(values: Floats, plots: Plots, radar: Radar) -> None:
         xv += late * uv
         yu += late * uv
         yv += late * vv
+    if doubt := radar.slow_time_sigma:
+        xx += (doubt * u) ** 2
+        xy += doubt**2 * u * v
+        yy += (doubt * v) ** 2
+    if seconds := math.hypot(late or 0.0, doubt or 0.0):
+        # The target may have manoeuvred between the plot and its time stamp, unseen by the filter.
+        # The longer that is, the less its present noise level says.
+        share = seconds / (seconds + _MANOEUVRE_S)
+        usual = _USUAL_SHARE * (radar.noise_ceiling or 0.0)
+        present = values[ESTIMATE_FIELDS.index("noise_level")]
+        of_velocity = np.fmax(present, share**2 * usual) * share * seconds
+        for position, velocity in ((xx, uu), (yy, vv)):
+            position += of_velocity * seconds**2 / 3
+            velocity += of_velocity
     if radar.slow_range_sigma or radar.slow_azimuth_sigma or radar.slow_cross_sigma:
         arc = plots.range_m * np.radians(radar.slow_azimuth_sigma or 0.0)
         along, across = (radar.slow_range_sigma or 0.0) ** 2, (radar.slow_cross_sigma or 0.0) ** 2

@@ -52,7 +52,11 @@ def offsets_table(radars: ByRadar, registration: ByRadar) -> str:
     for name in names:
         found = registration.get(name, {})
         fits = found.get("offsets") or {}
-        cells = [_offset(it, radars.get(name, {}).get(it), fits.get(it)) for it in OFFSETS]
+        suspects = found.get("uncorrected", {})
+        cells = [
+            _offset(it, radars.get(name, {}).get(it), fits.get(it), it in suspects)
+            for it in OFFSETS
+        ]
         rows.append([name or "(no id)", *cells, *(_agreement(found) if registration else ())])
     note = "Each radar reports this much too far, too late, or too far clockwise; that was removed."
     if registration:
@@ -66,9 +70,13 @@ def offsets_table(radars: ByRadar, registration: ByRadar) -> str:
     )
 
 
-def _offset(name: str, value: float | None, fit: Mapping[str, Any] | None) -> str:
-    if name == "time_offset" and fit and fit.get("standard_error") == 0:
+def _offset(
+    name: str, value: float | None, fit: Mapping[str, Any] | None, is_suspected: bool
+) -> str:
+    if name == "time_offset" and fit and fit.get("standard_error") == 0 and not is_suspected:
         return "the reference"  # The other radars' clocks are measured against this one.
+    if is_suspected:
+        return "suspected, not removed"
     if value is None:
         return "none found" if fit else "none"
     # A gain is so near 1 that it reads better as metres in each kilometre.
@@ -87,6 +95,8 @@ def _agreement(found: Mapping[str, Any]) -> list[str]:
         east, north = shift["east_m"], shift["north_m"]
         bearing = math.degrees(math.atan2(east, north)) % 360
         moved = f"{figure(math.hypot(east, north))} m towards {bearing:03.0f}°"
+    elif "site" in found.get("uncorrected", {}):
+        moved = "no, but suspected"
     before, after = (found.get(f"disagreement_{when}_m") for when in ("before", "after"))
     if before is not None and after is not None:
         disagreement = f"{figure(before)} m, then {figure(after)} m"

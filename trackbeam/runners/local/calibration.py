@@ -10,7 +10,7 @@ import pyarrow.compute as pc
 
 from trackbeam.aliases import Progress
 from trackbeam.calibration.bias import LEAST_MATCHES, Bias, fit_bias
-from trackbeam.calibration.findings import Registration, split_findings
+from trackbeam.calibration.findings import REGISTERED_NAMES, Registration, split_findings
 from trackbeam.calibration.overlaps import identities_in
 from trackbeam.calibration.radar_fit import RadarFit
 from trackbeam.calibration.reference import LONGEST_GAP_S, Reference
@@ -19,7 +19,7 @@ from trackbeam.calibration.sample import RANK, by_radar, merged, sample_of
 from trackbeam.config import Config, Radar, Site, with_radars
 from trackbeam.errors import TrackbeamError
 from trackbeam.formats.files import ReadPlan, plan_reads
-from trackbeam.fusion.sightings import OFFSET_NAMES, SLOW_SIGMA_NAMES
+from trackbeam.fusion.sightings import SLOW_SIGMA_NAMES
 from trackbeam.output import storage
 from trackbeam.output.batch_job import readings
 from trackbeam.output.job_calibration import is_output_folder, learnt_by_job
@@ -134,7 +134,7 @@ def _without_offsets(config: Config, registration: Registration, biases: dict[st
     for sensor_id, found in registration.items():
         if found["overlaps"] and sensor_id in radars:
             has_reference = sensor_id in biases and biases[sensor_id].offsets
-            names = OFFSET_NAMES + (() if has_reference else SLOW_SIGMA_NAMES)
+            names = set(REGISTERED_NAMES) - set(SLOW_SIGMA_NAMES if has_reference else ())
             radars[sensor_id] = dataclasses.replace(radars[sensor_id], **dict.fromkeys(names))
     return dataclasses.replace(config, radars=radars)
 
