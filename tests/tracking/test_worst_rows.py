@@ -283,18 +283,16 @@ def assert_smoothing_is_no_worse(table, **more):
 
 def test_smoothing_makes_no_dash_between_wild_fixes_and_true_ones():
     """The forward pass jumps to a pair of wild fixes, and is slow to come back."""
-    seconds, tables = np.arange(80) * 0.1, []
+    random, seconds, tables = np.random.default_rng(0), np.arange(80) * 0.1, []
     for k in range(40):
-        table = fixes(str(k), seconds, 30 + 1j * seconds, 0.1)
-        aside = np.where((seconds > 3.95) & (seconds < 4.15), 0.6 + 0.06 * k, 0.0)
-        table = replaced(table, "y_m", table["y_m"].to_numpy() + aside)
-        tables.append(table.append_column("true_vx_mps", [0 * seconds]))
-    table = pa.concat_tables(tables)
-    table = table.append_column("true_vy_mps", [np.ones(len(table))])
-    radar = Radar(
-        range_sigma=0.1, azimuth_sigma=0.2, usual_speed=1.5, top_speed=4, noise_ceiling=1.0
-    )
-    assert_smoothing_is_no_worse(table, radars={"": radar})
+        north = seconds + random.normal(0, 0.1, 80)
+        north[40:42] += 0.6 + 0.06 * k
+        columns = {"track_id": [k] * 80, "time": START + seconds, "y_m": north}
+        columns |= {"x_m": random.normal(30, 0.01, 80), "true_vx_mps": np.zeros(80)}
+        tables.append(pa.table(columns | {"true_vy_mps": np.ones(80)}))
+    walkers = {"usual_speed": 1.5, "top_speed": 4, "noise_ceiling": 1.0}
+    radar = Radar(range_sigma=0.01, azimuth_sigma=0.2, tail_share=0.15, **walkers)
+    assert_smoothing_is_no_worse(pa.concat_tables(tables), radars={"": radar})
 
 
 def test_smoothing_real_wild_fixes_is_no_worse(data):

@@ -33,11 +33,11 @@ _LEAST_RETURNS, _RETURNING_SHARE = 3, 0.1
 
 _PREFIX = "elsewhere "
 _COLUMNS = [
-    *("sensor_id", "track_id", "time", "status", "nis", "range_m", *SIGMA_COLUMNS),
-    *("plot_x_m", "plot_y_m", "x_m", "y_m", "vx_mps", "vy_mps"),
+    *("sensor_id", "track_id", "time", "status", "nis"),
+    *("range_m", "azimuth_deg", SIGMA_COLUMNS[0], "vx_mps", "vy_mps"),
 ]
 _FAR_SIGMAS, _LEAST_NIS = 10.0, 100.0
-_FEW_PLOTS = 5  # A track with no more far plots than this is not searched for leaps.
+_FEW_PLOTS = 5
 _ON_THE_PATH = 0.995  # A cosine. Frozen, stale and mistimed plots lie along their target's path.
 _SECTORS, _PERIOD_US = 16, 3600 * SECOND
 _CONVINCING_PLOTS = 10
@@ -83,34 +83,24 @@ def is_shared(x: Floats, y: Floats, is_first: Mask, least_leap: Floats | None = 
 
 def sharing_signs(estimates: pa.Table) -> Counter[str]:
     """The signs of shared ids in these estimates. Merged signs go through `with_few_suspects`."""
-    is_far = np.abs(_misses(estimates)) > _FAR_SIGMAS * _noise(estimates)
-    if not is_far.any():
+    dx, dy = (
+        estimates[f"plot_{axis}_m"].to_numpy() - estimates[f"{axis}_m"].to_numpy() for axis in "xy"
+    )
+    along, degrees = (estimates[name].to_numpy() for name in SIGMA_COLUMNS)
+    across = degrees * estimates["range_m"].to_numpy() * (np.pi / 180)
+    rows = np.flatnonzero(dx * dx + dy * dy > _FAR_SIGMAS**2 * (along * along + across * across))
+    if not len(rows):
         return Counter()
-    far = estimates.select(_COLUMNS).filter(is_far)
-    places = _second_places(far)
-    suspects = [name for name, count in value_counts(far["track_id"]).items() if count > _FEW_PLOTS]
-    if suspects:
-        rows = pc.is_in(estimates["track_id"], pa.array(suspects, pa.string()))
-        for sensor_id, track_id in _leaping(estimates.select(_COLUMNS).filter(rows)):
+    far, miss = estimates.select(_COLUMNS).take(rows), dx[rows] + 1j * dy[rows]
+    places = _second_places(far, miss)
+    # The search for leaps is dear, so only tracks with several plots far off in range get it.
+    in_range = (miss * np.exp(1j * np.radians(far["azimuth_deg"].to_numpy()))).imag
+    counts = value_counts(far["track_id"].filter(np.abs(in_range) > _ONE_TARGET_M / 2))
+    if suspects := [name for name, count in counts.items() if count > _FEW_PLOTS]:
+        is_suspect = pc.is_in(estimates["track_id"], pa.array(suspects, pa.string()))
+        for sensor_id, track_id in _leaping(estimates.select(_COLUMNS).filter(is_suspect)):
             places[_Place(sensor_id, track_id, 0, 0, 0)] = _CONVINCING_PLOTS
     return _as_signs(places)
-
-
-def _misses(estimates: pa.Table) -> np.ndarray:
-    return _vectors(estimates, "plot_x_m", "plot_y_m") - _vectors(estimates, "x_m", "y_m")
-
-
-def _vectors(estimates: pa.Table, east: str, north: str) -> np.ndarray:
-    vectors = np.empty(len(estimates), complex)
-    vectors.real, vectors.imag = estimates[east].to_numpy(), estimates[north].to_numpy()
-    return vectors
-
-
-def _noise(estimates: pa.Table) -> Floats:
-    """The size of each plot's error, in metres, as it was given."""
-    along, degrees = (estimates[name].to_numpy() for name in SIGMA_COLUMNS)
-    across = np.radians(degrees) * estimates["range_m"].to_numpy()
-    return np.asarray(np.sqrt(along * along + across * across))
 
 
 def _leaping(estimates: pa.Table) -> set[tuple[str, str]]:
@@ -126,9 +116,9 @@ def _leaping(estimates: pa.Table) -> set[tuple[str, str]]:
     return set(zip(found["sensor_id"].to_pylist(), found["track_id"].to_pylist(), strict=True))
 
 
-def _second_places(far: pa.Table) -> dict[_Place, int]:
-    """How many plots were refused in each place."""
-    miss, velocity = _misses(far), _vectors(far, "vx_mps", "vy_mps")
+def _second_places(far: pa.Table, miss: np.ndarray) -> dict[_Place, int]:
+    """How many plots were refused in each place. `miss` is each one's x + iy from its estimate."""
+    velocity = far["vx_mps"].to_numpy() + 1j * far["vy_mps"].to_numpy()
     is_aside = np.abs((miss * velocity.conj()).real) <= _ON_THE_PATH * np.abs(miss * velocity)
     counts = is_aside & np.asarray(pc.equal(far["status"], "outlier"))
     counts &= far["nis"].to_numpy() > _LEAST_NIS
