@@ -243,7 +243,7 @@ def test_degrees_that_mean_no_position_are_rejected(degrees):
 
 @pytest.mark.parametrize(
     ("site", "degrees"),
-    [((51.5, -0.5, 0), (51.4, 0)), ((0.1, 0.1, 0), (0, 0)), ((-17, 179.9, 0), (-17, 181.01))],
+    [((51.5, -0.5, 0), (54.4, 0)), ((0.1, 0.1, 0), (0, 0)), ((-17, 179.9, 0), (-17, 181.01))],
 )
 def test_such_degrees_are_positions_near_the_site(site, degrees):
     row = {"track_id": "a", "time": START, "lat": degrees[0], "lon": degrees[1]}

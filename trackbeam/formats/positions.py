@@ -29,23 +29,26 @@ def east_north(
     bearing, _, arc = pyproj.Geod(ellps="WGS84").inv(
         site_longitude, site_latitude, longitude, latitude
     )
-    arc = np.where(_is_placeholder(latitude, longitude, np.asarray(arc)), np.nan, arc)
+    arc = np.where(_is_placeholder(sites, latitude, longitude, np.asarray(arc)), np.nan, arc)
     height = np.clip(np.where(np.isnan(height_m), site_height, height_m), -1e5, None)
     diameter = 2 * np.sqrt((EARTH_RADIUS_M + height) * (EARTH_RADIUS_M + site_height))
     horizontal = diameter * np.sin(arc / (2 * EARTH_RADIUS_M))
     return horizontal * np.sin(np.radians(bearing)), horizontal * np.cos(np.radians(bearing))
 
 
-def _is_placeholder(latitude: Floats, longitude: Floats, from_site_m: Floats) -> Mask:
+def _is_placeholder(sites: Floats, latitude: Floats, longitude: Floats, arc_m: Floats) -> Mask:
     """Whether degrees that lie on the Earth are what a receiver sends when it has no fix."""
-
-    def is_among(degrees: Floats, values: tuple[float, ...]) -> Mask:
-        # They may have been given in another unit, and so be rounded.
-        return np.isin(np.round(degrees, 7), values)
-
-    is_unset = is_among(latitude, (0, -90, 90)) | is_among(longitude, (0, -180, 180, 360))
-    is_unset |= (latitude == -1) & (longitude == -1)
-    return is_among(longitude, _NO_LONGITUDE) | (is_unset & (from_site_m > _NEAR_SITE_M))
+    # They may have been given in another unit, and so be rounded.
+    latitude, longitude = np.round(latitude, 7), np.round(longitude, 7)
+    near = _NEAR_SITE_M / EARTH_RADIUS_M
+    from_parallel = np.abs(np.radians(latitude - sites[0]))
+    from_meridian = np.abs(np.cos(np.radians(sites[0])) * np.sin(np.radians(sites[1])))
+    return np.asarray(
+        np.isin(longitude, _NO_LONGITUDE)
+        | (np.isin(latitude, (0, -90, 90)) & (from_parallel > near))
+        | (np.isin(longitude, (0, -180, 180, 360)) & (from_meridian > near))
+        | ((latitude == longitude) & np.isin(latitude, (0, -1)) & (arc_m > _NEAR_SITE_M))
+    )
 
 
 def is_filler(*coordinates: Floats) -> Mask:

@@ -108,7 +108,7 @@ def _leaping(estimates: pa.Table) -> set[tuple[str, str]]:
     tracks, times = identify(estimates)[0], microseconds(estimates)
     order = np.lexsort((times, tracks))
     estimates, stretches = estimates.take(order), (tracks[order], times[order] // _PERIOD_US)
-    is_first = np.diff(stretches, prepend=-1).any(axis=0)
+    is_first = np.asarray(np.diff(stretches, prepend=-1).any(axis=0))
     # Only ranges are searched, as one target's azimuths may scatter widely for a spell.
     ranges, sigmas = (estimates[name].to_numpy() for name in ("range_m", SIGMA_COLUMNS[0]))
     least_leap = np.maximum(_FAR_SIGMAS * sigmas, _ONE_TARGET_M)
