@@ -234,3 +234,22 @@ def test_replay_waits_for_room_and_says_so(cluster, topic, tmp_path):
         assert (replay.returncode, "in 30 messages" in replay.stdout.read()) == (0, True)
     times = [json.loads(value)["time"] for value in stream.values]
     assert (len(times), times) == (30, sorted(set(times)))
+
+
+def test_a_job_that_is_stopped_while_its_stream_is_full_publishes_each_row_once(
+    cluster, topic, job, tmp_path
+):
+    """This stream forgets ids at once, as any has by the time that an operator restarts a job."""
+    source = Stream(cluster, f"{topic}.in")
+    stream = Stream(cluster, topic, max_msgs=10, duplicate_window=0.1)
+    replay = [*COMMAND, "replay", recording(tmp_path), "--to", source.url, "--speed", "0"]
+    subprocess.run(replay, check=True, capture_output=True)
+    job.start(source.url, "--publish", stream.url)
+    job.wait_for(lambda: "is full" in job.log)
+    job.process.terminate()
+    assert "not published yet" in job.wait()
+    job.start(source.url, "--publish", stream.url, "--stop-when-idle", 0.5)
+    stream.empty_until(lambda: job.process.poll() is not None)
+    job.wait()
+    assert [int(each.split("-")[1]) for each in stream.ids] == list(range(30))
+    assert [json.loads(value)["x_m"] for value in stream.values] == job.rows()["x_m"].to_pylist()

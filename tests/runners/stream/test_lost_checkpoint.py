@@ -27,7 +27,14 @@ def replace_by_empty(folder):
     folder.mkdir()
 
 
+def leave_only_an_older_log(folder):
+    shutil.rmtree(folder)
+    folder.mkdir()
+    folder.with_name("older log").rename(folder / f"{DATABASE_NAME}-wal")
+
+
 MISHAPS = {
+    "half restored": leave_only_an_older_log,
     "deleted": shutil.rmtree,
     "moved": lambda folder: folder.rename(folder.with_name("moved")),
     "emptied": replace_by_empty,
@@ -42,6 +49,7 @@ def used_checkpoint(folder):
     with open_checkpoint(folder) as checkpoint:
         checkpoint.record(step=1)
         checkpoint.commit()
+        shutil.copy(folder / f"{DATABASE_NAME}-wal", folder.with_name("older log"))
     shutil.copytree(folder, folder.with_name("older"))
     with open_checkpoint(folder) as checkpoint:
         checkpoint.record(step=2, filler="x" * 100_000)
