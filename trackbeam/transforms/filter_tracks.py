@@ -48,6 +48,8 @@ class FilterTracks(beam.PTransform):
             time by this many seconds.
         kept: The types that kept columns are to have in the tables of estimates. Without it, those
             of a table keep their own, and those of single rows are text until `ToRows`.
+        learn_live: Whether to learn the radars that have no sigmas from unbounded input. That is a
+            stage of its own, so a Flink checkpoint of a pipeline without it opens only with False.
 
     Returns:
         `estimates` and `rejected`, two PCollections of Arrow tables. `ToRows` splits them.
@@ -58,7 +60,12 @@ class FilterTracks(beam.PTransform):
     """
 
     def __init__(
-        self, config: Config | None = None, max_delay: float = 0.0, kept: pa.Schema | None = None
+        self,
+        config: Config | None = None,
+        max_delay: float = 0.0,
+        *,
+        kept: pa.Schema | None = None,
+        learn_live: bool = True,
     ) -> None:
         super().__init__()
         config = config or Config()
@@ -66,7 +73,7 @@ class FilterTracks(beam.PTransform):
         with python_terms():
             estimates_schema(config)  # Refuses a bad `keep` before anything runs.
         self._config = config
-        self._max_delay = max_delay
+        self._max_delay, self._learn_live = max_delay, learn_live
         self._kept = pa.schema(field for field in kept or () if field.name in config.keep)
 
     def expand(self, detections: beam.PCollection) -> Any:
@@ -78,7 +85,7 @@ class FilterTracks(beam.PTransform):
         if not detections.windowing.is_default():
             # State is held for each window, and a track runs on through them all.
             detections |= "OneWindow" >> beam.WindowInto(GlobalWindows())
-        learns_live = not bounded and may_need_calibration(self._config)
+        learns_live = not bounded and self._learn_live and may_need_calibration(self._config)
         check = beam.ParDo(KeyByTrack(self._config, self._kept, by_sensor=learns_live))
         keyed = detections | "KeyByTrack" >> check.with_outputs(REJECTED, main="blocks")
         keyed[REJECTED].element_type = pa.Table
@@ -86,7 +93,7 @@ class FilterTracks(beam.PTransform):
         blocks = ready_for_timers(keyed.blocks)
         if learns_live:
             blocks |= "CalibrateLive" >> beam.ParDo(CalibrateLiveFn(self._config, self._max_delay))
-        elif may_need_calibration(self._config) or (bounded and needs_registration(self._config)):
+        elif bounded and (may_need_calibration(self._config) or needs_registration(self._config)):
             blocks |= "Calibrate" >> Calibrate(self._config)
         filter_fn = (
             BoundedFilterFn(self._config)
