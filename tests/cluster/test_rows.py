@@ -8,6 +8,7 @@ from apache_beam.testing.test_stream import TestStream as Stream
 from apache_beam.transforms.window import FixedWindows, TimestampedValue
 
 from tests.plots import CONFIG, START, straight
+from tests.transforms.engines import TOLD, UNTOLD_WITH_LAG, check_every_row
 from trackbeam import FilterTracks, ToRows
 from trackbeam.runners.cluster.submit import submitted
 
@@ -52,3 +53,17 @@ def test_rows_of_unbounded_input_reach_their_own_windows(prism, tmp_path, lag):
         start, count = map(int, line.split())
         counts[start] += count
     assert counts == {0: 4, 10: 3, 20: 1, 30: 1}
+
+
+@pytest.mark.parametrize(
+    ("is_bounded", "options"), [(True, []), (False, ["--streaming"])], ids=["bounded", "stream"]
+)
+def test_every_row_is_given(prism, tmp_path, is_bounded, options):
+    checks = []
+
+    def build(pipeline):
+        checks.append(check_every_row(pipeline, is_bounded, [TOLD, UNTOLD_WITH_LAG], tmp_path))
+
+    with submitted(build, PrismRunner(), options, {}, is_offline=True) as end:
+        end.result(timeout=300)
+    checks[0]()

@@ -64,7 +64,8 @@ def kept_types(detections: beam.PCollection, config: Config) -> pa.Schema:
         return description.columns
     # Not Beam's own translation of the schema, which takes `float | None` for an unknown type.
     row_type = detections.element_type
-    if len(parts := getattr(row_type, "tuple_types", ())) == 2:  # A key, and a row or its group.
+    parts: Sequence[Any] = getattr(row_type, "tuple_types", ())
+    if len(parts) == 2:  # A key, and a row or its group.
         row_type = getattr(parts[1], "inner_type", parts[1])
     if not isinstance(row_type, RowTypeConstraint):
         row_type = RowTypeConstraint.from_user_type(row_type)

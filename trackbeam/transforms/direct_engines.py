@@ -21,6 +21,7 @@ from apache_beam.runners.direct.direct_runner import BundleBasedDirectRunner, Sw
 from apache_beam.runners.portability.fn_api_runner import FnApiRunner
 from apache_beam.testing.test_stream import TestStream
 from apache_beam.transforms import userstate
+from apache_beam.typehints.typecheck import AbstractDoFnWrapper
 from apache_beam.utils.timestamp import TIME_GRANULARITY
 
 from trackbeam.errors import TrackbeamError
@@ -87,7 +88,8 @@ def _install_evaluator() -> None:
 
 def _is_ours(dofn: beam.DoFn) -> bool:
     """The engine runs a copy of the pipeline, in which only the DoFns still have their classes."""
-    dofn = getattr(dofn, "dofn", dofn)  # With --runtime_type_check, Beam wraps each.
+    while isinstance(dofn, AbstractDoFnWrapper):  # As with --runtime_type_check.
+        dofn = dofn.dofn
     return type(dofn).__module__.startswith(f"{__package__}.") and userstate.is_stateful_dofn(dofn)
 
 
