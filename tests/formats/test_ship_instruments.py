@@ -6,6 +6,7 @@ import json
 import numpy as np
 import pytest
 
+from tests.formats.recorded import read_files
 from tests.formats.test_nmea import line, tag
 from tests.formats.test_ships import (
     BUOY,
@@ -184,6 +185,12 @@ def test_the_datum_may_change_and_another_receiver_keeps_its_own(read):
 def test_a_datum_that_cannot_be_undone_is_warned_of(body):
     _, reading = run(line(f"GPDTM,{body}") + own("RMC", SHIP, 0) + seen(SHIP, BUOY, 0))
     assert f"the datum {body[:3]!r}" in warnings_of(reading)
+
+
+def test_a_target_at_no_position_is_rejected_in_any_datum():
+    nowhere = line("RATLL,01,0000.000,N,00000.000,E,,235800,T,")
+    reading = read_files(line(f"GP{DTM}") + own("RMC", SHIP, 0) + nowhere)
+    assert "stands for no position" in reading.rejected["message"][0].as_py()
 
 
 def with_variation(text):

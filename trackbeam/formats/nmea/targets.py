@@ -38,6 +38,7 @@ _SHIP_LOST = (
     "The ship is under way, and nothing gave its position or velocity within "
     f"{MOTION_LIFE:g} s, so it is not known where the radar is."
 )
+_NO_POSITION = "The position is one that stands for no position, such as 0° and 0°."
 _NO_SITE = (
     "TLL gives a latitude and longitude, and no RMC, GGA or GLL sentence has given the radar's "
     "own: add --site LAT,LON,HEIGHT_M."
@@ -93,15 +94,16 @@ def read_target(
         position = degrees(fields[2:6])
         spelt = ",".join(fields[2:6])
         faults += [] if position else [f"{spelt!r} is not a latitude and a longitude."]
-    if position and fields[NUMBER]:
-        faults.append(_NO_SITE)  # Shown only if the row is rejected later, for want of a site.
+    has_position = position is not None and any(position)
+    if position and fields[NUMBER]:  # This is shown only if the row cannot be placed later.
+        faults.append(_NO_SITE if has_position and not ship.fix else _NO_POSITION)
     return Target._make(
         [
             *(place, sensor_id, fields[NUMBER] or None, seconds, ship.clock.moment or math.nan),
             *polar,
             *(position or [math.nan] * 2),
             number(fields[_BEARING]) if fields[_REFERENCE] == "R" else math.nan,
-            *(ship.datum_of_radar(sensor_id) if position else NO_OFFSET),
+            *(ship.datum_of_radar(sensor_id) if has_position else NO_OFFSET),
             *ship.place(at),
             _ESCAPED.sub(lambda code: chr(int(code[1], 16)), name) or None,
             _STATUSES.get(status),
