@@ -126,7 +126,8 @@ def test_large_files_split_and_keep_their_row_numbers(kind, monkeypatch):
 @pytest.mark.parametrize("kind", ["parquet", "file", "stream"])
 def test_one_huge_group_comes_in_pieces(kind, tmp_path):
     path, ranges = tmp_path / "plots", np.arange(300_000.0)
-    path.write_bytes(stored(pa.table(dict.fromkeys(HEADER.split(","), ranges)), kind))
+    columns = dict.fromkeys(HEADER.split(","), ranges) | {"azimuth_deg": ranges % 360}
+    path.write_bytes(stored(pa.table(columns), kind))
     (task,) = plan_reads([(str(path), 1)], lambda name: io.FileIO(name), Config()).tasks
     pieces = [each.detections for each in read_task(task, lambda name: io.FileIO(name), Config())]
     assert [len(piece) for piece in pieces[:2]] == [250_000, 50_000]
