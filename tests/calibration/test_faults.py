@@ -72,11 +72,31 @@ def test_in_a_random_network_no_right_sensor_suffers_and_the_covariance_covers(s
     assert network.culprit or not said
 
 
+def test_where_all_traffic_is_to_one_side_a_wrong_site_is_not_taken_for_the_others_range():
+    found, _ = quiet_outcome(random_network(114, "site"))
+    assert found.ratios == {"s0": 1, "s1": 1}
+    assert found.covered > 0.95
+
+
 def test_of_two_sensors_on_one_mast_neither_is_blamed_for_their_difference():
     found, said = quiet_outcome(random_network(1, "offsets", sensors=2, together=True, size=30))
     assert found.ratios == {"s0": 1, "s1": 1}
     assert found.covered > 0.95
     assert "of radars 's0', 's1' disagree" in said
+
+
+def test_slow_errors_do_not_seem_to_show_an_offset_that_two_on_one_mast_share():
+    """A shared range offset would draw the targets in, where errors of azimuth count for less."""
+    table = random_network(0, sensors=2, together=True, targets=60).plots
+    tracks = 2 * table["track_id"].to_numpy() + np.equal(table["sensor_id"], "s0")
+    slow = np.random.default_rng(0).normal(0, 3, 120)[tracks]
+    table = replaced(table, "azimuth_deg", (table["azimuth_deg"].to_numpy() + slow) % 360)
+    config = Config(fuse_by="track_id")
+    calibration = NetworkCalibrator(config).add(check_table(table, config).detections).fit()
+    for name in "range_offset", "range_gain":
+        found = [own["offsets"][name] for own in split_findings(calibration)[1].values()]
+        shared = np.mean([each["value"] for each in found]) - (name == "range_gain")
+        assert abs(shared) < 0.1 * found[0]["standard_error"]
 
 
 def test_of_three_sensors_on_one_mast_the_odd_one_is_corrected():

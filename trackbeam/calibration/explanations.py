@@ -51,7 +51,13 @@ class Explainer:
         for at in zip(*np.nonzero(best.rungs), strict=True):
             others = self._may_fail.copy()
             others[at] = False
-            found.append(self._improved(self.solved(best.rungs * others), others))
+            while True:  # Several faults may each stand in for this one.
+                rival = self._improved(self.solved(best.rungs * others), others)
+                found.append(rival)
+                stand_ins = (rival.rungs != 0) & (best.rungs == 0)
+                if not stand_ins.any() or rival.log_probability < best.log_probability - PLAUSIBLE:
+                    break
+                others &= ~stand_ins
         gains = self._gains(best)[..., 1:]
         is_close = self._may_fail & (best.rungs == 0) & (gains.max(axis=2) > -PLAUSIBLE)
         for at in zip(*np.nonzero(is_close), strict=True):
