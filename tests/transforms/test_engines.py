@@ -112,6 +112,15 @@ def test_a_test_stream_on_the_engine_that_cannot_run_one_is_refused():
         _ = beam.Pipeline(FnApiRunner()) | stream_of([]) | FilterTracks(CONFIG)
 
 
+@pytest.mark.parametrize("engine", ["DirectRunner", "PrismRunner"])
+def test_prism_is_told_not_to_split_bundles(engine):
+    pipeline = beam.Pipeline(engine, PipelineOptions(["--experiments=own"]))  # It is never run.
+    _ = pipeline | beam.Create([straight()]) | FilterTracks(CONFIG)
+    assert {"own", "prism_disable_sdf_split"} <= set(
+        pipeline.options.get_all_options()["experiments"]
+    )
+
+
 class OwnTimer(beam.DoFn):
     TIMER = beam.DoFn.TimerParam(userstate.TimerSpec("own", beam.TimeDomain.WATERMARK))
 

@@ -1,8 +1,10 @@
 """Makes the stateful transforms give every row on the engines behind Beam's `DirectRunner`.
 
-`DirectRunner` hands a pipeline to Prism, to FnApiRunner or to BundleBasedDirectRunner. The last two
-each have a fault that would lose rows in silence, and Beam has no setting for either.
+`DirectRunner` hands a pipeline to Prism, to FnApiRunner or to BundleBasedDirectRunner. Each has a
+fault that would lose or double rows in silence.
 
+- Prism splits a slow bundle, and may then fire one of its timers a second time: see
+  https://github.com/apache/beam/issues/35771. So its splitting is turned off for the pipeline.
 - FnApiRunner runs neighbouring DoFns as one stage, in which it tells timers apart by name alone. Of
   two `FilterTracks` on one input, one would get the other's timers. So a stateful DoFn that is not
   the pipeline's first begins a new stage.
@@ -16,9 +18,11 @@ import functools
 from typing import Any
 
 import apache_beam as beam
+from apache_beam.options.pipeline_options import DebugOptions
 from apache_beam.pipeline import PipelineVisitor
 from apache_beam.runners.direct.direct_runner import BundleBasedDirectRunner, SwitchingDirectRunner
 from apache_beam.runners.portability.fn_api_runner import FnApiRunner
+from apache_beam.runners.portability.prism_runner import PrismRunner
 from apache_beam.testing.test_stream import TestStream
 from apache_beam.transforms import userstate
 from apache_beam.typehints.typecheck import AbstractDoFnWrapper
@@ -48,6 +52,8 @@ def ready_for_timers(keyed: beam.PCollection) -> beam.PCollection:
                 f"choose, is not built as trackbeam expects, and could lose rows ({error}). Name "
                 "PrismRunner, or FnApiRunner for bounded input, or install an earlier Beam."
             ) from error
+    if isinstance(runner, SwitchingDirectRunner | PrismRunner):
+        pipeline.options.view_as(DebugOptions).add_experiment("prism_disable_sdf_split")
     may_fuse = isinstance(runner, SwitchingDirectRunner | FnApiRunner)
     if may_fuse and survey.has_state and not survey.has_test_stream:
         # A stage begins at a Flatten, but only at one with several inputs.
