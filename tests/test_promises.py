@@ -3,6 +3,7 @@
 Add to the fixtures and lists here; never change or remove one.
 """
 
+import base64
 import gzip
 import json
 import shutil
@@ -17,7 +18,7 @@ import typer.main
 
 import trackbeam
 import trackbeam.filters
-from tests.fixtures import make_tracker
+from tests.fixtures import make_beam_gate, make_tracker
 from tests.fixtures.make_batch import FILTERS, PLOTS
 from tests.plots import CONFIG, START, read_output
 from trackbeam.cli.app import build_app
@@ -30,6 +31,7 @@ from trackbeam.tracking.keys import stable_hashes
 from trackbeam.tracking.step import END_OF_TIME, advance
 from trackbeam.tracking.tracks import Tracks
 from trackbeam.transforms.coders import BlockCoder, TableCoder, TracksCoder
+from trackbeam.transforms.watermark_gate import WatermarkGate
 
 FIXTURES = Path(__file__).parent / "fixtures"
 RADAR = "config range-sigma azimuth-sigma sensor site"
@@ -40,7 +42,7 @@ INPUT = (
 )
 FLAGS = {
     "demo": "output overwrite",
-    "run": "fuse-by lean posterior output format overwrite runner quiet shards "
+    "run": "fuse-by no-register lean posterior output format overwrite runner quiet shards "
     f"{RADAR} {FILTER} {INPUT}",
     "calibrate": f"output reference site fuse-by overwrite quiet {INPUT}",
     "export": "output site track callsign radar from until decimal plain per-radar overwrite quiet",
@@ -128,9 +130,10 @@ def test_stored_state_carries_its_tracks_on(stored, name):
         assert (row["vx_mps"], row["vy_mps"]) == pytest.approx((100, -50), abs=1)
 
 
-def test_a_stored_tracker_goes_on_where_it_was():
+@pytest.mark.parametrize("version", [1, 2])
+def test_a_stored_tracker_goes_on_where_it_was(version):
     tracker = trackbeam.Tracker.from_bytes(
-        gzip.decompress((FIXTURES / "tracker-v1.gz").read_bytes())
+        gzip.decompress((FIXTURES / f"tracker-v{version}.gz").read_bytes())
     )
     assert tracker.predict(START + 241)["x_m"].to_pylist() == pytest.approx([44_100] * 2, abs=50)
     results = [tracker.update(make_tracker.PLOTS[200:]), tracker.finish()]
@@ -148,6 +151,17 @@ def test_a_stored_tracker_goes_on_where_it_was():
     assert estimates["vx_mps"].to_pylist() == pytest.approx([100] * len(estimates), abs=3)
     assert set(fused["target_id"].to_pylist()) == {"7001-1"}
     assert len(fused) >= len(estimates)
+
+
+def test_a_stored_beam_gate_keeps_its_doubts_and_knows_its_repeats():
+    stored = json.loads((FIXTURES / "beam-gate-v1.json").read_text())
+    seen = make_beam_gate.Bag(map(base64.b64decode, stored["seen"]))
+    gate = WatermarkGate(CONFIG, 0, base64.b64decode(stored["gate"]), seen)
+    assert len(gate.waiting) == 2
+    repeats, _ = gate.admit(make_beam_gate.checked([3604, 8]), gate.watermark)
+    assert [table["reason"].to_pylist() for table in repeats] == [["duplicate"]]
+    (release,) = gate.releases(gate.watermark, {})
+    assert (list(release.resets), len(release.detections)) == ([""], 3)
 
 
 def test_state_of_a_later_version_is_refused(stored):

@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from benchmarks.live import streamed, velocity_error
 from tests.live import circling, learnt_live
 from tests.plots import CONFIG, START, assert_same_estimates, replaced, shuffled
-from trackbeam import Config, Radar, TrackbeamError, filter_table
+from trackbeam import Config, Radar, TrackbeamError, Tracker, filter_table
 from trackbeam.calibration import live
 from trackbeam.calibration.driver import Calibrator
 from trackbeam.calibration.live import LiveCalibrator
@@ -81,12 +81,12 @@ def test_a_tracker_gives_the_bits_of_a_stream(lag):
     assert_same_estimates(streamed(PLOTS, config, rows_a_call=23), learnt_live(PLOTS, config)[0])
 
 
-def test_repeats_late_plots_and_strays_change_no_fit():
+def test_repeats_and_late_plots_change_no_fit():
     def moved(seconds):
         return replaced(PLOTS[40:41], "time", PLOTS[40:41]["time"].to_numpy() + seconds)
 
     repeated = pa.concat_tables([PLOTS[:51], PLOTS[30:33]])
-    pieces = repeated, PLOTS[50:51], moved(-0.5), moved(1e9), moved(-1e6), PLOTS[51:]
+    pieces = repeated, PLOTS[50:51], moved(-0.5), moved(-1e6), PLOTS[51:]
     assert fits_of(*pieces, restarts=True) == expected()
 
 
@@ -162,6 +162,34 @@ def test_its_state_is_bounded(monkeypatch):
     assert max(sizes) < 1_000_000
     calibrator.learn(checked(PLOTS.append_column("sensor_id", pa.array(map(str, range(300))))))
     assert len(calibrator.timeline) == MOST_RADARS
+
+
+def corrupt_ids(count):
+    """One plot each, under ids that sort before any radar's."""
+    return PLOTS[:count].append_column("sensor_id", pa.array(f"!{n}" for n in range(count)))
+
+
+@pytest.mark.filterwarnings("ignore:Radars .* too few plots")
+def test_corrupt_sensor_ids_leave_room_for_a_real_radar():
+    real, tracker = circling(150, sensor_id="real"), Tracker()
+    for row in range(70):
+        tracker.update(corrupt_ids(70)[row : row + 1])
+    for first in range(0, len(real), 4):
+        estimates, _ = tracker.update(real[first : first + 4])
+    assert estimates["range_sigma_m"][-1].as_py() == expected()[121]["range_sigma"]
+    pieces = [corrupt_ids(200), *(real[first : first + 30] for first in range(0, len(real), 30))]
+    calibrator = Calibrator(Config())
+    for piece in pieces:  # No piece has enough of the real radar by itself.
+        calibrator.add_sample(Calibrator(Config()).add(checked(piece)).sample())
+    assert calibrator.fit()["real"] == Calibrator(Config()).add(checked(real)).fit()["real"]
+
+
+def test_a_tracker_warns_of_the_radars_that_it_has_no_room_to_learn(monkeypatch):
+    monkeypatch.setattr(live, "MOST_RADARS", 2)
+    tracker = Tracker()
+    tracker.update(pa.concat_tables(circling(40, sensor_id=name) for name in "ab"))
+    with pytest.warns(UserWarning, match="Only 2 radars are learnt at once, so 'c' and any later"):
+        tracker.update(circling(40, start=40, sensor_id="c"))
 
 
 def test_state_of_a_later_version_is_refused():

@@ -20,7 +20,7 @@ from trackbeam.runners.cluster.checkpoints import resumption
 from trackbeam.schema.packing import unpack_parts
 from trackbeam.transforms.coders import LiveTracksCoder, ReleaseCoder
 from trackbeam.transforms.kafka import _PollFn, _Tracker, position_of, source_at
-from trackbeam.transforms.stateful import StreamFilterFn
+from trackbeam.transforms.stateful import StreamFilterFn, UnboundedFilterFn
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 
@@ -114,8 +114,9 @@ def test_the_dofn_state_of_version_2_carries_its_tracks_on():
     assert {time.timestamp() for time in estimates["segment_start"].to_pylist()} == {START}
 
 
-def test_the_parts_of_version_3_open_with_all_that_they_hold(tmp_path):
-    job, fixture = job_in(tmp_path, config=FULL_SETTINGS), FIXTURES / "flink-checkpoint-v3"
+@pytest.mark.parametrize("version", [3, 4])
+def test_the_parts_of_a_later_version_open_with_all_that_they_hold(tmp_path, version):
+    job, fixture = job_in(tmp_path, config=FULL_SETTINGS), FIXTURES / f"flink-checkpoint-v{version}"
     shutil.copytree(fixture, job.checkpoint)
     complete(job.checkpoint, "job", 1)
     job_id = json.loads((fixture / "job.json").read_text())["job"]
@@ -128,8 +129,10 @@ def test_the_parts_of_version_3_open_with_all_that_they_hold(tmp_path):
     source = source_at(position, job, job_id)
     values = [json.dumps(rows).encode() for rows in scans(0, FULL_SECONDS)]
     rejected = source.take(Fetch({0: Messages(values, list(range(len(values))))}, {0: 0}), 1.0)
-    waited = len(source_at(position, job, job_id).waiting)  # Their repeats wait with them.
-    assert sum(map(len, rejected)) == 3 * FULL_SECONDS + 60 - waited > 150
+    waited = len(source_at(position, job, job_id).waiting)
+    joined = len(source.waiting) - waited  # A repeat may wait with its original.
+    assert 0 < joined <= waited
+    assert sum(map(len, rejected)) == 3 * FULL_SECONDS + 60 - joined > 150
 
     tracks = LiveTracksCoder().decode((fixture / "live_tracks").read_bytes())
     held, release = len(tracks.held), ReleaseCoder().decode((fixture / "release").read_bytes())
@@ -145,4 +148,8 @@ def test_the_graph_has_the_shape_that_stored_state_needs(stream):
     assert shape_of(graph) == json.loads((FIXTURES / "flink-graph-v1.json").read_text())
     cells, timers = userstate.get_dofn_specs(StreamFilterFn(CONFIG))
     assert {"waiting", "tracks", "release_at"} <= {each.name for each in cells}
+    assert {each.name for each in timers} == {"ts-release", "ts-clear"}
+    cells, timers = userstate.get_dofn_specs(UnboundedFilterFn(CONFIG, 0))
+    names = {"waiting", "tracks", "release_at", "live_tracks", "gate", "seen"}
+    assert names <= {each.name for each in cells}
     assert {each.name for each in timers} == {"ts-release", "ts-clear"}

@@ -149,7 +149,7 @@ def test_a_radar_whose_clock_is_far_behind_anothers_is_served_as_well():
     pieces = list(map(pa.concat_tables, zip(*(cut(table, 100) for table in tables), strict=True)))
     results = fed(pieces)
     assert_as_whole(results, pa.concat_tables(tables), CONFIG)
-    assert len(results[-1].estimates) == 1
+    assert len(results[-1].estimates) == 2  # The newest plot of each.
 
 
 def test_ended_tracks_are_forgotten():
@@ -159,7 +159,8 @@ def test_ended_tracks_are_forgotten():
         scan = straight(times=[3600 * hour] * len(ids), velocity=(0, 0))
         tracker.update(replaced(scan, "track_id", ids))
         counts.append(len(tracker.to_bytes()))
-    assert counts[-1] < 1.1 * counts[4]
+    # All that is left of a plot is its fingerprint and its track's last time.
+    assert counts[-1] - counts[4] < 7 * 2100 * 50
 
 
 def test_times_of_day_run_on_across_midnight():

@@ -150,15 +150,15 @@ def test_a_detection_behind_its_track_is_late_unless_the_delay_allows_for_it(max
 
 
 @pytest.mark.parametrize("shards", [None, 1])
-@pytest.mark.parametrize(("silence", "is_cleared"), [(100, False), (130, True)])
-def test_an_idle_track_is_cleared(shards, silence, is_cleared):
+@pytest.mark.parametrize(("silence", "is_forgotten"), [(100, False), (130, False), (9000, True)])
+def test_an_idle_track_is_forgotten_only_after_an_hour(shards, silence, is_forgotten):
     stream = Stream().advance_watermark_to(START).add_elements(rows_at(0, 4))
-    stream.add_elements(rows_at(90, track_id="b")).advance_watermark_to(START + silence)
+    stream.advance_watermark_to(START + silence)
     # Only a track that is still remembered can call this one late.
-    stream.add_elements(rows_at(2) + rows_at(80, track_id="b")).advance_watermark_to_infinity()
+    stream.add_elements(rows_at(2)).advance_watermark_to_infinity()
     estimates, rejected, _ = run(stream, dataclasses.replace(CONFIG, shards=shards))
-    assert [time for time, *_ in story(rejected, "reason")] == ([80] if is_cleared else [2, 80])
-    assert ((2, "init") in [(time, status) for time, _, status in story(estimates)]) == is_cleared
+    assert [time for time, *_ in story(rejected, "reason")] == ([] if is_forgotten else [2])
+    assert ((2, "init") in [(time, status) for time, _, status in story(estimates)]) == is_forgotten
 
 
 @pytest.mark.parametrize("shards", [None, 3])

@@ -47,6 +47,7 @@ LIVE_SAMPLE_ROWS = 8_000
 # and are wanted soon. The limits leave several times what a fit takes on one core.
 SHORTEST_WAIT, LONGEST_WAIT = 2 * SECOND, 60 * SECOND
 _AGE_PER_WAIT = 8
+_PAST_FITS = 16  # These are kept so that an overdue plot is filtered as it would be in a backlog.
 # With other values of these, or other settings of its own, a radar must be learnt afresh.
 _FITTED_UNDER = ("filter", "noise_level", "range_unit", "azimuth_unit")
 
@@ -55,12 +56,13 @@ _LOG = logging.getLogger("trackbeam")
 
 
 class LiveCalibrator:
-    """Learns the first MOST_RADARS radars of a stream, as far as the settings leave them open."""
+    """Learns up to MOST_RADARS radars of a stream, as far as the settings leave them open."""
 
     def __init__(self, config: Config) -> None:
         self._config = config
-        self._is_needed = may_need_calibration(config)
+        self.is_needed = may_need_calibration(config)
         self._radars: dict[str, _LiveRadar] = {}
+        self.left_out: str | None = None  # The first radar for which there was no room.
 
     def learn(self, detections: pa.Table, known: Timeline | None = None) -> None:
         """Take in checked detections, each once, when it has waited for any earlier ones.
@@ -68,14 +70,21 @@ class LiveCalibrator:
         After that, `timeline` has all that is needed to filter them. To replay a log, give as
         `known` the timeline that followed these detections before, which saves fitting again.
         """
-        if not (self._is_needed and len(detections)):
+        if not (self.is_needed and len(detections)):
             return
         is_open = needs_calibration(detections, self._config)
         wanted = detections if is_open.all() else detections.filter(is_open)
-        for sensor_id, rows in by_radar(wanted, most=None).items():
-            if radar := self._radar(sensor_id):
+        # The busiest come first, so that they are the ones to get any room that is left.
+        radars = sorted(by_radar(wanted, most=None).items(), key=lambda each: -len(each[1]))
+        for rank, (sensor_id, rows) in enumerate(radars):
+            if radar := self._radar(sensor_id, may_displace=rank < MOST_RADARS):
                 own = wanted if len(rows) == len(wanted) else wanted.take(rows)
                 radar.learn(own, None if known is None else known.get(sensor_id, []))
+
+    def step_back(self, sensor_id: str) -> None:
+        """Note that a radar's clock was reset, so that its next plots count though earlier."""
+        if sensor_id in self._radars:
+            self._radars[sensor_id].step_back()
 
     def settle(self, sensor_id: str, watermark: int) -> int:
         """Given that a radar's detections before `watermark` are all in, look ahead.
@@ -87,7 +96,15 @@ class LiveCalibrator:
 
     @property
     def timeline(self) -> Timeline:
-        return {name: radar.fits for name, radar in self._radars.items()}
+        """The fits that the last detections, and any to come, may need."""
+        return self.timeline_from(END_OF_TIME)
+
+    def timeline_from(self, time: int) -> Timeline:
+        """The same, with the earlier fits that an overdue detection of this time needs."""
+        return {
+            name: from_time(radar.fits, min(time, radar.needed_from))
+            for name, radar in self._radars.items()
+        }
 
     @property
     def in_force(self) -> Calibration:
@@ -119,10 +136,27 @@ class LiveCalibrator:
                 calibrator._radars[sensor_id] = radar
         return calibrator
 
-    def _radar(self, sensor_id: str) -> "_LiveRadar | None":
-        if sensor_id not in self._radars and len(self._radars) < MOST_RADARS:
-            self._radars[sensor_id] = _LiveRadar(sensor_id, self._config)
-        return self._radars.get(sensor_id)
+    def _radar(self, sensor_id: str, may_displace: bool = False) -> "_LiveRadar | None":
+        """A new radar displaces one that has barely been heard, which may be a corrupt id."""
+        radars = self._radars
+        if sensor_id not in radars and len(radars) >= MOST_RADARS:
+            least = min(radars, key=lambda name: radars[name].plots)
+            if radars[least].plots >= FIRST_FIT_PLOTS:
+                self.left_out = sensor_id if self.left_out is None else self.left_out
+            elif may_displace:
+                del radars[least]
+        if sensor_id not in radars and len(radars) < MOST_RADARS:
+            radars[sensor_id] = _LiveRadar(sensor_id, self._config)
+        return radars.get(sensor_id)
+
+    @property
+    def notices(self) -> list[str]:
+        if self.left_out is None:
+            return []
+        return [
+            f"Only {MOST_RADARS} radars are learnt at once, so {self.left_out[:60]!r} and any "
+            "later ones stay at wide sigmas; give their sigmas, or check the sensor ids."
+        ]
 
 
 @dataclass
@@ -178,6 +212,7 @@ class _LiveRadar:
     def __init__(self, sensor_id: str, config: Config) -> None:
         self._sensor_id, self._config = sensor_id, config
         self.fits = [Fit(NEVER, {})]  # Replaced, never changed: releases hold on to it.
+        self.needed_from = NEVER  # Only an overdue detection is of an earlier time.
         self._sequence = PlotSequence(config)
         self._schedule = _Schedule()
         self._last = NEVER  # The time of the last plot that was counted.
@@ -191,8 +226,21 @@ class _LiveRadar:
         shared = {name: getattr(self._config, name) for name in _FITTED_UNDER}
         return {name: value for name, value in (own | shared).items() if value is not None}
 
+    @property
+    def plots(self) -> int:
+        """How many it has been heard with, up to those of its first fit."""
+        is_young = self._schedule.plots_for_fit == FIRST_FIT_PLOTS
+        return min(self._schedule.plots, FIRST_FIT_PLOTS) if is_young else FIRST_FIT_PLOTS
+
+    def step_back(self) -> None:
+        self._sequence = PlotSequence(self._config)
+        self.fits = [Fit(NEVER, self.fits[-1].fields)]
+
     def learn(self, detections: pa.Table, known: list[Fit] | None) -> None:
-        self.fits = from_time(self.fits, self._last)
+        self.needed_from = self._last
+        past = len(self.fits) - len(from_time(self.fits, self._last))
+        if past > _PAST_FITS:
+            self.fits = [self.fits[0], *self.fits[past - _PAST_FITS + 1 :]]
         for run in self._sequence.runs(detections):
             if run.follows_jump:
                 self._jump_to(int(run.times[0]))
@@ -226,6 +274,7 @@ class _LiveRadar:
         """Takes from `tables` as many as `stored` gave."""
         radar = cls(sensor_id, config)
         radar.fits, radar._last = [Fit(*fit) for fit in facts["fits"]], facts["last"]
+        radar.needed_from = radar._last
         radar._schedule = _Schedule(**facts["schedule"])
         radar._sequence = PlotSequence(config, **facts["sequence"])
         radar._sampled.add_sample(next(tables))

@@ -8,6 +8,7 @@ Sampling the parts of an input, and then sampling those samples, gives the same 
 whole. So row order, files, threads and runners change nothing.
 """
 
+import itertools
 from collections.abc import Mapping, Sequence
 
 import numpy as np
@@ -27,11 +28,13 @@ from trackbeam.schema.detections import (
     sensor_ids,
 )
 from trackbeam.times.units import DAY_MICROS, SECOND
-from trackbeam.tracking.keys import scrambled, stable_hashes
+from trackbeam.tracking.keys import order_of_codes, scrambled, stable_hashes
+from trackbeam.tracking.learnt import LEAST_PLOTS
 from trackbeam.tracking.received import RECEIVED
 
 SAMPLE_ROWS = 24_000  # Twice what a fit uses, as parked targets and short tracks are left out.
 MOST_RADARS = 64  # This bounds the time and memory of calibration. Any others start wide.
+_MOST_IDS = 10_000  # So many ids with a few rows each do not crowd a radar out of the sample.
 RANK = "rank"
 _STRETCH_US = 600 * SECOND  # It divides a day, so the date given to times of day changes nothing.
 _STRETCHES_A_DAY = DAY_MICROS // _STRETCH_US
@@ -83,18 +86,34 @@ def merged(samples: Sequence[pa.Table], rows: int = SAMPLE_ROWS) -> pa.Table:
 
 
 def by_radar(table: pa.Table, most: int | None = MOST_RADARS) -> dict[str, Indices]:
-    """The rows of each radar, or of the first `most` in the order of their ids."""
-    if "sensor_id" not in table.column_names:
+    """The rows of each radar in the order of their ids, or of the first `most` of them.
+
+    Ids with too few rows to learn from are counted apart. They may be corrupt, and must not take
+    the places of real radars.
+    """
+    if "sensor_id" not in table.column_names or not len(table):
         return {"": np.arange(len(table))} if len(table) else {}
     codes, names = encode(sensor_ids(table))
-    first = pc.sort_indices(names)[:most].to_pylist()
-    return {names[code].as_py(): np.flatnonzero(codes == code) for code in first}
+    if len(names) == 1:
+        return {names[0].as_py(): np.arange(len(table))}
+    counts, chosen = np.bincount(codes), pc.sort_indices(names).to_numpy().astype(np.int64)
+    if most is not None:
+        is_large = counts[chosen] >= LEAST_PLOTS
+        chosen = chosen[np.where(is_large, is_large.cumsum(), (~is_large).cumsum()) <= most]
+    rows, ends = order_of_codes(codes), counts.cumsum()
+    own = (rows[ends[code] - counts[code] : ends[code]] for code in chosen.tolist())
+    return dict(zip(names.take(chosen).to_pylist(), own, strict=True))
 
 
 def _first_rows(table: pa.Table, most: int) -> pa.Table:
+    """The few rows of an id are kept too, since other parts of the input may bring it more."""
     keys = table[RANK].to_numpy(), microseconds(table), table["range_m"].to_numpy()
-    chosen = [_least(keys, rows, most) for rows in by_radar(table).values()]
-    return table.take(np.concatenate([np.empty(0, np.int64), *chosen]))
+    chosen, large = [np.empty(0, np.int64)], 0
+    for rows in itertools.islice(by_radar(table, _MOST_IDS).values(), _MOST_IDS):
+        chosen.append(_least(keys, rows, most))
+        if (large := large + (len(rows) >= LEAST_PLOTS)) == MOST_RADARS:
+            break
+    return table.take(np.concatenate(chosen))
 
 
 def _least(keys: Sequence[np.ndarray], rows: Indices, most: int) -> Indices:

@@ -22,6 +22,7 @@ from trackbeam.tracking.plots import gap_microseconds
 # A few scans of a busy radar. Holding this many estimates takes under 1 MB, or 30 MB if each came
 # from a call of its own.
 _ROWS_PER_REVIEW = 2048
+_ROWS_AT_FIRST = 256  # Early reviews come sooner, so that a quiet feed gets its warnings too.
 
 
 class RecentEstimates:
@@ -40,7 +41,8 @@ class RecentEstimates:
 
     @property
     def needs_review(self) -> bool:
-        return self.rows_since_review >= _ROWS_PER_REVIEW
+        due = min(max(self._statuses.total(), _ROWS_AT_FIRST), _ROWS_PER_REVIEW)
+        return self.rows_since_review >= due
 
     def latest(self, *newer: pa.Table) -> pa.Table:
         """Each track's last estimate, sorted by track."""

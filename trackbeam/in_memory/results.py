@@ -20,17 +20,19 @@ class _Accounted(NamedTuple):
 class FilteredTable(_Accounted):
     """Unpacks as `estimates, rejected`. Each detection is one row of one of those two tables.
 
-    With `Config.fuse_by`, the attribute `fused` has one track for each target.
+    With `Config.fuse_by`, the attribute `fused` has one track for each target. From a
+    `Tracker`, the attribute `ended` lists the tracks that have just ended.
     """
 
     fused: pa.Table | None = None
+    ended: pa.Table | None = None
 
 
 def filtered_table(
-    estimates: pa.Table, rejected: pa.Table, fused: pa.Table | None
+    estimates: pa.Table, rejected: pa.Table, fused: pa.Table | None, ended: pa.Table | None = None
 ) -> FilteredTable:
     results = FilteredTable(estimates, rejected)
-    results.fused = fused
+    results.fused, results.ended = fused, ended
     return results
 
 

@@ -1,10 +1,11 @@
 """`Tracker`: filtering plots as they arrive, in plain Python.
 
-This is the shell that faces the program. It checks what it is given, passes it to `RunningTracks`
-and to fusion, raises warnings, and saves the whole as bytes.
+This is the shell that faces the program. It checks what it is given, passes it through its gate
+to the engine that a stream has too, raises warnings, and saves the whole as bytes.
 """
 
 import datetime as dt
+import itertools
 import math
 import struct
 import zlib
@@ -18,12 +19,14 @@ from trackbeam.config import Config, with_radars
 from trackbeam.errors import TrackbeamError, python_terms
 from trackbeam.formats.frames import check_table
 from trackbeam.formats.tables.kept import common_type, with_kept_types
-from trackbeam.fusion.state import FusionState
-from trackbeam.fusion.step import fuse
+from trackbeam.formats.tables.objects import to_ids
+from trackbeam.in_memory.gate import TrackerGate
 from trackbeam.in_memory.prediction import predicted
 from trackbeam.in_memory.recent import RecentEstimates, of_tracks
 from trackbeam.in_memory.results import FilteredTable, filtered_table, warn
-from trackbeam.in_memory.running_tracks import RunningTracks, bytes_as_table, table_as_bytes
+from trackbeam.in_memory.upgrades import from_version_1
+from trackbeam.live.endings import endings_table
+from trackbeam.live.engine import Engine
 from trackbeam.schema.detections import (
     DETECTIONS,
     NO_REJECTED,
@@ -32,17 +35,16 @@ from trackbeam.schema.detections import (
     microseconds,
     output_metadata,
 )
-from trackbeam.schema.estimates import as_written, estimates_schema
+from trackbeam.schema.estimates import as_written, estimates_schema, no_estimates
 from trackbeam.schema.packing import pack_parts, unpack_parts
 from trackbeam.times.times_of_day import DayClock
 from trackbeam.times.units import EPOCH, SECOND
+from trackbeam.tracking.keys import track_key
 from trackbeam.tracking.learnt import Calibration
-from trackbeam.tracking.lookahead import lag_microseconds
 from trackbeam.tracking.plots import gap_microseconds
-from trackbeam.tracking.step import END_OF_TIME
 from trackbeam.tracking.tracks import NEVER
 
-TRACKER_VERSION = 1
+TRACKER_VERSION = 2
 # A magic word, the version and a CRC-32 of the rest, padded so that Arrow's buffers stay aligned.
 _HEADER = struct.Struct("<4sII4x")
 _MAGIC = b"TBTR"
@@ -90,8 +92,9 @@ class Tracker:
                 "smooth=True needs a whole recording, as filter_table has; use Config.lag here."
             )
         self._config = config
-        self._running = RunningTracks(config, float(max_delay))
-        self._fusion = FusionState() if config.fuse_by else None
+        self._max_delay = float(max_delay)
+        self._gate, self._engine = TrackerGate(config, self._max_delay), Engine(config)
+        self._ending: list[str] = []  # The keys of the tracks that `end` was called for.
         self._day_clock = DayClock(config.date)
         self._rows_read = 0
         self._kept = pa.schema([])  # The types of the kept columns so far.
@@ -103,8 +106,8 @@ class Tracker:
     def update(self, rows: Any, *, complete_until: Any = None) -> FilteredTable:
         """Take in plots, and return the results that are now final.
 
-        A plot is applied once a plot more than `max_delay` later has come, so those of the newest
-        time wait for the next call. With `lag`, its estimate comes that much later still.
+        A plot is applied once a plot of its sensor more than `max_delay` later has come, so those
+        of the newest time wait for the next call. With `lag`, its estimate comes that much later.
 
         Args:
             rows: An Arrow, pandas or Polars table, or a list of rows. It may be empty.
@@ -112,7 +115,8 @@ class Tracker:
                 plots will come. Give it to have a scan's estimates at once, or in a silence.
 
         Returns:
-            The Arrow tables `estimates` and `rejected`. With `fuse_by`, also the attribute `fused`.
+            The Arrow tables `estimates` and `rejected`. The attribute `ended` lists each track that
+            has ended or expired, once. With `fuse_by`, there is also the attribute `fused`.
         """
         before = NEVER if complete_until is None else _instant(complete_until, "complete_until") + 1
         reading = check_table(rows, self._config, self._day_clock, self._rows_read + 1)
@@ -128,81 +132,126 @@ class Tracker:
 
         The tracks remain, so later plots can continue them.
         """
-        watermark = self._running.watermark
-        results = self._take(DETECTIONS.empty_table(), NO_REJECTED, END_OF_TIME)
-        self._running.watermark = watermark
+        results = self._take(DETECTIONS.empty_table(), NO_REJECTED, NEVER, drain=True)
         self._warn_once(self._review())
         return results
 
     @python_terms()
-    def predict(self, time: Any) -> pa.Table:
+    def end(self, track_id: Any, sensor_id: Any = None) -> None:
+        """End a track after the plots given so far. Its id's next plot starts a new segment.
+
+        It leaves `predict` at once. The next result has its last estimates, and lists it as ended.
+        A track that is not running is passed over.
+
+        Args:
+            track_id: Its id, as text or an integer.
+            sensor_id: Its sensor's id. By default, the track of that id is ended for every sensor.
+        """
+        track_id = _id_text(track_id, "track_id")
+        sensors = (
+            self._gate.waiting.clocks if sensor_id is None else [_id_text(sensor_id, "sensor_id")]
+        )
+        self._ending += [track_key(sensor, track_id) for sensor in sensors]
+
+    @python_terms()
+    def predict(self, time: Any, fused: bool = False) -> pa.Table:
         """Where each live track is expected to be at a time, as a display needs. Changes nothing.
 
-        It uses the plots up to that time, even those that still wait. A track is live unless its
-        radar has ended it, or its last plot is more than `max_gap` away.
+        It uses the plots up to that time, even those that still wait. A track is live unless it
+        has been ended, or its last plot is more than `max_gap` away.
 
         Args:
             time: A datetime or Unix seconds. A datetime with no zone is in UTC.
+            fused: Give a row for each target, with the columns of `fused`. It needs `fuse_by`.
 
         Returns:
             An Arrow table with a row for each track. It has the estimates' columns that describe
             the target, with the covariance grown for the time since `last_plot_time`.
         """
         micros = _instant(time, "time")
-        tracks, _, newer, _ = self._running.look_ahead(micros)
-        not_ended = tracks.keys.filter(tracks.history["segment_start"] != NEVER)
-        latest = of_tracks(self._recent.latest(newer), not_ended)
+        if fused and not self._config.fuse_by:
+            raise TrackbeamError("fused=True needs settings that have --fuse-by.")
+        waiting = [chunk.table for chunk in self._gate.waiting.chunks]
+        running, newer = self._engine.look_ahead(waiting, micros, self._ending)
+        if fused:
+            return self._engine.predict_targets(running, newer, micros, self._in_force.config)
+        latest = of_tracks(self._recent.latest(newer), running)
         is_recent = abs(microseconds(latest) - micros) <= gap_microseconds(self._config)
         return predicted(latest.filter(is_recent), micros, self._config)
 
     def to_bytes(self) -> bytes:
         """The settings and the whole state, which `from_bytes` of any later release can read."""
-        facts, tables = self._running.to_parts()
-        tables |= {"latest": self._recent.latest(), "kept": self._kept.empty_table()}
-        if self._fusion is not None:
-            tables["fusion"] = bytes_as_table(self._fusion.to_bytes())
-        facts |= {
+        gate, gate_tables = self._gate.to_parts()
+        groups = {
+            "gate": gate_tables,
+            "engine": self._engine.pieces(),
+            "latest": [self._recent.latest()],
+            "kept": [self._kept.empty_table()],
+        }
+        facts = {
             "settings": self._config.to_dict(),
+            "max_delay": self._max_delay,
+            "gate": gate,
+            "ending": self._ending,
             "day_clock": self._day_clock.to_dict(),
             "rows_read": self._rows_read,
             "rows_since_review": self._recent.rows_since_review,
-            "tables": list(tables),
+            "tables": {name: len(tables) for name, tables in groups.items()},
         }
-        content = pack_parts(facts, tables.values())
+        content = pack_parts(facts, itertools.chain(*groups.values()))
         return _HEADER.pack(_MAGIC, TRACKER_VERSION, zlib.crc32(content)) + content
 
     @classmethod
     @python_terms()
     def from_bytes(cls, data: bytes) -> "Tracker":
         """A tracker that goes on exactly as the one that gave `data` by `to_bytes` would have."""
-        facts, parts = unpack_parts(_checked_content(data))
-        tables = dict(zip(facts["tables"], parts, strict=True))
-        tracker = cls(Config(**facts["settings"]), facts["max_delay"])
-        tracker._running = RunningTracks.from_parts(tracker._config, facts, tables)
-        if "fusion" in tables:
-            tracker._fusion = FusionState.from_bytes(table_as_bytes(tables["fusion"]))
+        version, content = _checked_content(data)
+        facts, parts = unpack_parts(content)
+        tracker = cls(config := Config(**facts["settings"]), facts["max_delay"])
+        if version == 1:
+            facts, groups = from_version_1(config, facts, parts)
+        else:
+            unread, counts = iter(parts), facts["tables"]
+            groups = {name: list(itertools.islice(unread, counts[name])) for name in counts}
+        tracker._gate = TrackerGate(config, tracker._max_delay, facts["gate"], groups["gate"])
+        tracker._engine, tracker._ending = Engine(config, groups["engine"]), facts["ending"]
         tracker._day_clock = DayClock.from_dict(facts["day_clock"])
-        tracker._rows_read, tracker._kept = facts["rows_read"], tables["kept"].schema
-        tracker._recent = RecentEstimates(tables["latest"], facts["rows_since_review"])
+        tracker._rows_read, tracker._kept = facts["rows_read"], groups["kept"][0].schema
+        tracker._recent = RecentEstimates(groups["latest"][0], facts["rows_since_review"])
+        tracker._follow_calibration()
         return tracker
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Tracker.from_bytes, (self.to_bytes(),)
 
-    def _take(self, detections: pa.Table, bad: pa.Table, complete_before: int) -> FilteredTable:
-        estimates, rejected = self._running.take(detections, complete_before)
-        self._recent.add(estimates)
-        if (calibration := self._running.calibrator.in_force) != self._in_force.calibration:
+    def _take(
+        self, detections: pa.Table, bad: pa.Table, complete_before: int, drain: bool = False
+    ) -> FilteredTable:
+        gate, engine = self._gate, self._engine
+        outcomes = [engine.end(self._ending, gate.release_of(self._ending))] if self._ending else []
+        self._ending = []
+        repeats, now = gate.admit(detections, complete_before)
+        outcomes += map(engine.apply, gate.releases(now, complete_before, drain))
+        for outcome in outcomes:
+            self._recent.add(outcome.of_current_tracks)
+        self._follow_calibration()
+        _, config, metadata = self._in_force
+        fused = (
+            join_rows([engine.fuse(each, config) for each in outcomes]) if config.fuse_by else None
+        )
+        estimates = [table for each in outcomes for table in each.estimates]
+        estimates = estimates or [no_estimates(config, self._kept)]
+        return filtered_table(
+            as_written(join_rows(estimates), config).replace_schema_metadata(metadata),
+            join_rows([bad, *repeats, *(table for each in outcomes for table in each.rejected)]),
+            fused,
+            endings_table([ending for each in outcomes for ending in each.endings]),
+        )
+
+    def _follow_calibration(self) -> None:
+        if (calibration := self._engine.calibrator.in_force) != self._in_force.calibration:
             calibrated = with_radars(self._config, calibration)
             self._in_force = _InForce(calibration, calibrated, output_metadata(calibrated))
-        _, config, metadata = self._in_force
-        fused = None
-        if self._fusion is not None:
-            # Under a lag, estimates from that long before the watermark are still to come.
-            watermark = self._running.watermark - lag_microseconds(config)
-            self._fusion, fused = fuse(self._fusion, estimates, watermark, config)
-        estimates = as_written(estimates, config).replace_schema_metadata(metadata)
-        return filtered_table(estimates, join_rows([bad, rejected]), fused)
 
     def _with_common_types(self, detections: pa.Table) -> pa.Table:
         """A kept column may hold integers in one call, and fractions or text in the next."""
@@ -213,17 +262,20 @@ class Tracker:
             kept = pa.schema(_common_field(each, self._kept.field(each.name)) for each in kept)
             detections = with_kept_types(detections, kept)
         if self._kept and kept != self._kept:
-            self._running.cast(kept)
+            for chunk in self._gate.waiting.chunks:
+                chunk.hold(with_kept_types(chunk.table, kept))
+            held = self._engine.tracks.held.by_sensor
+            held |= {sensor: with_kept_types(rows, kept) for sensor, rows in held.items()}
             self._recent.cast(kept)
         self._kept = kept
         return detections
 
     def _review(self) -> list[str]:
-        self._running.forget_idle_tracks()
-        keys, calibration = self._running.tracks.keys, self._in_force.calibration
-        return self._recent.review(keys, calibration, self._config)
+        keys = pa.array([*self._engine.tracks.current, *self._engine.tracks.aside], pa.string())
+        return self._recent.review(keys, self._in_force.calibration, self._config)
 
     def _warn_once(self, notices: Iterable[str]) -> None:
+        notices = [*notices, *self._engine.calibrator.notices]
         fresh = [notice for notice in notices if notice not in self._said]
         self._said.update(fresh)
         warn(fresh)
@@ -246,8 +298,16 @@ def _instant(time: Any, name: str) -> int:
     raise TrackbeamError(f"{name} must be a datetime or Unix seconds, not {time!r}.")
 
 
-def _checked_content(data: bytes) -> bytes:
-    """What follows the header."""
+def _id_text(value: Any, name: str) -> str:
+    """An id as the readers of rows spell it."""
+    ids, unusable = to_ids([value.as_py() if isinstance(value, pa.Scalar) else value])
+    if len(unusable) or ids.null_count:
+        raise TrackbeamError(f"{name} must be text or an integer, not {value!r}.")
+    return str(ids[0].as_py()).strip()
+
+
+def _checked_content(data: bytes) -> tuple[int, bytes]:
+    """The version, and what follows the header."""
     if not isinstance(data, bytes | bytearray | memoryview):
         raise TrackbeamError(f"from_bytes takes what to_bytes gave, not {type(data).__name__}.")
     magic, version, checksum = _HEADER.unpack(bytes(data[: _HEADER.size]).ljust(_HEADER.size))
@@ -261,4 +321,4 @@ def _checked_content(data: bytes) -> bytes:
         )
     if not content or zlib.crc32(content) != checksum:
         raise TrackbeamError("The stored Tracker is damaged, or was cut short.")
-    return content
+    return version, content

@@ -1,4 +1,4 @@
-"""A stream's calibrator beside its releases and its checkpoint, locally and on Flink."""
+"""The engine's calibrator, beside the releases that it learns from and the state that holds it."""
 
 import dataclasses
 from collections.abc import Iterable
@@ -7,17 +7,29 @@ import pyarrow as pa
 
 from trackbeam.calibration.live import LiveCalibrator
 from trackbeam.config import Config
-from trackbeam.live.release import Release
+from trackbeam.live.release import IN_TURN, Release, standings
+from trackbeam.schema.detections import microseconds
+from trackbeam.tracking.step import END_OF_TIME
 
 _COLUMN = "calibrator"
 
 
-def learn_from(release: Release, calibrator: LiveCalibrator) -> Release:
-    """Learn from a release's detections, and give it the calibrations that they need."""
-    calibrator.learn(release.detections)
-    timeline = calibrator.timeline
+def learn_from(release: Release, calibrator: LiveCalibrator, is_replayed: bool = False) -> Release:
+    """Learn from a release's detections, and give it the calibrations that they need.
+
+    A release that is replayed from a log has those already, which saves fitting them again.
+    """
+    if not calibrator.is_needed:
+        return release
+    for sensor in release.resets:
+        calibrator.step_back(sensor)
+    detections, standing = standings(release.detections)
+    # Where the others fall among the rest depends on when they were read.
+    in_turn = detections if standing is None else detections.filter(standing == IN_TURN)
+    calibrator.learn(in_turn, release.timeline if is_replayed else None)
+    timeline = calibrator.timeline_from(int(microseconds(detections).min(initial=END_OF_TIME)))
     if not release.sweep:  # Which may finish the held rows of any sensor.
-        concerned = release.sensors.keys() | release.lag_watermarks.keys()
+        concerned = release.sensors.keys() | release.lag_watermarks.keys() | release.resets.keys()
         timeline = {sensor: fits for sensor, fits in timeline.items() if sensor in concerned}
     return dataclasses.replace(release, timeline=timeline)
 

@@ -1,26 +1,36 @@
-"""The tracks of a stream, or of one of its shards, and what a release does to them.
+"""The engine: what a release does to the tracks of a stream, a `Tracker` or a Beam key.
 
 The filtering itself is `advance`. This module keeps each track's record from one release to the
-next, holds the rows that --lag has not finished, and guards the tracks against wrong clocks.
+next, decides what is late, holds the rows that --lag has not finished, ends idle tracks, and guards
+the tracks against wrong clocks.
 """
 
+import dataclasses
 import itertools
 import math
 from collections import defaultdict
-from collections.abc import Generator, Iterable, Iterator
+from collections.abc import Collection, Generator, Iterable, Iterator
 from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
 
 from trackbeam.arrays import Indices
-from trackbeam.calibration.sample import by_radar
 from trackbeam.config import Config
+from trackbeam.live.endings import (
+    CLOCK_RESET,
+    ENDED,
+    EXPIRED,
+    Ending,
+    endings_in_step,
+    endings_of_tracks,
+)
 from trackbeam.live.held_rows import HELD, HeldRows
-from trackbeam.live.release import Bounds, Release
-from trackbeam.schema.detections import microseconds, reject
+from trackbeam.live.release import STRAY, Bounds, Release, Reset, standings
+from trackbeam.schema.detections import DETECTIONS, join_rows, microseconds
 from trackbeam.schema.kinds import ESTIMATES, REJECTED
-from trackbeam.tracking.keys import identify, stable_hashes
+from trackbeam.tracking.keys import by_sensor, identify, sensor_and_track, stable_hashes
+from trackbeam.tracking.ordering import rejected_late
 from trackbeam.tracking.plots import NEVER, gap_microseconds
 from trackbeam.tracking.step import END_OF_TIME
 from trackbeam.tracking.timeline import advance_on_timeline
@@ -33,6 +43,7 @@ PIECE_TRACKS = 512
 _PIECE_ENDED = 32_768
 _ENDED = ("key_hash", "sensor_hash", "time", "touched")
 _KEY, _SENSOR, _TIME, _TOUCHED = range(4)
+_NONE = DETECTIONS.empty_table()
 _UNKNOWN = Bounds(over=NEVER, far=END_OF_TIME)
 
 
@@ -46,16 +57,24 @@ Shelf = dict[str, Track]
 Results = Iterator[tuple[str, pa.Table]]
 
 
+class _Work(NamedTuple):
+    """One release as it is being applied."""
+
+    release: Release
+    config: Config
+    endings: list[Ending] | None  # Where to note the tracks that end, if anyone asks.
+
+
 class LiveTracks:
     """Each track is `current`, `aside` or `ended`.
 
-    A track that lies far ahead of its sensor's clock would make all its later detections late. So
-    it is put `aside`, and its id goes on from where it was, or starts afresh. A detection goes to
-    the track that is aside only if it follows on from it. If the clock catches up with that track,
-    it becomes current again.
+    A track that lies far ahead of its sensor's clock would make all its later detections late. So a
+    stray is filtered on a second track of the same id, which is kept `aside`, and the tracks that a
+    reset leaves in the future are moved there too. If the id's detections ever follow on from that
+    track, it becomes the current one.
 
     A track that has been silent for --max-gap is `ended`: only its last time is kept, so that a
-    replayed detection is still late.
+    straggler of it is still late.
 
     Only current tracks have `held` rows. Those are finished before a track stops being current.
     """
@@ -67,28 +86,49 @@ class LiveTracks:
         self.held = HeldRows()
 
     @classmethod
-    def of(cls, stored: Tracks, busy: float) -> "LiveTracks":
-        tracks = cls()
+    def of(cls, stored: Tracks, busy: float, held: pa.Table | None = None) -> "LiveTracks":
+        """From the bare records, and the rows held for them, that earlier releases stored."""
+        tracks, newest_held = cls(), {} if held is None else _newest_times(held)
         for key, time, record in stored.to_records() if len(stored) else ():
-            tracks.current[key] = Track(time, busy, record)
+            tracks.current[key] = Track(max(time, newest_held.get(key, NEVER)), busy, record)
+        for sensor, rows in () if held is None else by_sensor(held):
+            tracks.held.add(sensor, rows)
         return tracks
 
-    def apply(self, release: Release, config: Config) -> Results:
+    def apply(
+        self, release: Release, config: Config, endings: list[Ending] | None = None
+    ) -> Results:
         """The estimates and rejected rows that the release gives."""
-        for sensor, bounds in release.sensors.items():
-            if bounds.stepped_back_to is not None:
-                yield from _filter(self.current, self.held.take(sensor), release, config)
-                self._step_back(sensor, bounds.stepped_back_to)
+        work = _Work(release, config, endings)
+        for sensor, reset in release.resets.items():
+            yield from self._step_back(sensor, reset, work)
         for sensor in () if config.lag else list(self.held.by_sensor):  # A restart dropped --lag.
-            yield from _filter(self.current, self.held.take(sensor), release, config)
-        if len(release.detections):
-            yield from self._apply(release, config)
+            yield from _filter(self.current, self.held.take(sensor), work)
+        detections, standing = standings(release.detections)
+        if standing is not None and (is_stray := standing == STRAY).any():
+            yield from self._apply_strays(detections.filter(is_stray), work)
+            detections = detections.filter(~is_stray)
+        if len(detections):
+            yield from self._apply(detections, work)
         elif release.lag_watermarks:
-            yield from self._look_ahead(release.detections, release, config)
+            yield from self._advance(detections, work)
         if release.sweep:
-            yield from self._end_idle(release, config)
+            yield from self._end_idle(work)
 
-    def end(self, keys: list[str], times: Iterable[int], touched: Iterable[float]) -> None:
+    def end(
+        self, keys: Collection[str], release: Release, config: Config, endings: list[Ending]
+    ) -> Results:
+        """End these tracks now, as a program asks."""
+        work = _Work(release, config, endings)
+        yield from self._finish_held(keys, work)
+        yield from self._end([key for key in keys if key in self.current], ENDED, work)
+
+    def records(self) -> Tracks:
+        return _records(self.current, self.current)
+
+    def remember_ended(
+        self, keys: list[str], times: Iterable[int], touched: Iterable[float]
+    ) -> None:
         """Remember these tracks' last times."""
         hashes = _hashes(keys), _hashes(list(map(_sensor_of, keys)))
         new = np.array([*hashes, list(times), list(map(math.ceil, touched))], np.int64)
@@ -117,100 +157,99 @@ class LiveTracks:
         tracks.ended = np.concatenate(ended, axis=1)
         return tracks
 
-    def _apply(self, release: Release, config: Config) -> Results:
-        """Send each detection to its current track or to the one aside, or reject it as late."""
-        detections = release.detections
+    def _apply(self, detections: pa.Table, work: _Work) -> Results:
+        """Reject the stragglers of ended tracks, and give the others to their current tracks."""
         codes, key_array = identify(detections)
         keys, times = key_array.to_pylist(), microseconds(detections)
-        fars = _far_times(keys, release)
-        for key, far in zip(keys, fars.tolist(), strict=True):
-            if (track := self.current.get(key)) and track.time > far:
-                yield from self._finish_held([key], release, config)
-                self.aside[key] = self.current.pop(key)
-        aside_from = self._aside_from(keys, codes, times, fars, gap_microseconds(config))
-        goes_aside = times >= aside_from[codes]
-
-        is_late = (times <= self._last_times(keys, fars)[codes]) & ~goes_aside
+        fars = _far_times(keys, work.release)
+        # A wrong time is believed if nothing contradicts it, as after a silence. This undoes that.
+        ahead = [
+            key
+            for key, far in zip(keys, fars.tolist(), strict=True)
+            if (track := self.current.get(key)) and track.time > far
+        ]
+        yield from self._set_aside(ahead, work)
+        resumes_at = self._times_of_resuming(keys, codes, times, gap_microseconds(work.config))
+        resumes = times >= resumes_at[codes]
+        is_late = (times <= self._ended_at(keys, fars)[codes]) & ~resumes
         if is_late.any():
-            message = "Its track had already ended with a later one."
-            yield REJECTED, reject(detections.filter(is_late), "late", message)
-        is_current = ~(goes_aside | is_late)
-        current = detections if is_current.all() else detections.filter(is_current)
-        if config.lag:
-            yield from self._look_ahead(current, release, config)
-            # No watermark would reach a row that lies far ahead of the clock.
-            ahead = np.unique(codes[is_current & (times > fars[codes])]).tolist()
-            yield from self._finish_held([keys[code] for code in ahead], release, config)
-        else:
-            yield from _filter(self.current, current, release, config)
-        if goes_aside.any():
-            yield from _filter(self.aside, detections.filter(goes_aside), release, config)
-        for code in np.flatnonzero(aside_from < END_OF_TIME).tolist():
-            if self.aside[key := keys[code]].time <= fars[code]:
-                yield from self._finish_held([key], release, config)
+            yield REJECTED, rejected_late(detections.filter(is_late))
+        if not (is_late.any() or resumes.any()):
+            yield from self._advance(detections, work, keys)
+            return
+        yield from self._advance(detections.filter(~(is_late | resumes)), work)
+        resumed = [keys[code] for code in np.flatnonzero(resumes_at < END_OF_TIME).tolist()]
+        if resumed:
+            yield from self._finish_held(resumed, work)
+            for key in resumed:
                 self.current.pop(key, None)
                 self.current[key] = self.aside.pop(key)
+            yield from self._advance(detections.filter(resumes), work)
 
-    def _look_ahead(self, detections: pa.Table, release: Release, config: Config) -> Results:
-        """Give the rows that their sensors' watermarks make final, and hold the others."""
-        rows_of = by_radar(detections, most=None)
-        for sensor in {**rows_of, **release.lag_watermarks}:
-            new = detections.take(rows_of[sensor]) if sensor in rows_of else detections.slice(0, 0)
-            watermark = release.lag_watermarks.get(sensor, END_OF_TIME)
-            due = self.held.take_due(sensor, new, watermark, config)
-            unfinished = yield from _filter(self.current, due, release, config, watermark)
-            self.held.add(sensor, unfinished)
+    def _apply_strays(self, strays: pa.Table, work: _Work) -> Results:
+        codes, keys = identify(strays)
+        earliest = np.full(len(keys), END_OF_TIME)
+        np.minimum.at(earliest, codes, microseconds(strays))
+        for key, time in zip(keys.to_pylist(), earliest.tolist(), strict=True):
+            if key in self.aside and time < self.aside[key].time:
+                del self.aside[key]
+        # Which fit is the newest depends on when a stray is read, so it goes without any.
+        uncalibrated = dataclasses.replace(work.release, timeline={})
+        yield from _filter(self.aside, strays, _Work(uncalibrated, work.config, None))
 
-    def _finish_held(self, keys: Iterable[str], release: Release, config: Config) -> Results:
+    def _advance(self, detections: pa.Table, work: _Work, keys: list[str] | None = None) -> Results:
+        """Give the rows that are final, and under --lag hold the others."""
+        if not work.config.lag:
+            yield from _filter(self.current, detections, work, keys=keys)
+            return
+        rows_of, watermarks = dict(by_sensor(detections)), work.release.lag_watermarks
+        for sensor in {**rows_of, **watermarks}:
+            new, watermark = rows_of.get(sensor, _NONE), watermarks.get(sensor, END_OF_TIME)
+            if sensor in watermarks:
+                due = self.held.take_due(sensor, new, watermark, work.config)
+            else:  # Nothing more is to come of these tracks. The sensor's others go on waiting.
+                due = join_rows([self.held.take(sensor, new["track_id"].unique()), new])
+            self.held.add(sensor, (yield from _filter(self.current, due, work, watermark)))
+
+    def _finish_held(self, keys: Iterable[str], work: _Work) -> Results:
         """Give these tracks' held rows now, with what look-ahead they have."""
         track_ids = defaultdict(list)
-        for sensor, track_id in map(_sensor_and_track, keys if self.held.by_sensor else ()):
+        for sensor, track_id in map(sensor_and_track, keys if self.held.by_sensor else ()):
             track_ids[sensor].append(track_id)
         for sensor, own in track_ids.items():
             rows = self.held.take(sensor, pa.array(own, pa.string()))
-            yield from _filter(self.current, rows, release, config)
+            yield from _filter(self.current, rows, work)
 
-    def _aside_from(
-        self, keys: list[str], codes: Indices, times: Indices, fars: Indices, gap: int
+    def _times_of_resuming(
+        self, keys: list[str], codes: Indices, times: Indices, gap: int
     ) -> Indices:
-        """For each track, the time from which its detections go aside, or END_OF_TIME."""
-        aside_from = np.full(len(keys), END_OF_TIME)
-        usual_until = fars
-        if self.aside:
-            before_aside = [
-                track.time - 1 if track else END_OF_TIME for track in map(self.aside.get, keys)
-            ]
-            usual_until = np.minimum(fars, before_aside)
-        if len(unusual := np.unique(codes[times > usual_until[codes]])):
-            order = np.lexsort((times, codes))
-            starts = codes[order].searchsorted([unusual, unusual + 1])
-            for code, start, stop in zip(unusual.tolist(), *starts, strict=True):
-                own = times[order[start:stop]]
-                aside_from[code] = self._first_time_aside(keys[code], own, fars[code], gap)
-        return aside_from
+        """For each track, the time from which its detections continue the one aside, if they do.
 
-    def _first_time_aside(self, key: str, times: Indices, far: int, gap: int) -> int:
-        """The first of one track's new times that must not go to its current track, if any.
-
-        That is a time which would start a new segment there, and which either follows on from the
-        track that is aside or is far ahead of the clock. Say that the clock reads 12:00, and the
-        times are 11:59:56, 12:00:00 and 15:00:00. The first two continue the current track. The
-        third goes aside, so that a plot of 12:00:04 will not be late.
+        Say that the current track ends at 12:00:00, and the one aside at 15:00:00. A detection of
+        15:00:04 resumes that one. If the current track gets there first, the other is dropped.
         """
-        last = self.current[key].time if key in self.current else NEVER
-        segment_starts = times[np.diff(np.maximum(times, last), prepend=last) > gap]
-        if key in self.aside and times[-1] >= self.aside[key].time:
-            follower = times[times >= self.aside[key].time][0]
-            if follower in segment_starts:
-                return int(follower)
-            del self.aside[key]  # The current track has caught up with it.
-        if not (segment_starts > far).any():
-            return END_OF_TIME
-        self.aside.pop(key, None)
-        return int(segment_starts[segment_starts > far][0])
+        resumes_at = np.full(len(keys), END_OF_TIME)
+        if not self.aside:
+            return resumes_at
+        aside_times = [track.time if track else END_OF_TIME for track in map(self.aside.get, keys)]
+        is_after = times >= np.array(aside_times)[codes]
+        first_after, last_before = resumes_at.copy(), np.full(len(keys), NEVER)
+        np.minimum.at(first_after, codes[is_after], times[is_after])
+        np.maximum.at(last_before, codes[~is_after], times[~is_after])
+        for code in np.flatnonzero(first_after < END_OF_TIME).tolist():
+            key, time = keys[code], first_after[code]
+            last = max(last_before[code], self.current[key].time if key in self.current else NEVER)
+            if time - aside_times[code] <= gap < time - last:
+                resumes_at[code] = time
+            else:
+                del self.aside[key]
+        return resumes_at
 
-    def _last_times(self, keys: list[str], fars: Indices) -> Indices:
-        """Those of the tracks that have ended, unless they lie far ahead; NEVER for the others."""
+    def _ended_at(self, keys: list[str], fars: Indices) -> Indices:
+        """For each track, the time up to which its detections are late because it has ended.
+
+        That is NEVER for a current or unknown track, and for one that ended far ahead of the clock.
+        """
         times = np.full(len(keys), NEVER)
         gone = [code for code, key in enumerate(keys) if key not in self.current]
         if gone and self.ended.size:
@@ -220,31 +259,43 @@ class LiveTracks:
             times[gone] = np.where(is_found, found[_TIME], NEVER)
         return times
 
-    def _step_back(self, sensor: str, time: int) -> None:
-        for key, track in list(self.current.items()):
-            if track.time >= time and _sensor_of(key) == sensor:
-                self.aside[key] = self.current.pop(key)
-        is_ahead = (self.ended[_SENSOR] == _hashes([sensor])[0]) & (self.ended[_TIME] >= time)
+    def _step_back(self, sensor: str, reset: Reset, work: _Work) -> Results:
+        yield from _filter(self.current, self.held.take(sensor), work)
+        own = {key: track.time for key, track in self.current.items() if _sensor_of(key) == sensor}
+        # A job that was reading live has ended these already. A backlog must not continue them.
+        yield from self._end([key for key in own if own[key] < reset.over], EXPIRED, work)
+        ahead = [key for key in own if own[key] >= max(reset.over, reset.to)]
+        _note_endings(self.current, ahead, CLOCK_RESET, work)
+        yield from self._set_aside(ahead, work)
+        is_ahead = (self.ended[_SENSOR] == _hashes([sensor])[0]) & (self.ended[_TIME] >= reset.to)
         self.ended = self.ended.compress(~is_ahead, axis=1)
 
-    def _end_idle(self, release: Release, config: Config) -> Results:
+    def _set_aside(self, keys: list[str], work: _Work) -> Results:
+        yield from self._finish_held(keys, work)
+        for key in keys:
+            self.aside[key] = self.current.pop(key)
+
+    def _end(self, keys: list[str], reason: str, work: _Work) -> Results:
+        if keys:
+            yield from self._finish_held(keys, work)
+            _note_endings(self.current, keys, reason, work)
+            times, touched, _ = zip(*map(self.current.pop, keys), strict=True)
+            self.remember_ended(keys, times, touched)
+
+    def _end_idle(self, work: _Work) -> Results:
         """End the tracks that nothing can continue, and forget those that ended long ago."""
-        long_ago = release.busy - config.max_gap - REMEMBER_SECONDS
-        stale = itertools.takewhile(
-            lambda each: each[1].touched < release.stale, self.current.items()
-        )
-        over = {
-            key: track
-            for key, track in stale
-            if track.time < release.sensors.get(_sensor_of(key), _UNKNOWN).over
-            or track.touched < long_ago
-        }
-        yield from self._finish_held(over, release, config)
-        for key in over:
-            del self.current[key]
-        if over:
-            times, touched, _ = zip(*over.values(), strict=True)
-            self.end(list(over), times, touched)
+        release = work.release
+        long_ago = release.busy - work.config.max_gap - REMEMBER_SECONDS
+        latest_over = max((bounds.over for bounds in release.sensors.values()), default=NEVER)
+        over = []
+        for key, (time, touched, _) in self.current.items():
+            if touched >= release.stale:
+                break
+            if touched < long_ago or (
+                time < latest_over and time < release.sensors.get(_sensor_of(key), _UNKNOWN).over
+            ):
+                over.append(key)
+        yield from self._end(over, EXPIRED, work)
         self.aside = {key: track for key, track in self.aside.items() if track.touched >= long_ago}
         ages = self.ended[_TOUCHED]
         if len(ages) > MOST_ENDED:
@@ -256,26 +307,37 @@ class LiveTracks:
 def _filter(
     shelf: Shelf,
     detections: pa.Table,
-    release: Release,
-    config: Config,
+    work: _Work,
     watermark: int = END_OF_TIME,
+    keys: list[str] | None = None,
 ) -> Generator[tuple[str, pa.Table], None, pa.Table]:
     """Apply detections to their tracks on this shelf. Returns those that are not final yet."""
     if not len(detections):
         return detections
-    keys = identify(detections)[1].to_pylist()
-    tracks = Tracks.from_records([(key, shelf[key].record) for key in keys if key in shelf])
+    release, config, endings = work
+    tracks = _records(shelf, keys or identify(detections)[1].to_pylist())
     step = advance_on_timeline(tracks, detections, watermark, config, release.timeline, True)
+    if endings is not None:
+        endings += endings_in_step(tracks, detections, step.tracks, gap_microseconds(config))
     newest_held = _newest_times(step.waiting)
     for key, finished, record in step.tracks.to_records() if len(step.tracks) else ():
         time, before = max(finished, newest_held.get(key, NEVER)), shelf.get(key)
         # A track whose detections are all late keeps its age, and so is forgotten in the end.
-        if before is None or (before.time, before.record) != (time, record):
+        if before is None or before.time != time or before.record != record:
             shelf.pop(key, None)
             shelf[key] = Track(time, release.busy, record)
     yield ESTIMATES, step.estimates
     yield REJECTED, step.rejected
     return step.waiting
+
+
+def _records(shelf: Shelf, keys: Iterable[str]) -> Tracks:
+    return Tracks.from_records([(key, shelf[key].record) for key in keys if key in shelf])
+
+
+def _note_endings(shelf: Shelf, keys: list[str], reason: str, work: _Work) -> None:
+    if work.endings is not None and keys:
+        work.endings.extend(endings_of_tracks(_records(shelf, keys), reason))
 
 
 def _newest_times(detections: pa.Table) -> dict[str, int]:
@@ -305,15 +367,8 @@ def _far_times(keys: list[str], release: Release) -> Indices:
     return np.array([release.sensors.get(_sensor_of(key), _UNKNOWN).far for key in keys])
 
 
-def _sensor_and_track(key: str) -> tuple[str, str]:
-    """The ids from which `identify` made this key."""
-    length, _, rest = key.partition(":")
-    sensor = rest.encode()[: int(length)].decode()
-    return sensor, rest[len(sensor) + 1 :]
-
-
 def _sensor_of(key: str) -> str:
-    return _sensor_and_track(key)[0]
+    return sensor_and_track(key)[0]
 
 
 def _hashes(texts: list[str]) -> Indices:

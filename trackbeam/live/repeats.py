@@ -21,7 +21,6 @@ from trackbeam.compiled import compiled
 from trackbeam.live.fingerprints import NO_FINGERPRINT, Fingerprints, fingerprints
 from trackbeam.schema.detections import (
     microseconds,
-    reject,
 )
 from trackbeam.tracking.received import RECEIVED
 from trackbeam.tracking.step import END_OF_TIME
@@ -173,10 +172,6 @@ class Deduplicator:
         for generation, count in zip(self._generations, loaded, strict=True):
             if count < generation.size:  # Part of the log is gone.
                 self.forgotten_until = generation.closing_time
-
-
-def rejected_repeats(repeats: pa.Table) -> pa.Table:
-    return reject(repeats, "duplicate", "A detection with this time and values has come before.")
 
 
 @compiled

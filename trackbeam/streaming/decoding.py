@@ -28,6 +28,12 @@ _OLD_SECONDS = 3600.0  # A message stamped so long before the partition's newest
 _LAST_STAMP = 2.0**33  # The year 2242. A later stamp is corrupt.
 
 
+def stamps_of(messages: Messages) -> Floats:
+    """In Unix seconds, and NaN where a message has none that can be right."""
+    stamps = np.array(messages.timestamps, float)
+    return np.where((stamps > 0) & (stamps < _LAST_STAMP), stamps, np.nan)
+
+
 @dataclass
 class _Partition:
     """Each partition keeps its own day, because one may be hours behind another."""
@@ -71,8 +77,7 @@ class Decoder:
     def decode(self, partition: int, messages: Messages) -> Iterator[Reading]:
         if not messages.values:
             return
-        stamps = np.array(messages.timestamps, float)
-        stamps = np.where((stamps > 0) & (stamps < _LAST_STAMP), stamps, np.nan)
+        stamps = stamps_of(messages)
         if partition not in self._partitions:
             self._partitions[partition] = self._new_partition(stamps[0])
         own, source = self._partitions[partition], str(self._address)

@@ -1,12 +1,11 @@
-"""Each sensor's clock, and the watermark that follows from it.
+"""How far the job has read each sensor on each partition, and the watermark that follows.
 
 Radars need not agree with each other or with this machine, so event time is kept for each sensor.
-A sensor has a clock on each partition, read from its last few messages there. Its watermark is the
-slowest of those clocks less --max-delay, the allowed lateness. As in Flink, a partition that has
-gone quiet is an idle source, and no longer holds the watermark back.
+Its watermark is its slowest partition's time less --max-delay, the allowed lateness. As in Flink, a
+partition that has gone quiet is an idle source, and no longer holds the watermark back.
 
-`source.py` passes each read through three steps, which all consult these clocks: `repeats.py`,
-`clock_resets.py` and `ordering.py`.
+This decides when detections are released, and goes by the wall clock too. What becomes of each one
+is decided by `live/sensor_clock.py`, from the messages alone.
 
 Times are Unix microseconds. Durations are seconds, counted only while the broker answers. "Busy
 seconds" run only while detections arrive, so that nothing expires while the whole feed is down.
@@ -19,24 +18,16 @@ from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
-import pyarrow as pa
 
-from trackbeam.arrays import Floats, Indices
+from trackbeam.arrays import Indices
 from trackbeam.live.live_tracks import REMEMBER_SECONDS
-from trackbeam.schema.detections import microseconds
+from trackbeam.live.sensor_clock import IDLE_SECONDS, JITTER, LEEWAY, MAJORITY, WINDOW
 from trackbeam.times.units import SECOND
-from trackbeam.tracking.keys import by_sensor as by_sensor
 
-WINDOW = 5  # Messages that set a clock. Their median stands even if two are wrong.
-MAJORITY = WINDOW // 2 + 1
-# A partition that has nothing of a sensor for this long is idle. It is about one scan of a radar.
-IDLE_SECONDS = 5.0
 RECOVERY_SECONDS = 10.0  # After an outage, Kafka's clients may wait this long to reconnect.
 # How long a partition that is more than --max-gap behind the others may hold them back. A slow
 # producer should catch up in this time; one with a wrong clock never will.
 TRAILING_SECONDS = 30.0
-_JITTER = SECOND  # Event time may gain this much on the wall clock, as time stamps may be whole.
-_LEEWAY = SECOND // 4  # The time that messages take to arrive varies by about this much.
 _BUSY_PAUSE_SECONDS = 1.0  # A pause between detections counts as busy up to this length.
 
 
@@ -47,15 +38,11 @@ class MessageTimes(NamedTuple):
     times: Indices
 
     @classmethod
-    def of(cls, detections: pa.Table) -> "MessageTimes":
-        times, places = microseconds(detections), detections["place"].to_numpy()
-        starts = np.flatnonzero(np.diff(places, prepend=-1))
-        ends = np.maximum.reduceat(times, starts)
-        # The last few will set a clock. They take their 90th percentile, which is near their end
-        # but which a few wild rows cannot move.
-        for at, message in enumerate(reversed(np.split(times, starts[-WINDOW:])[1:]), 1):
-            ends[-at] = np.sort(message)[(len(message) - 1) * 9 // 10]
-        return cls(places[starts], ends)
+    def together(cls, parts: Sequence["MessageTimes"]) -> "MessageTimes":
+        """Several sensors' messages of one partition, in the order in which they came."""
+        places, times = map(np.concatenate, zip(*parts, strict=True))
+        order = np.argsort(places, kind="stable")
+        return cls(places[order], times[order])
 
 
 @dataclass
@@ -66,8 +53,8 @@ class Clock:
     recent: deque[tuple[int, float]] = field(default_factory=lambda: deque(maxlen=WINDOW))
     time: float = -math.inf
     set_at: float = 0.0  # When the message that gave `time` arrived.
-    # The furthest `time` since any reset, and its `set_at`. A run of stragglers takes `time` back.
-    furthest: tuple[float, float] = (-math.inf, 0.0)
+    # The same, but never on the strength of the wall clock, so a backlog would read the same.
+    agreed: float = -math.inf
     # At the latest message: its partition's seconds caught up, and the job's busy seconds.
     silent_since: float = 0.0
     heard: float = 0.0
@@ -95,10 +82,11 @@ class Clock:
         self.recent.extend((time, now) for time in times)
         if self.is_settled:
             median, then = self._middle
+            self.agreed = max(time for time, _ in self.recent if time <= median + JITTER)
             self.time, self.set_at = max(
                 (time, arrival)
                 for time, arrival in self.recent
-                if time <= median + _JITTER + SECOND * max(arrival - then, 0.0)
+                if time <= median + JITTER + SECOND * max(arrival - then, 0.0)
             )
         elif self.recent:
             self.time, self.set_at = min(self.recent)
@@ -125,7 +113,6 @@ class Clocks:
         self.max_delay, self.max_gap = max_delay, max_gap
         self.allowed_lateness = math.ceil(max_delay * SECOND)
         self.gap = round(max_gap * SECOND)
-        self.reset_step = max(self.gap, self.allowed_lateness)  # A shorter step back is disorder.
         self.busy_seconds: float = state.get("busy", 0.0)
         self.seconds_caught_up = 0.0  # Runs while the job has read all that there is.
         # Once clocks are seen to differ: a sensor, one that is behind it, and by how many seconds.
@@ -174,8 +161,9 @@ class Clocks:
                 self._caught_up_on[number] += elapsed
         self._active = {sensor for sensor in self._active if self._follow(sensor, elapsed)}
 
-    def hear(self, number: int, whole: MessageTimes, sensors: Mapping[str, MessageTimes]) -> None:
-        """Move the clocks on by one read of a partition, given whole and by sensor."""
+    def hear(self, number: int, sensors: Mapping[str, MessageTimes]) -> None:
+        """Move the clocks on by one read of a partition."""
+        whole = MessageTimes.together(list(sensors.values()))
         if self.disagreement is None:
             self._compare(number, sensors)
         for sensor, messages in sensors.items():
@@ -191,13 +179,16 @@ class Clocks:
             for number, clock in clocks.items():
                 clock.silent_since = self._caught_up_on[number] + RECOVERY_SECONDS
 
-    def forget_silent_sensors(self) -> None:
+    def forget_silent_sensors(self) -> list[str]:
+        forgotten = []
         long_ago = self.busy_seconds - self.max_gap - REMEMBER_SECONDS
         for sensor, clocks in list(self.sensors.items()):
             if all(self._last_heard(*each) < long_ago for each in clocks.items()):
                 del self.sensors[sensor]
                 self._stored.pop(sensor, None)
                 self._active.discard(sensor)
+                forgotten.append(sensor)
+        return forgotten
 
     @property
     def is_caught_up(self) -> bool:
@@ -207,18 +198,20 @@ class Clocks:
     def is_idle(self, sensor: str) -> bool:
         return all(self._is_idle(*each) for each in self.of(sensor).items())
 
+    def silence(self, sensor: str, number: int) -> float:
+        """For how long a partition has surely had nothing of a sensor."""
+        return 0.0 if number in self.behind else self._silence(number, self.of(sensor)[number])
+
+    def in_use(self, sensor: str) -> set[int]:
+        """The partitions that have brought a sensor's messages lately, or may have some unread."""
+        clocks = self.of(sensor)
+        return {n for n in self._holding(sensor) if clocks[n].recent or n in self.behind}
+
     def newest(self, sensor: str) -> float:
         """A sensor's time on its fastest partition that is in use; -inf before any is known."""
         if (clock := self._leading(sensor)) is not None:
             return clock.time
         return max((clock.time for clock in self.partitions.values()), default=-math.inf)
-
-    def lateness(self, sensor: str, times: Indices) -> Floats:
-        """The seconds by which these times, arriving now, trail their sensor's clock."""
-        if (clock := self._leading(sensor)) is None:
-            return np.zeros(len(times))
-        time, set_at = max(clock.furthest, (clock.time, clock.set_at))
-        return (time - times) / SECOND + (self._now - set_at)
 
     def left_behind(self, sensor: str) -> set[int]:
         """The partitions that have trailed too long to hold the others back any more."""
@@ -232,7 +225,7 @@ class Clocks:
         clocks = (self._best_clock(sensor, number) for number in holding)
         projected = min((clock.projected(self._now) for clock in clocks), default=math.inf)
         delay = self.allowed_lateness
-        return Watermarks(observed - delay, projected - delay + _LEEWAY)
+        return Watermarks(observed - delay, projected - delay + LEEWAY)
 
     def cautious_watermark(self, sensor: str) -> float:
         """The watermark by which tracks are ended. An idle partition holds it for --max-gap."""
@@ -262,8 +255,6 @@ class Clocks:
 
     def _set(self, number: int, clock: Clock, times: Indices) -> None:
         clock.add(times[-WINDOW:].tolist(), self._now)
-        if not 0 < clock.furthest[0] - clock.time <= self.reset_step:
-            clock.furthest = clock.time, clock.set_at
         clock.silent_since, clock.heard = self._caught_up_on[number], self.busy_seconds
 
     def _follow(self, sensor: str, elapsed: float) -> bool:
@@ -312,8 +303,8 @@ class Clocks:
         """The time up to which a partition has delivered a sensor's detections."""
         clock, whole = self._best_clock(sensor, number), self.partitions[number]
         if clock.is_settled:
-            return clock.time
-        return min(clock.time, whole.time) if whole.is_settled else -math.inf
+            return clock.agreed
+        return min(clock.time, whole.agreed) if whole.is_settled else -math.inf
 
     def _compare(self, number: int, messages: Mapping[str, MessageTimes]) -> None:
         """Look for a sensor whose latest messages came after much later ones of another sensor.
@@ -340,7 +331,7 @@ class Clocks:
                 earlier = theirs.times[theirs.places <= places[-MAJORITY:][0]]
                 ahead = earlier[-MAJORITY:].min() if len(earlier) >= MAJORITY else ahead
             difference = ahead - max(own[-MAJORITY:])
-            if difference > self.allowed_lateness + 2 * _JITTER:
+            if difference > self.allowed_lateness + 2 * JITTER:
                 self.disagreement = fastest, sensor, difference / SECOND
 
 

@@ -16,7 +16,6 @@ from dataclasses import dataclass
 
 from trackbeam.config import Config
 from trackbeam.live.release import Release
-from trackbeam.schema.detections import microseconds
 from trackbeam.times.units import SECOND
 from trackbeam.tracking.lookahead import lag_microseconds
 from trackbeam.tracking.step import END_OF_TIME
@@ -45,29 +44,29 @@ class FusionWatermark:
         self._recent_rows = 0
         self._overdue = NEVER  # Whatever is earlier than this has been waited for long enough.
 
-    def mark(self, release: Release, waiting: Iterable[int]) -> Release:
-        """`waiting` has the first time of each chunk of detections that is not yet released."""
+    def mark(self, release: Release, newest: int, waiting: Iterable[int]) -> Release:
+        """`newest` is the release's last time, and `waiting` has each sensor's next."""
         if not self._is_wanted:
             return release
+        if release.resets:  # The times that were waited for are of another era.
+            self._recent, self._recent_rows, self._overdue = deque(), 0, NEVER
         for sensor, watermark in release.lag_watermarks.items():
             self._lagging[sensor] = watermark - self._lag
             if watermark == END_OF_TIME:
                 del self._lagging[sensor]
         if len(release.detections):
-            self._note(release)
+            self._note(release, newest)
         holds = [time for time in waiting if time >= self._overdue]
         holds += [time for time in self._lagging.values() if time >= self._overdue - self._lag]
         return dataclasses.replace(release, fusion_watermark=min(holds, default=END_OF_TIME))
 
-    def _note(self, release: Release) -> None:
+    def _note(self, release: Release, newest: int) -> None:
         if not self._recent or release.busy >= self._recent[-1].busy + 1:
             self._recent.append(_Second(release.busy))
-        times, second = microseconds(release.detections), self._recent[-1]
-        # A stray far ahead of every clock says nothing of how far the radars have come.
-        far = max((bounds.far for bounds in release.sensors.values()), default=END_OF_TIME)
-        second.newest = int(times.max(initial=second.newest, where=times <= far))
-        second.rows += len(times)
-        self._recent_rows += len(times)
+        second = self._recent[-1]
+        second.newest = max(second.newest, newest)
+        second.rows += len(release.detections)
+        self._recent_rows += len(release.detections)
         long_ago = release.busy - HOLD_SECONDS - self._lag / SECOND
         while self._recent[0].busy < long_ago or self._rows_since_oldest() > HOLD_ROWS:
             oldest = self._recent.popleft()

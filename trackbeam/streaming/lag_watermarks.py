@@ -10,15 +10,12 @@ of two ways:
 The second way never takes the watermark past a detection that is still waiting to be released.
 """
 
-import dataclasses
 from collections import deque
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 
-from trackbeam.calibration.sample import by_radar
 from trackbeam.config import Config
-from trackbeam.live.release import Release
-from trackbeam.schema.detections import microseconds
+from trackbeam.live.waiting import Taken
 from trackbeam.times.units import SECOND
 from trackbeam.tracking.lookahead import lag_microseconds
 from trackbeam.tracking.step import END_OF_TIME
@@ -52,14 +49,15 @@ class LagWatermarks:
         return {name: sensor.newest for name, sensor in self._sensors.items()}
 
     def mark(
-        self, release: Release, now: float, drain: bool, earliest_waiting: Callable[[str], int]
-    ) -> Release:
-        """The release, with the watermark of each sensor that has moved on or has detections in it.
+        self, taken: Taken, now: float, drain: bool, earliest_waiting: Callable[[str], int]
+    ) -> dict[str, int]:
+        """The watermark of each sensor that has moved on, or has detections among those taken.
 
         `now` is in seconds, and runs only while the job has read all that there is.
         `earliest_waiting` gives the time of a sensor's first unreleased detection, or END_OF_TIME.
         """
-        heard = self._note(release, now) if self._lag else set()
+        if self._lag:
+            self._note(taken, now)
         moved = {}
         for name, sensor in list(self._sensors.items()):
             while sensor.young and (drain or now - sensor.young[0][0] >= self._lag / SECOND):
@@ -68,25 +66,19 @@ class LagWatermarks:
             watermark = sensor.newest + self._past_newest
             if by_wall_clock > watermark:
                 watermark = max(watermark, min(by_wall_clock, earliest_waiting(name)))
-            if name in heard or watermark != sensor.watermark:
+            if name in taken.newest or watermark != sensor.watermark:
                 moved[name] = sensor.watermark = watermark
             if watermark == END_OF_TIME:
                 del self._sensors[name]
-        return dataclasses.replace(release, lag_watermarks=moved) if moved else release
+        return moved
 
-    def _note(self, release: Release, now: float) -> set[str]:
-        """Returns the sensors that have detections in the release."""
-        times, rows_of = microseconds(release.detections), by_radar(release.detections, most=None)
-        for name, bounds in release.sensors.items():
-            if bounds.stepped_back_to is not None:  # That finishes all of its held rows.
-                self._sensors.pop(name, None)
-        for name, rows in rows_of.items():
-            sensor, own = self._sensors.setdefault(name, _Sensor()), times[rows]
-            # A stray far ahead of the clock says nothing of how far the others have come.
-            is_near = own <= release.sensors[name].far
-            sensor.newest = int(own.max(initial=sensor.newest, where=is_near))
+    def _note(self, taken: Taken, now: float) -> None:
+        for name in taken.resets:  # That finishes all of its held rows.
+            self._sensors.pop(name, None)
+        for name, newest in taken.newest.items():
+            sensor = self._sensors.setdefault(name, _Sensor())
+            sensor.newest = max(sensor.newest, newest)
             if sensor.young and now - sensor.young[-1][0] <= self._lag / SECOND / _MOST_RELEASES:
                 sensor.young[-1] = sensor.young[-1][0], sensor.newest
             else:
                 sensor.young.append((now, sensor.newest))
-        return set(rows_of)

@@ -1,11 +1,11 @@
 """A queue, read in short polls, whose detections are released in order. Every stream has one.
 
-Each read is decoded, and then passes through the three steps of event time:
+Each read is decoded, and then passes through three steps:
 
-1. `repeats.py` takes out the detections that have come before.
-2. `clock_resets.py` judges the times that are far behind their sensor's clock. Then the clocks in
-   `event_time.py` move on.
-3. `ordering.py` holds each detection until its sensor's watermark has passed it.
+1. `live/repeats.py` marks the detections that have come before.
+2. Each sensor's clock judges its messages in turn (`live/sensor_clock.py`), and `stragglers.py`
+   finds those that a live job would have found late.
+3. `gate.py` holds each detection until its sensor's watermark has passed it.
 
 What is due leaves as a `Release`, which is all that the filter sees.
 """
@@ -19,31 +19,37 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from trackbeam.arrays import Floats, Mask
+from trackbeam.arrays import Indices, Mask
+from trackbeam.calibration.live import LiveCalibrator
+from trackbeam.calibration.sample import by_radar
 from trackbeam.errors import TrackbeamError
 from trackbeam.live.release import Release
-from trackbeam.live.repeats import REMEMBERED, Deduplicator, FingerprintLog, rejected_repeats
+from trackbeam.live.repeats import REMEMBERED, Deduplicator, FingerprintLog
+from trackbeam.live.sensor_clock import FRESH_REPEAT, IDLE_SECONDS, REPEAT, Arrival, Limits
+from trackbeam.live.waiting import Judged, StoredChunk, Waiting
 from trackbeam.output.summary import Tally
 from trackbeam.queues import open_reader
-from trackbeam.queues.interface import AbsentError, Bookmark, Fetch, Reader, UnavailableError
-from trackbeam.schema.detections import join_tables, microseconds
+from trackbeam.queues.interface import (
+    AbsentError,
+    Bookmark,
+    Fetch,
+    Messages,
+    Reader,
+    UnavailableError,
+)
+from trackbeam.schema.detections import join_rows, join_tables, microseconds
 from trackbeam.schema.lateness import LATENESS, MARGIN_SECONDS
 from trackbeam.streaming import upgrades
 from trackbeam.streaming.arrivals import Arrivals
-from trackbeam.streaming.clock_resets import ClockResets
-from trackbeam.streaming.decoding import Decoder
-from trackbeam.streaming.event_time import (
-    IDLE_SECONDS,
-    RECOVERY_SECONDS,
-    Clocks,
-    MessageTimes,
-    by_sensor,
-)
-from trackbeam.streaming.fusion_watermark import FusionWatermark
+from trackbeam.streaming.decoding import Decoder, stamps_of
+from trackbeam.streaming.event_time import RECOVERY_SECONDS, Clocks, MessageTimes
+from trackbeam.streaming.gate import LIMIT_BYTES, BrokerGate
 from trackbeam.streaming.job import StreamJob
-from trackbeam.streaming.lag_watermarks import LagWatermarks
-from trackbeam.streaming.ordering import LIMIT_BYTES, StoredChunk, Waiting
+from trackbeam.streaming.stragglers import overtaken
 from trackbeam.times.units import SECOND
+from trackbeam.tracking.lookahead import lag_microseconds
+from trackbeam.tracking.ordering import rejected_late, rejected_repeats
+from trackbeam.tracking.tracks import NEVER
 
 _RETRY_SECONDS = 0.25
 # If a poll comes later than this, the job was working rather than listening. The rest of that time
@@ -89,10 +95,8 @@ class Source:
         self._decoder = Decoder(job.source, job.config, state)
         self.fingerprint_log = log
         self._repeats = Deduplicator(state.get("repeats"), log)
-        self._resets = ClockResets(self.clocks, state)
-        self.waiting = Waiting(self.clocks, state, waiting)
-        self._lag_watermarks = LagWatermarks(job.config, job.max_delay, state.get("held", {}))
-        self._fusion_watermark = FusionWatermark(job.config)
+        self.waiting = Waiting(Limits.of(job.config, job.max_delay), state, waiting)
+        self.gate = BrokerGate(job.config, self.clocks, self.waiting, state)
         self.arrivals = Arrivals(self.clocks.sensors)
         # Orders the releases. It never goes back, so it can be a runner's watermark.
         self.stamp: int = state.get("stamp", 0)
@@ -108,10 +112,9 @@ class Source:
             **self.bookmark.to_dict(),
             **self._decoder.to_dict(),
             "repeats": self._repeats.to_dict(),
-            **self._resets.to_dict(),
             **self.waiting.to_dict(),
             "clocks": self.clocks.to_dict(),
-            "held": self._lag_watermarks.to_dict(),
+            **self.gate.to_dict(),
             "stamp": self.stamp,
             "flushed": self._has_flushed,
         }
@@ -135,7 +138,7 @@ class Source:
         A broker or topic that is away is only noted, in `trouble`.
         """
         try:
-            fetch = self.reader.read(self._last_poll + period, self.waiting.to_pause())
+            fetch = self.reader.read(self._last_poll + period, self.gate.to_pause())
         except (UnavailableError, AbsentError) as error:
             if isinstance(error, UnavailableError):
                 self.clocks.interrupt()
@@ -159,10 +162,7 @@ class Source:
         is_busy = not all(is_repeat.all() for is_repeat in repeats.values())
         self.clocks.pass_time(elapsed, dict.fromkeys(detections, 0) | fetch.lag, is_busy)
         for partition, rows in detections.items():
-            self._take_new(partition, rows, repeats[partition])
-        for partition, rows in detections.items():
-            if repeats[partition].any():
-                rejected += self._take_repeats(partition, rows.filter(repeats[partition]))
+            rejected += self._admit(partition, rows, repeats[partition], fetch.messages[partition])
         if self.clocks.disagreement is not None:
             ahead, behind, seconds = self.clocks.disagreement
             self._notify(_CLOCKS_DIFFER, _named(behind), seconds, _named(ahead))
@@ -172,19 +172,19 @@ class Source:
         """Hand over what is due, or with `drain` all that waits."""
         drain = drain or self.has_ended
         caught_up = self.clocks.seconds_caught_up
-        release = self.waiting.release(drain)
-        release = self._lag_watermarks.mark(release, caught_up, drain, self.waiting.earliest)
-        release = self._fusion_watermark.mark(release, (each.first for each in self.waiting.chunks))
-        if self.waiting.was_cut_short:
+        release = self.gate.release(drain)
+        if self.gate.was_cut_short:
             self.tally.add(Tally(notices=[_RELEASED_EARLY]))
-        if release.sweep:
-            self.clocks.forget_silent_sensors()
-            self._resets.forget_old_resends()
         has_waited = drain or caught_up >= max(self._job.max_delay, IDLE_SECONDS)
         flush = has_waited and not (self._has_flushed or self.waiting.has_more)
         self._has_flushed |= flush
         self.stamp += 1000  # Runners count milliseconds, and each release needs its own.
         return dataclasses.replace(release, stamp=self.stamp, flush=flush)
+
+    def note_calibration(self, calibrator: LiveCalibrator) -> None:
+        self.tally.calibration = calibrator.in_force
+        if notices := calibrator.notices:
+            self.tally.add(Tally(notices=notices))
 
     def _decode(self, fetch: Fetch) -> tuple[dict[int, pa.Table], list[pa.Table]]:
         """Each partition's detections, and the rejected rows."""
@@ -198,66 +198,66 @@ class Source:
                 detections[partition] = join_tables(tables)
         return detections, rejected
 
-    def _take_new(self, partition: int, detections: pa.Table, is_repeat: Mask) -> None:
-        """Let a partition's new detections move the clocks, and then wait."""
-        in_resend = self._in_resends(detections, is_repeat)
-        if in_resend.any():
-            for sensor, rows in by_sensor(detections.filter(in_resend)):
-                self.waiting.add(partition, sensor, self._with_lateness(sensor, rows))
-        if (is_old := is_repeat | in_resend).all():
-            return
-        detections = detections.filter(~is_old) if is_old.any() else detections
-        whole, sensors, messages = MessageTimes.of(detections), dict(by_sensor(detections)), {}
-        for sensor, rows in sensors.items():
-            messages[sensor] = whole if len(sensors) == 1 else MessageTimes.of(rows)
-            was_reset = self._resets.is_reset(sensor, partition, messages[sensor].times)
-            self.waiting.settle_doubts(partition, sensor, len(messages[sensor].times), was_reset)
-            rows = self._with_lateness(sensor, rows)
-            if was_reset:
+    def _admit(
+        self, partition: int, detections: pa.Table, is_repeat: Mask, messages: Messages
+    ) -> list[pa.Table]:
+        """Let a partition's detections move the clocks, and then wait. Returns those rejected."""
+        times, places = microseconds(detections), detections["place"].to_numpy()
+        offsets, stamps = np.asarray(messages.offsets), self._stamps(messages)
+        rejected, heard = [], {}
+        for sensor, own in by_radar(detections, most=None).items():
+            rows = detections if len(own) == len(detections) else detections.take(own)
+            starts = np.flatnonzero(np.diff(places[own], prepend=-1))
+            own_places = places[own[starts]]
+            own_stamps = stamps[offsets.searchsorted(own_places)]
+            arrival = Arrival(times[own], is_repeat[own], np.append(starts, len(own)), own_stamps)
+            judged = self.waiting.judge(sensor, partition, rows, arrival)
+            rejected += self._hold(self._with_lateness(judged, len(rows)))
+            if judged.was_reset:
                 self._notify(_STEPPED_BACK, _named(sensor))
-            elif (in_doubt := self._resets.in_doubt(sensor, partition, microseconds(rows))).any():
-                self.waiting.add(partition, sensor, rows.filter(in_doubt), in_doubt=True)
-                rows = rows.filter(~in_doubt)
-            self.waiting.add(partition, sensor, rows)
-        self.clocks.hear(partition, whole, messages)
+            if (counted := judged.message_times > NEVER).any():
+                heard[sensor] = MessageTimes(own_places[counted], judged.message_times[counted])
+        if heard:
+            self.clocks.hear(partition, heard)
+        return rejected
 
-    def _in_resends(self, detections: pa.Table, is_repeat: Mask) -> Mask:
-        """Which rows are new, but came in a resend."""
-        found = np.zeros(len(detections), bool)
-        if is_repeat.any() or self._resets.has_resends:
-            numbered = detections.append_column("row", pa.array(np.arange(len(detections))))
-            for sensor, own in by_sensor(numbered):
-                rows, doubted = own["row"].to_numpy(), self.waiting.doubted_times(sensor)
-                times = microseconds(own)
-                found[rows] = self._resets.in_resend(sensor, times, is_repeat[rows], doubted)
-        return found
+    def _stamps(self, messages: Messages) -> Indices:
+        """In microseconds. A message that has none takes the time at which it was read."""
+        seconds = np.nan_to_num(stamps_of(messages), nan=self.clocks.seconds_caught_up)
+        return (seconds * SECOND).astype(np.int64)
 
-    def _take_repeats(self, partition: int, repeats: pa.Table) -> list[pa.Table]:
-        """Reject repeats, except those whose originals still wait.
+    def _hold(self, judged: Judged) -> list[pa.Table]:
+        """Keep a sensor's judged rows, except the repeats and the late ones, which are returned."""
+        waiting, sensor, standing = self.waiting, judged.sensor, judged.verdicts.standing
+        lag = lag_microseconds(self._job.config)
+        is_late = overtaken(judged, waiting.by_sensor.get(sensor, ()), lag)
+        waiting.hold(judged, self.clocks.seconds_caught_up, ~is_late)
+        rejected = [rejected_late(judged.rows.filter(is_late))] if is_late.any() else []
+        if not (standing >= REPEAT).any():
+            return rejected
+        repeats = judged.rows.filter(standing == REPEAT)
+        if (is_fresh := standing == FRESH_REPEAT).any():
+            eras = judged.verdicts.era[is_fresh] + judged.first_era
+            left = waiting.hold_with_originals(sensor, judged.rows.filter(is_fresh), eras)
+            repeats = join_rows([repeats, left])
+        return rejected + ([rejected_repeats(repeats)] if len(repeats) else [])
 
-        Two duplicates may differ in their kept columns. Where both reach the filter together, it
-        rejects the one that a batch run would.
-        """
-        can_join = self.waiting.holds_originals_of(repeats)
-        if can_join.any():
-            for sensor, rows in by_sensor(repeats.filter(can_join)):
-                self.waiting.add(partition, sensor, rows)
-            repeats = repeats.filter(~can_join)
-        return [rejected_repeats(repeats)] if len(repeats) else []
-
-    def _with_lateness(self, sensor: str, rows: pa.Table) -> pa.Table:
-        """Note how late a sensor's rows are, in the rows themselves if they may be too late."""
-        times = microseconds(rows)
-        lateness: Floats = self.clocks.lateness(sensor, times)
-        self.arrivals.note(sensor, lateness)
+    def _with_lateness(self, judged: Judged, new: int) -> Judged:
+        """Note how late the `new` last rows are, in the rows themselves if they may be too late."""
+        first, rows, verdicts = len(judged.times) - new, judged.rows, judged.verdicts
+        lateness, times = verdicts.lateness[first:] / SECOND, judged.times[first:]
+        if (is_counted := verdicts.standing[first:] < REPEAT).any():
+            self.arrivals.note(judged.sensor, lateness[is_counted])
         is_in_time = lateness <= max(self._job.max_delay - MARGIN_SECONDS, 0.0)
         if is_in_time.all():
-            return rows
+            return judged
         remembered_from = self._repeats.forgotten_until
         if times[lateness > self._job.max_delay].min(initial=remembered_from) < remembered_from:
             since = str(np.datetime64(remembered_from // SECOND, "s")).replace("T", " ")
-            self._notify(_PAST_MEMORY, _named(sensor), since)
-        return rows.append_column(LATENESS, pa.array(lateness, mask=is_in_time))
+            self._notify(_PAST_MEMORY, _named(judged.sensor), since)
+        fresh = rows[first:].drop_columns([LATENESS] * (LATENESS in rows.column_names))
+        fresh = fresh.append_column(LATENESS, pa.array(lateness, mask=is_in_time))
+        return judged._replace(rows=join_rows([rows[:first], fresh]))
 
     def _notify(self, wording: str, *values: object) -> None:
         opening = wording.partition(":")[0]

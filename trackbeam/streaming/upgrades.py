@@ -1,11 +1,12 @@
 """Brings what earlier releases stored for a stream up to date. No other module need know of them.
 
-A stream's checkpoint has had three versions, on the direct runner and on Flink alike.
+A stream's checkpoint has had four versions, on the direct runner and on Flink alike.
 
 1. One clock served all sensors. The direct runner kept a database row for each track. On Flink,
    detections waited in the DoFn's state, and the watermark was in event time.
 2. Each sensor has a clock, and detections wait in the source. Tracks are stored as a snapshot.
 3. Adds the memory of repeats, the record of changed settings, and a journal of the source's state.
+4. Clocks judge each message by its stamp, and releases say how each detection stood to its clock.
 
 Two things that a checkpoint holds have versions of their own, since batch runs use them too: the
 track record (`tracking/tracks.py`) and the state of the ASTERIX reader (`formats/asterix/`).
@@ -24,16 +25,17 @@ import pyarrow as pa
 from trackbeam.config import Config
 from trackbeam.live.live_tracks import LiveTracks, Track
 from trackbeam.live.release import Release
+from trackbeam.live.sensor_clock import IN_DOUBT, Limits, SensorClock
+from trackbeam.live.waiting import Place, StoredChunk
 from trackbeam.schema.detections import join_tables, microseconds
 from trackbeam.schema.estimates import LATER_COLUMNS, estimates_schema
 from trackbeam.schema.packing import pack_table, unpack_table
-from trackbeam.streaming.event_time import by_sensor
 from trackbeam.streaming.job import StreamJob
-from trackbeam.streaming.ordering import StoredChunk
+from trackbeam.tracking.keys import by_sensor
 from trackbeam.tracking.step import END_OF_TIME
 from trackbeam.tracking.tracks import NEVER
 
-STREAM_VERSION = 3
+STREAM_VERSION = 4
 
 
 def source_state(stored: Mapping[str, Any], job: StreamJob) -> dict[str, Any]:
@@ -53,6 +55,14 @@ def source_state(stored: Mapping[str, Any], job: StreamJob) -> dict[str, Any]:
         recent = filter(None, state["clocks"]["recent"].values())
         newest = max(map(statistics.median_low, recent), default=NEVER)
         state["repeats"] = {"forgotten_until": newest}
+    if "clocks" in state and "sensor_clocks" not in state:  # Up to version 3.
+        limits = Limits.of(job.config, job.max_delay)
+        state["sensor_clocks"] = {
+            sensor: {n: SensorClock.after(limits, times).to_list() for n, times in own.items()}
+            for sensor, own in state["clocks"].get("sensors", {}).items()
+        }
+        doubted = state.get("doubted", {})
+        state["places"] = {number: Place(IN_DOUBT, 0, left) for number, left in doubted.items()}
     return state
 
 
@@ -66,12 +76,12 @@ def flink_chunks(state: Mapping[str, Any], tables: list[pa.Table]) -> list[Store
 def upgrade_database(database: sqlite3.Connection, version: int) -> None:
     """Fill today's tables of the direct runner's checkpoint from an older version's."""
     if version != 1:
-        return  # Version 2 only lacks tables.
+        return  # Version 2 only lacks tables, and version 3 nothing.
     execute, tracks = database.execute, LiveTracks()
     for shelf, table in (tracks.current, "tracks"), (tracks.aside, "strays"):
         shelf |= {key: Track(*row) for key, *row in execute(f"SELECT * FROM {table} ORDER BY 3")}
     if ended := execute("SELECT * FROM ended").fetchall():
-        tracks.end(*map(list, zip(*ended, strict=True)))
+        tracks.remember_ended(*map(list, zip(*ended, strict=True)))
     for piece in tracks.pieces():
         execute("INSERT INTO snapshot (upto, content) VALUES (0, ?)", [_packed(piece)])
 

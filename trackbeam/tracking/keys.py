@@ -37,6 +37,18 @@ def identify(detections: pa.Table) -> tuple[Indices, pa.StringArray]:
     return rank.take(codes), keys.take(order)
 
 
+def track_key(sensor_id: str, track_id: str) -> str:
+    """The key that `identify` gives one track."""
+    return f"{len(sensor_id.encode())}:{sensor_id}:{track_id}"
+
+
+def sensor_and_track(key: str) -> tuple[str, str]:
+    """The ids from which `identify` made this key."""
+    length, _, rest = key.partition(":")
+    sensor = rest.encode()[: int(length)].decode()
+    return sensor, rest[len(sensor) + 1 :]
+
+
 def keyed_blocks(detections: pa.Table, shards: int | None) -> Iterator[tuple[str, pa.Table]]:
     """The rows of each track or, given a number of shards, of each shard, with its key."""
     if shards is None:

@@ -53,10 +53,10 @@ def put_in_order(detections: pa.Table, tracks: Tracks) -> Ordered:
             late[level] = _sorts_before(values, last_values)
 
     rejected = [
-        reject(detections.take(rows[wanted]), reason, message)
-        for wanted, reason, message in (
-            (duplicate, "duplicate", "Its track has another detection with this time and values."),
-            (late & ~duplicate, "late", "Its track had already been updated with a later one."),
+        as_rejected(detections.take(rows[wanted]))
+        for wanted, as_rejected in (
+            (duplicate, rejected_repeats),
+            (late & ~duplicate, rejected_late),
         )
         if wanted.any()
     ]
@@ -68,6 +68,16 @@ def put_in_order(detections: pa.Table, tracks: Tracks) -> Ordered:
     if not counts.all():
         keys, stored_rows = keys.filter(counts > 0), stored_rows[counts > 0]
     return Ordered(rows, starts, keys, rejected, stored_rows)
+
+
+def rejected_repeats(repeats: pa.Table) -> pa.Table:
+    return reject(
+        repeats, "duplicate", "Its track has another detection with this time and values."
+    )
+
+
+def rejected_late(stragglers: pa.Table) -> pa.Table:
+    return reject(stragglers, "late", "Its track had already been updated with a later one.")
 
 
 def detection_values(detections: pa.Table, rows: Indices) -> Floats:

@@ -31,6 +31,7 @@ _UNLEARNT = beam.DoFn.StateParam(userstate.BagStateSpec("unlearnt", TableCoder()
 _CALIBRATOR = state_cell("calibrator", beam.coders.BytesCoder())
 _KNOWN = state_cell("known", beam.coders.StrUtf8Coder())
 _LEARN_AT = state_cell("learn_at", beam.coders.VarIntCoder())  # What the timer is set for.
+_LEARNT_UNTIL = state_cell("learnt_until", beam.coders.VarIntCoder())  # The highest of those.
 _LEARN = watermark_timer("learn")
 
 
@@ -69,6 +70,7 @@ class CalibrateLiveFn(beam.DoFn):
         stored: Any = _CALIBRATOR,
         known: Any = _KNOWN,
         learn_at: Any = _LEARN_AT,
+        learnt_until: Any = _LEARNT_UNTIL,
         learn: Any = _LEARN,
     ) -> Iterator[tuple[str, Block]]:
         if (watermark := learn_at.read()) is None:
@@ -76,7 +78,10 @@ class CalibrateLiveFn(beam.DoFn):
         detections = join_tables([DETECTIONS.empty_table(), *unlearnt.read()])
         times, was_known_until = microseconds(detections), _read(known, sensor_id).until[sensor_id]
         calibrator = self._restored(sensor_id, stored.read() or b"")
-        calibrator.learn(detections.filter(times < watermark))
+        # What came behind the watermark is overdue or a repeat, and no gate learns from those.
+        since = NEVER if (before := learnt_until.read()) is None else before
+        calibrator.learn(detections.filter((times >= since) & (times < watermark)))
+        learnt_until.write(max(since, watermark))
         known_until = max(calibrator.settle(sensor_id, watermark), was_known_until)
 
         self._running[sensor_id] = calibrator.to_bytes(), calibrator

@@ -174,7 +174,7 @@ class _PollFn(beam.DoFn):
         if not source.waiting.has_more:
             rejected = source.poll(max(_POLL_SECONDS, len(position) / _BYTES_A_SECOND))
         release = learn_from(source.release(), self._calibrator)
-        source.tally.calibration = self._calibrator.in_force
+        source.note_calibration(self._calibrator)
         self._position = position_of(source, calibrator_pieces(self._calibrator))
         if not tracker.try_claim(self._position):
             return

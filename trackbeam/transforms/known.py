@@ -36,12 +36,12 @@ class Known(NamedTuple):
         return table.replace_schema_metadata(metadata)
 
     @classmethod
-    def attached_to(cls, tables: Iterable[pa.Table]) -> "Known":
-        """All that these tables know between them."""
+    def attached_to(cls, tables: Iterable[pa.Table], earlier: "Known") -> "Known":
+        """All that these tables know between them, and what was known before."""
         fits: dict[str, dict[int, Fit]] = {}
         until: dict[str, int] = {}
         texts = dict.fromkeys((table.schema.metadata or {}).get(_KEY) for table in tables)
-        for part in map(cls.from_json, filter(None, texts)):
+        for part in (earlier, *map(cls.from_json, filter(None, texts))):
             for sensor_id, own in part.timeline.items():
                 fits.setdefault(sensor_id, {}).update({fit.since: fit for fit in own})
             for sensor_id, time in part.until.items():
@@ -60,3 +60,6 @@ class Known(NamedTuple):
             is_unknown = times[rows] >= self.until.get(sensor_id, END_OF_TIME)
             first = int(times[rows].min(initial=first, where=is_unknown))
         return first
+
+
+NOT_LEARNT = Known({}, {})

@@ -1,8 +1,9 @@
-"""The stateful DoFn: Beam state and timers round `step.advance`, in each of its three modes.
+"""The stateful DoFn: Beam state and timers round the filter, in each of its three modes.
 
 In every mode, `process` only stores its element and sets a timer. The timer's callback does the
 filtering, once the watermark shows that no earlier detection is still to come. The modes are for
-bounded input, for a user's unbounded input, and for the Releases of `trackbeam stream`.
+bounded input, for a user's unbounded input, and for the Releases of `trackbeam stream`. The first
+just sorts, and calls `advance`. The other two apply releases to the engine's `LiveTracks`.
 """
 
 import math
@@ -29,13 +30,9 @@ from trackbeam.schema.kinds import ESTIMATES, REJECTED
 from trackbeam.streaming import upgrades
 from trackbeam.times.units import SECOND
 from trackbeam.tracking.block import Block, Carry
-from trackbeam.tracking.lookahead import due_at, lag_microseconds
-from trackbeam.tracking.plots import gap_microseconds
+from trackbeam.tracking.lookahead import lag_microseconds
 from trackbeam.tracking.step import END_OF_TIME, advance_in_parts
-from trackbeam.tracking.timeline import (
-    advance_on_timeline,
-)
-from trackbeam.tracking.tracks import NEVER, Tracks
+from trackbeam.tracking.tracks import Tracks
 from trackbeam.transforms.coders import (
     KEYED_BLOCK,
     KEYED_RELEASE,
@@ -44,7 +41,8 @@ from trackbeam.transforms.coders import (
     TableCoder,
     TracksCoder,
 )
-from trackbeam.transforms.known import Known
+from trackbeam.transforms.known import NOT_LEARNT, Known
+from trackbeam.transforms.watermark_gate import WatermarkGate
 
 HANDED_OVER = "handed_over"
 METRICS_NAMESPACE = "trackbeam"
@@ -73,6 +71,8 @@ _RELEASE_AT = state_cell(
     "release_at", beam.coders.VarIntCoder()
 )  # What the release timer is set for.
 _RELEASES = beam.DoFn.StateParam(userstate.BagStateSpec("releases", ReleaseCoder()))
+_GATE = state_cell("gate", beam.coders.BytesCoder())
+_SEEN = beam.DoFn.StateParam(userstate.BagStateSpec("seen", beam.coders.BytesCoder()))
 LIVE_TRACKS = state_cell("live_tracks", LiveTracksCoder())
 
 
@@ -181,15 +181,18 @@ class BoundedFilterFn(StatefulFilterFn):
 class UnboundedFilterFn(StatefulFilterFn):
     """Applies each detection once the watermark has passed its time by `max_delay` seconds.
 
-    Under `lag` a detection stays in `waiting` until it is final. If the radars are being learnt,
-    it also stays there until a block has brought its calibration: see `calibrate_live`.
+    Until then it stays in `waiting`. If the radars are being learnt, it also stays there until a
+    block has brought its calibration: see `calibrate_live`. The release timer fires for detections,
+    and the clear timer for the tracks and the state that are no longer needed.
+
+    Earlier releases kept bare records in `tracks`, which are taken over at the first firing.
     """
 
     _RELEASE, _CLEAR = watermark_timer("release"), watermark_timer("clear")
 
     def __init__(self, config: Config, max_delay: float) -> None:
         super().__init__(config)
-        self._delay = timer_delay(max_delay)
+        self._max_delay, self._delay = max_delay, timer_delay(max_delay)
 
     def process(
         self,
@@ -215,36 +218,52 @@ class UnboundedFilterFn(StatefulFilterFn):
         now: Any = beam.DoFn.TimestampParam,
         waiting: Any = _WAITING,
         tracks: Any = _TRACKS,
+        live_tracks: Any = LIVE_TRACKS,
+        gate_state: Any = _GATE,
+        seen: Any = _SEEN,
         release_at: Any = _RELEASE_AT,
         release: Any = _RELEASE,
         clear: Any = _CLEAR,
     ) -> Iterator[Any]:
-        reached, tables = now.micros - self._delay, list(waiting.read())
-        detections = join_tables(tables or [DETECTIONS.empty_table()])
+        config, tables = self._config, list(waiting.read())
+        gate = WatermarkGate(config, self._max_delay, gate_state.read(), seen)
+        if (live := live_tracks.read()) is None:
+            live = gate.take_over(tracks.read() or Tracks(), now.micros - self._delay)
+            tracks.clear()
         # A pipeline that has been given its sigmas since it stored these tables gets no more news.
-        known = Known.attached_to(tables if may_need_calibration(self._config) else ())
-        stored = tracks.read() or Tracks()
+        known = (
+            Known.attached_to(tables, gate.known) if may_need_calibration(config) else NOT_LEARNT
+        )
+        detections = join_tables([DETECTIONS.empty_table(), *tables]).replace_schema_metadata()
+        reached = max(now.micros - self._delay, gate.watermark)
         watermark = min(reached, known.first_unknown(detections))
-        step = advance_on_timeline(stored, detections, watermark, self._config, known.timeline)
-        yield from self._output(ESTIMATES, step.estimates)
-        yield from self._output(REJECTED, step.rejected)
+
+        repeats, later = gate.admit(detections, watermark)
+        for rows in repeats:
+            yield from self._output(REJECTED, rows)
+        for each in gate.releases(watermark, known.timeline):
+            for kind, rows in live.apply(each, config):
+                yield from self._output(kind, rows)
+
         waiting.clear()
         release_at.clear()
-        self._store(step.tracks, tracks, clear)
-
-        times = microseconds(step.waiting)
-        # Those before the watermark are held for their look-ahead.
-        wanted = np.where(times < watermark, due_at(step.waiting, self._config) - 1, times)
-        if not len(wanted):  # News may have overtaken its detections, so it is kept while it holds.
-            wanted = np.array([until for until in known.until.values() if until > watermark])
-        if not len(wanted):
-            return
-        waiting.add(known.from_time(int(times.min(initial=watermark))).attach(step.waiting))
-        time = _next_release(wanted.clip(min=watermark), self._config)
-        if watermark == reached:
-            plan_timer(time, release_at, release, self._delay)
-        else:  # The news that is missing will set the timer.
-            release_at.write(_step_after(time))
+        if len(later):
+            waiting.add(later)
+        if len(wanted := np.concatenate([microseconds(later), *gate.final_times(live)])):
+            time = _next_release(wanted.clip(min=watermark), config)
+            if watermark == reached:
+                plan_timer(time, release_at, release, self._delay)
+            else:  # The news that is missing will set the timer.
+                release_at.write(_step_after(time))
+        gate.known = known.from_time(watermark - lag_microseconds(config))
+        if (sweep := gate.next_sweep(live)) is not None:
+            clear.set(Timestamp(micros=_step_after(sweep) + self._delay))
+        if sweep is None and not len(later):
+            for cell in live_tracks, gate_state, seen:
+                cell.clear()
+        else:
+            live_tracks.write(live)
+            gate_state.write(gate.to_bytes())
 
     @userstate.on_timer(_CLEAR.timer_spec)
     def on_clear(
@@ -252,24 +271,17 @@ class UnboundedFilterFn(StatefulFilterFn):
         now: Any = beam.DoFn.TimestampParam,
         waiting: Any = _WAITING,
         tracks: Any = _TRACKS,
+        live_tracks: Any = LIVE_TRACKS,
+        gate_state: Any = _GATE,
+        seen: Any = _SEEN,
+        release_at: Any = _RELEASE_AT,
+        release: Any = _RELEASE,
         clear: Any = _CLEAR,
-    ) -> None:
-        watermark = now.micros - self._delay
-        if any((microseconds(rows) < watermark + _TIMER_STEP).any() for rows in waiting.read()):
-            return  # Waiting detections may continue these tracks, and their release clears too.
-        stored = tracks.read() or Tracks()
-        live = stored.where(stored.history["time"] >= watermark - gap_microseconds(self._config))
-        self._store(live, tracks, clear)
-
-    def _store(self, live: Tracks, tracks: Any, clear: Any) -> None:
-        if not len(live):
-            tracks.clear()
-            return
-        tracks.write(live)
-        times = live.history["time"]
-        if len(times := times[times != NEVER]):  # A track whose rows are all held has no time yet.
-            idle = int(times.min()) + gap_microseconds(self._config)
-            clear.set(Timestamp(micros=_step_after(idle) + self._delay))
+    ) -> Iterator[Any]:
+        # An earlier release comes first, and sets this timer again.
+        if (planned := release_at.read()) is None or planned > now.micros - self._delay:
+            state = waiting, tracks, live_tracks, gate_state, seen, release_at
+            yield from self.on_release(now, *state, release, clear)
 
 
 class StreamFilterFn(StatefulFilterFn):

@@ -1,7 +1,9 @@
 """A job's state, fed by a queue that exists only as a timetable, on a simulated clock."""
 
+import bisect
 import contextlib
 import json
+import math
 from collections import Counter, deque
 
 import duckdb
@@ -50,8 +52,10 @@ def opened_by_each_tool(folder):
 
 
 class Simulation(contextlib.ExitStack):
-    def __init__(self, folder, partitions=1, **settings):
+    def __init__(self, folder, partitions=1, wall_clock=math.nan, **settings):
+        """`wall_clock` is the Unix time at which it begins. Without it, nothing has a stamp."""
         super().__init__()
+        self.wall_clock = wall_clock
         self.job = job_in(folder, **settings)
         self.logs = [[] for _ in range(partitions)]
         self.rates = [1000] * partitions  # The most messages that a tick reads from each.
@@ -69,16 +73,22 @@ class Simulation(contextlib.ExitStack):
 
     def send(self, *rows, partition=0, after=0.0):
         """Queue a message for each row, this long from now."""
-        due = [(self.now + after, partition, row) for row in rows]
-        self.timetable = deque(sorted([*self.timetable, *due], key=lambda each: each[0]))
+        for row in rows:
+            bisect.insort(
+                self.timetable, (self.now + after, partition, row), key=lambda each: each[0]
+            )
         self.sent += rows
+
+    def publish(self, until=math.inf):
+        """Put messages on the queue, stamped by their timetable. By default, all as a backlog."""
+        while self.timetable and self.timetable[0][0] <= until:
+            time, partition, row = self.timetable.popleft()
+            self.logs[partition].append((json.dumps(row).encode(), self.wall_clock + time))
 
     def run(self, seconds):
         for _ in range(round(seconds / TICK)):
             self.now += TICK
-            while self.timetable and self.timetable[0][0] <= self.now:
-                _, partition, row = self.timetable.popleft()
-                self.logs[partition].append(json.dumps(row).encode())
+            self.publish(until=self.now)
             self.state.step(self.source.take(self._read(), TICK))
             self.most_waiting = max(self.most_waiting, len(self.source.waiting))
             while self.source.waiting.has_more:
@@ -118,13 +128,17 @@ class Simulation(contextlib.ExitStack):
         assert len(self.results()) + len(self.results("rejected")) == len(self.sent)
 
     def _read(self):
-        positions, paused = self.source.bookmark.positions, self.source.waiting.to_pause()
+        positions, paused = self.source.bookmark.positions, self.source.gate.to_pause()
         messages = {}
         for partition, log in enumerate(self.logs):
             first = positions.get(partition, 0)
             if partition not in paused and (values := log[first : first + self.rates[partition]]):
                 positions[partition] = first + len(values)
-                messages[partition] = Messages(values, list(range(first, first + len(values))))
+                messages[partition] = Messages(
+                    [value for value, _ in values],
+                    list(range(first, first + len(values))),
+                    [stamp for _, stamp in values],
+                )
         return Fetch(
             messages, {p: len(log) - positions.get(p, 0) for p, log in enumerate(self.logs)}
         )

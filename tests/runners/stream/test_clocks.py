@@ -58,7 +58,7 @@ def test_after_a_step_back_the_same_track_numbers_start_afresh(simulation, back,
 
 def test_a_step_back_forgets_the_ended_tracks_that_lie_ahead(simulation):
     stream = simulation(config=dataclasses.replace(CONFIG, max_gap=3))
-    steady(stream, 2, tracks="a", start=2)
+    steady(stream, 2, tracks="a", start=2, after=2)
     steady(stream, 16, tracks="b")
     stream.run(20)
     assert stream.tracks == 1

@@ -18,7 +18,7 @@ from tests.plots import CONFIG
 from tests.runners.stream.simulated import FAR, Simulation, job_in, opened_by_each_tool, plot
 from trackbeam import TrackbeamError, filter_table
 from trackbeam.live import live_tracks
-from trackbeam.runners.stream import checkpoint, tracker
+from trackbeam.runners.stream import checkpoint, logged_engine
 from trackbeam.runners.stream.checkpoint import open_checkpoint
 from trackbeam.runners.stream.filer import files_are_due
 from trackbeam.runners.stream.job_state import JobState
@@ -105,7 +105,7 @@ def test_a_tick_writes_its_detections_and_not_their_tracks(simulation):
 
 @pytest.mark.parametrize("every", [1, 3, 7])
 def test_a_kill_at_any_point_of_a_snapshot_loses_no_state(simulation, monkeypatch, every):
-    monkeypatch.setattr(tracker, "LOG_WORK", 1500)
+    monkeypatch.setattr(logged_engine, "LOG_WORK", 1500)
     monkeypatch.setattr(live_tracks, "PIECE_TRACKS", 2)
     stream = simulation(max_delay=0)
     for second in range(22):
@@ -197,7 +197,7 @@ def test_a_checkpoint_serves_one_job_at_a_time(used, monkeypatch):
 
 @pytest.mark.parametrize(
     ("change", "words"),
-    [("user_version = 4", "has version 4.*upgrade"), ("application_id = 7", "not a trackbeam")],
+    [("user_version = 99", "has version 99.*upgrade"), ("application_id = 7", "not a trackbeam")],
 )
 def test_another_version_or_database_is_refused(used, change, words):
     database = sqlite3.connect(used / "state/checkpoint.sqlite")
@@ -236,8 +236,9 @@ def test_a_stored_checkpoint_goes_on(tmp_path, version):
         assert (len(table), tuple(table.columns)) == (len(batch), columns)
 
 
-def test_a_version_3_checkpoint_goes_on_with_all_that_it_holds(tmp_path):
-    shutil.unpack_archive(FIXTURES / "checkpoint-v3.zip", tmp_path)
+@pytest.mark.parametrize("version", [3, 4])
+def test_a_later_checkpoint_goes_on_with_all_that_it_holds(tmp_path, version):
+    shutil.unpack_archive(FIXTURES / f"checkpoint-v{version}.zip", tmp_path)
     with Simulation(tmp_path, config=FULL_SETTINGS) as stream:
         assert stream.state.start_notices == []
         assert len(stream.source.clocks.sensors) == 61

@@ -10,7 +10,7 @@ from tests.plots import START, assert_same_estimates
 from trackbeam import Config, TrackbeamError
 from trackbeam.calibration import live
 from trackbeam.runners.local.calibration import calibrate_files
-from trackbeam.runners.stream import tracker
+from trackbeam.runners.stream import logged_engine
 
 # Two radars whose clocks differ, each of which gets two fits.
 PLOTS = pa.concat_tables(
@@ -31,7 +31,7 @@ def send_disordered(stream, is_live):
     ("lag", "is_live", "log_work"), [(None, True, 10**6), (3, True, 4000), (3, False, 10**6)]
 )
 def test_kills_and_pace_change_no_bit(simulation, monkeypatch, lag, is_live, log_work):
-    monkeypatch.setattr(tracker, "LOG_WORK", log_work)
+    monkeypatch.setattr(logged_engine, "LOG_WORK", log_work)
     config = Config(lag=lag)
     stream = simulation(2, config=config)
     stream.rates = [5, 7]

@@ -9,7 +9,8 @@ from hypothesis import strategies as st
 
 from tests.plots import CONFIG
 from tests.runners.stream.simulated import FAR, plot, steady
-from trackbeam.streaming import ordering
+from trackbeam.live import waiting
+from trackbeam.streaming import gate
 
 SEEDS = st.integers(0, 2**32)
 
@@ -145,7 +146,7 @@ def test_a_steady_feed_waits_max_delay_and_little_more_to_its_end(simulation):
 
 
 def test_a_slow_partition_pauses_the_fast_one(simulation, monkeypatch):
-    monkeypatch.setattr(ordering, "PAUSE_BYTES", 1000)
+    monkeypatch.setattr(gate, "PAUSE_BYTES", 1000)
     stream = simulation(2)
     stream.rates = [40, 8]
     for second in range(400):
@@ -184,7 +185,7 @@ def test_an_outage_is_not_idleness(simulation):
 
 
 def test_equal_times_are_released_together_when_a_tick_is_full(simulation, monkeypatch):
-    monkeypatch.setattr(ordering, "RELEASE_ROWS", 3)
+    monkeypatch.setattr(waiting, "RELEASE_ROWS", 3)
     stream = simulation()
     stream.send(*({**plot("a", index // 5), "range_m": 9e3 - index} for index in range(30)))
     stream.finish()
@@ -192,7 +193,7 @@ def test_equal_times_are_released_together_when_a_tick_is_full(simulation, monke
 
 
 def test_past_the_memory_limit_the_oldest_go_early_with_a_notice(simulation, monkeypatch):
-    monkeypatch.setattr(ordering, "LIMIT_BYTES", 2000)
+    monkeypatch.setattr(gate, "LIMIT_BYTES", 2000)
     stream = simulation(max_delay=1e6)
     stream.rates = [20]
     stream.send(*(plot("a", second) for second in range(200)))

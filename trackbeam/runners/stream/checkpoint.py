@@ -10,11 +10,11 @@ from typing import Any
 import pyarrow as pa
 
 from trackbeam.errors import TrackbeamError
+from trackbeam.live.waiting import Chunk, StoredChunk
 from trackbeam.output.stream_folder import storage_failure
 from trackbeam.runners.stream.checkpoint_files import CheckpointFiles, DisplacedError
 from trackbeam.schema.packing import pack_table, unpack_table
 from trackbeam.streaming.job import DATABASE_NAME
-from trackbeam.streaming.ordering import Chunk, StoredChunk
 from trackbeam.streaming.upgrades import STREAM_VERSION, upgrade_database
 
 _APPLICATION_ID = int.from_bytes(b"TBCK")

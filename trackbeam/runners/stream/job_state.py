@@ -16,8 +16,8 @@ from trackbeam.runners.stream.filer import Filer
 from trackbeam.runners.stream.fingerprint_table import FingerprintTable
 from trackbeam.runners.stream.fuser import Fuser
 from trackbeam.runners.stream.journal import Journal
+from trackbeam.runners.stream.logged_engine import LoggedEngine
 from trackbeam.runners.stream.outbox import Outbox
-from trackbeam.runners.stream.tracker import Tracker
 from trackbeam.schema.detections import join_tables
 from trackbeam.schema.kinds import ESTIMATES, FUSED, REJECTED
 from trackbeam.streaming import settings
@@ -54,7 +54,7 @@ class JobState:
         fingerprints = FingerprintTable(checkpoint.database)
         waiting = checkpoint.load_waiting()
         self.source = Source(job, job_id, progress, waiting, self.tally, fingerprints)
-        self.tracker = Tracker(checkpoint, job.config)
+        self.tracker = LoggedEngine(checkpoint, job.config)
         self.tally.calibration = self.tracker.calibrator.in_force
         self._fuser = Fuser(checkpoint, job.config) if job.config.fuse_by else None
         self.outbox = Outbox(checkpoint, published_kind(job.config))
@@ -81,7 +81,7 @@ class JobState:
             if tables:
                 self.outbox.put(kind, table := join_tables(tables))
                 self.tally.add(count(table))
-        self.tally.calibration = self.tracker.calibrator.in_force
+        self.source.note_calibration(self.tracker.calibrator)
         if self._job.publish is None:
             self.outbox.published = self.outbox.made[self.outbox.published_kind]
         self._checkpoint.save_waiting(self.source.waiting.changed)

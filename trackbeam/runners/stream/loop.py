@@ -18,6 +18,7 @@ import pyarrow as pa
 from trackbeam.calibration.live import warm_up_fit
 from trackbeam.config import Config
 from trackbeam.formats.normalise import normalise
+from trackbeam.live.sensor_clock import IDLE_SECONDS
 from trackbeam.output.summary import Tally
 from trackbeam.output.table_files import check_output_format
 from trackbeam.queues import open_writer
@@ -28,7 +29,6 @@ from trackbeam.runners.stream.job_state import JobState
 from trackbeam.runners.stream.publisher import Publisher
 from trackbeam.schema.estimates import estimates_schema
 from trackbeam.schema.kinds import ESTIMATES
-from trackbeam.streaming.event_time import IDLE_SECONDS
 from trackbeam.streaming.histogram import Histogram
 from trackbeam.streaming.job import StreamJob
 from trackbeam.streaming.reporter import Reporter

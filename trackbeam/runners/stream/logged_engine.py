@@ -34,7 +34,7 @@ _TRACK_WORK = 20  # What each track adds to a snapshot.
 _DROPPED_A_TICK = 8  # Old rows are deleted a few at a time, so that no tick is long.
 
 
-class Tracker:
+class LoggedEngine:
     """Applies releases through the stateful DoFn, and records them in the checkpoint.
 
     A snapshot is written a few pieces at each tick, so that it never holds the stream up. Until it
@@ -55,7 +55,7 @@ class Tracker:
         self._work, self._has_stale = 0, True
         for (content,) in self._execute("SELECT content FROM log WHERE number > ?", [self._upto]):
             release = Release.from_bytes(content)
-            self.calibrator.learn(release.detections, known=release.timeline)
+            learn_from(release, self.calibrator, is_replayed=True)
             self._run(release)  # Its results are in the outbox already.
 
     def apply(self, release: Release) -> dict[str, list[pa.Table]]:
