@@ -42,6 +42,7 @@ from trackbeam.schema.fused import COVARIANCE_FIELDS, FUSED_SCHEMA, copied_colum
 from trackbeam.schema.geometry import compass_degrees
 from trackbeam.times.units import SECOND
 from trackbeam.tracking.keys import identify
+from trackbeam.tracking.manoeuvres import lasting_manoeuvre
 from trackbeam.tracking.plots import gap_microseconds
 
 # The records' fields that stand for texts, and those texts' columns.
@@ -112,7 +113,11 @@ class Slice:
 
         values = picture.values[latest["row"]]
         values[:, :FUSED_VALUES] = rows.values.T
-        carry_on(values, (time - latest["time"]) / SECOND)
+        seconds = (time - latest["time"]) / SECOND
+        # It takes x, y, the velocity and the covariance, and does not read the first two.
+        manoeuvre = lasting_manoeuvre(rows.values[VELOCITY - 2 : HEIGHT], seconds)
+        carry_on(values, seconds)
+        values[:, COVARIANCE:HEIGHT] += np.transpose(manoeuvre)
         rows = rows._replace(values=values[:, :FUSED_VALUES].T)
         table = self._rows_table(picture, latest, rows, target_ids)
         at, times = table.schema.get_field_index("time"), np.full(len(table), time)
