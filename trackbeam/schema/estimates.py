@@ -53,9 +53,9 @@ LEARNT_SIGMA_COLUMNS = tuple(f"learnt_{name}" for name in SIGMA_COLUMNS)
 TRUE_HEADING = "true_heading_deg"
 SIMULATED, FLIGHT_LEVEL, ENDS_TRACK = "is_simulated", "is_flight_level", "ends_track"
 NOT_VALIDATED, GARBLED = SQUAWK_DOUBTS = ("is_squawk_unvalidated", "is_squawk_garbled")
-# What the radar said of a plot, and fusion or a display must know. Null where it could not say.
+# What the radar said of a plot, and fusion or a display must know. False if it said nothing.
 _FLAGS = {SIMULATED: Mark.SIMULATED, FLIGHT_LEVEL: Mark.FLIGHT_LEVEL, ENDS_TRACK: Mark.ENDS_TRACK}
-# Only a job that keeps the squawk has these, and they are never null.
+# Only a job that keeps the squawk has these.
 _SQUAWK_FLAGS = {NOT_VALIDATED: Mark.SQUAWK_NOT_VALIDATED, GARBLED: Mark.SQUAWK_GARBLED}
 # Not in the first release, whose --keep could name them. A kept one takes their place.
 LATER_COLUMNS = pa.schema(
@@ -173,13 +173,11 @@ def estimates_table(
     present = detections.column_names
     columns |= {name: detections[name] for name in (CALLSIGN, ADDRESS) if name in present}
     if MARKS in present or "height_m" in present:
-        columns["is_placed"] = marked(detections, Mark.PLACED)
         is_from_radar = marked(detections, Mark.FROM_RADAR_HEIGHT | Mark.FROM_ELEVATION)
         has_no_height = np.isnan(optional_numbers(detections, "height_m", np.nan))
         columns["is_height_from_radar"] = with_nulls(is_from_radar, has_no_height)
-    flags = (_FLAGS if MARKS in present else {}) | (
-        _SQUAWK_FLAGS if squawk_among(config.keep) else {}
-    )
+    flags = {"is_placed": Mark.PLACED} | _FLAGS
+    flags |= _SQUAWK_FLAGS if squawk_among(config.keep) else {}
     columns |= {name: marked(detections, mark) for name, mark in flags.items()}
     for name in HEIGHT_FIELDS:
         if name in filtered:  # NaN, where a track has no height, becomes null.
