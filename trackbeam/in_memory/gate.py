@@ -142,7 +142,7 @@ class TrackerGate(TableGate):
     def _progress(self, judged: Judged) -> tuple[int, int]:
         """A sensor's newest time in this call, and how far that takes `elapsed`."""
         standing, era = judged.verdicts[:2]
-        in_turn = (standing == IN_TURN) & (era == era.max())
+        in_turn = (standing == IN_TURN) & (era == era.max() if judged.was_reset else True)
         newest = int(judged.times.max(initial=NEVER, where=in_turn))
         before = self._active.get(judged.sensor)
         # A corrupt sensor id has no settled clock, so its times move nothing.
@@ -154,10 +154,11 @@ class TrackerGate(TableGate):
 
     def _is_disordered(self, judged: Judged) -> bool:
         """Whether some row came after a far later one of its sensor."""
-        is_new, step = judged.verdicts.standing <= IN_DOUBT, self.limits.step
-        times, clock = judged.times[is_new], self.waiting.clock(judged.sensor).time
-        if judged.was_reset or not len(times) or times.min() >= clock - step:
+        step = self.limits.step
+        if judged.was_reset or judged.times.min() >= self.waiting.clock(judged.sensor).time - step:
             return judged.was_reset
+        is_new = judged.verdicts.standing <= IN_DOUBT
+        times = judged.times[is_new]
         times = times[np.argsort(judged.rows["place"].to_numpy()[is_new])]
         is_overdue = (judged.verdicts.standing[is_new] != IN_TURN).any()
         return bool(is_overdue or (np.maximum.accumulate(times) - times > step).any())

@@ -19,9 +19,9 @@ from trackbeam.tracking.judgement import signs_of, verdicts
 from trackbeam.tracking.keys import identify
 from trackbeam.tracking.plots import gap_microseconds
 
-# A few scans of a busy radar. Holding this many estimates takes under 1 MB, or 30 MB if each came
+# A few scans of a busy radar. Holding this many estimates takes under 2 MB, or 60 MB if each came
 # from a call of its own.
-_ROWS_PER_REVIEW = 2048
+_ROWS_PER_REVIEW = 4096
 _ROWS_AT_FIRST = 256  # Early reviews come sooner, so that a quiet feed gets its warnings too.
 
 

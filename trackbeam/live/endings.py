@@ -36,9 +36,8 @@ def endings_of_tracks(tracks: Tracks, reason: str) -> list[Ending]:
 def endings_in_step(before: Tracks, detections: pa.Table, after: Tracks, gap: int) -> list[Ending]:
     """The tracks that these detections ended, and those whose ids they took up after a silence."""
     times, is_last = microseconds(detections), marked(detections, Mark.ENDS_TRACK)
-    last_times = before.history["time"]
-    earliest = last_times.min(initial=times.min(), where=last_times > NEVER)
-    if not is_last.any() and times.max() - earliest <= gap:
+    earliest = before.history["time"].min(initial=times.min())
+    if times.max() - earliest <= gap and not is_last.any():
         return []
     rows, starts, keys, _, stored = put_in_order(detections, before)
     if not len(rows):

@@ -26,8 +26,9 @@ def fingerprints(detections: pa.Table) -> Fingerprints:
     by_values = np.isnan(received)
     found = prints if by_values.all() else mixed_in(prints, len(DETECTION_VALUES), received)
     if by_values.any():
+        present = detections.column_names
         for position, name in enumerate(DETECTION_VALUES):
-            if name in detections.column_names:
+            if name in present:
                 prints = mixed_in(prints, position, optional_numbers(detections, name, np.nan))
         found = np.where(by_values, prints, found)
     return np.maximum(found, np.uint64(NO_FINGERPRINT + 1))

@@ -35,6 +35,8 @@ class HeldRows:
         if track_ids is None or not len(rows):
             return rows
         is_wanted = pc.is_in(rows["track_id"], track_ids)
+        if pc.all(is_wanted).as_py():  # As when a whole scan has come.
+            return rows
         if len(others := rows.filter(pc.invert(is_wanted))):
             self.by_sensor[sensor] = others
         return rows.filter(is_wanted)

@@ -29,7 +29,7 @@ from trackbeam.live.held_rows import HELD, HeldRows
 from trackbeam.live.release import STRAY, Bounds, Release, Reset, standings
 from trackbeam.schema.detections import DETECTIONS, join_rows, microseconds
 from trackbeam.schema.kinds import ESTIMATES, REJECTED
-from trackbeam.tracking.keys import by_sensor, identify, sensor_and_track, stable_hashes
+from trackbeam.tracking.keys import Identified, by_sensor, identify, sensor_and_track, stable_hashes
 from trackbeam.tracking.ordering import rejected_late
 from trackbeam.tracking.plots import NEVER, gap_microseconds
 from trackbeam.tracking.step import END_OF_TIME
@@ -88,7 +88,7 @@ class LiveTracks:
     @classmethod
     def of(cls, stored: Tracks, busy: float, held: pa.Table | None = None) -> "LiveTracks":
         """From the bare records, and the rows held for them, that earlier releases stored."""
-        tracks, newest_held = cls(), {} if held is None else _newest_times(held)
+        tracks, newest_held = cls(), _newest_times(held, identify(held)) if held else {}
         for key, time, record in stored.to_records() if len(stored) else ():
             tracks.current[key] = Track(max(time, newest_held.get(key, NEVER)), busy, record)
         for sensor, rows in () if held is None else by_sensor(held):
@@ -160,7 +160,7 @@ class LiveTracks:
     def _apply(self, detections: pa.Table, work: _Work) -> Results:
         """Reject the stragglers of ended tracks, and give the others to their current tracks."""
         codes, key_array = identify(detections)
-        keys, times = key_array.to_pylist(), microseconds(detections)
+        keys = key_array.to_pylist()
         fars = _far_times(keys, work.release)
         # A wrong time is believed if nothing contradicts it, as after a silence. This undoes that.
         ahead = [
@@ -169,13 +169,17 @@ class LiveTracks:
             if (track := self.current.get(key)) and track.time > far
         ]
         yield from self._set_aside(ahead, work)
+        if not self.aside and all(map(self.current.__contains__, keys)):  # As it mostly is.
+            yield from self._advance(detections, work, (codes, key_array))
+            return
+        times = microseconds(detections)
         resumes_at = self._times_of_resuming(keys, codes, times, gap_microseconds(work.config))
         resumes = times >= resumes_at[codes]
         is_late = (times <= self._ended_at(keys, fars)[codes]) & ~resumes
         if is_late.any():
             yield REJECTED, rejected_late(detections.filter(is_late))
         if not (is_late.any() or resumes.any()):
-            yield from self._advance(detections, work, keys)
+            yield from self._advance(detections, work, (codes, key_array))
             return
         yield from self._advance(detections.filter(~(is_late | resumes)), work)
         resumed = [keys[code] for code in np.flatnonzero(resumes_at < END_OF_TIME).tolist()]
@@ -197,10 +201,12 @@ class LiveTracks:
         uncalibrated = dataclasses.replace(work.release, timeline={})
         yield from _filter(self.aside, strays, _Work(uncalibrated, work.config, None))
 
-    def _advance(self, detections: pa.Table, work: _Work, keys: list[str] | None = None) -> Results:
+    def _advance(
+        self, detections: pa.Table, work: _Work, identified: Identified | None = None
+    ) -> Results:
         """Give the rows that are final, and under --lag hold the others."""
         if not work.config.lag:
-            yield from _filter(self.current, detections, work, keys=keys)
+            yield from _filter(self.current, detections, work, identified=identified)
             return
         rows_of, watermarks = dict(by_sensor(detections)), work.release.lag_watermarks
         for sensor in {**rows_of, **watermarks}:
@@ -288,11 +294,12 @@ class LiveTracks:
         long_ago = release.busy - work.config.max_gap - REMEMBER_SECONDS
         latest_over = max((bounds.over for bounds in release.sensors.values()), default=NEVER)
         over = []
-        for key, (time, touched, _) in self.current.items():
-            if touched >= release.stale:
+        for key, track in self.current.items():
+            if track.touched >= release.stale:
                 break
-            if touched < long_ago or (
-                time < latest_over and time < release.sensors.get(_sensor_of(key), _UNKNOWN).over
+            if track.touched < long_ago or (
+                track.time < latest_over
+                and track.time < release.sensors.get(_sensor_of(key), _UNKNOWN).over
             ):
                 over.append(key)
         yield from self._end(over, EXPIRED, work)
@@ -309,23 +316,30 @@ def _filter(
     detections: pa.Table,
     work: _Work,
     watermark: int = END_OF_TIME,
-    keys: list[str] | None = None,
+    identified: Identified | None = None,
 ) -> Generator[tuple[str, pa.Table], None, pa.Table]:
     """Apply detections to their tracks on this shelf. Returns those that are not final yet."""
     if not len(detections):
         return detections
     release, config, endings = work
-    tracks = _records(shelf, keys or identify(detections)[1].to_pylist())
-    step = advance_on_timeline(tracks, detections, watermark, config, release.timeline, True)
+    identified = identified or identify(detections)
+    tracks = _records(shelf, identified[1].to_pylist())
+    step = advance_on_timeline(
+        tracks, detections, watermark, config, release.timeline, True, identified
+    )
     if endings is not None:
         endings += endings_in_step(tracks, detections, step.tracks, gap_microseconds(config))
-    newest_held = _newest_times(step.waiting)
-    for key, finished, record in step.tracks.to_records() if len(step.tracks) else ():
-        time, before = max(finished, newest_held.get(key, NEVER)), shelf.get(key)
+    records = step.tracks.to_records() if len(step.tracks) else []
+    if len(step.waiting):
+        newest = _newest_times(detections, identified)
+        records = [(key, max(time, newest[key]), record) for key, time, record in records]
+    if len(step.rejected):
         # A track whose detections are all late keeps its age, and so is forgotten in the end.
-        if before is None or before.time != time or before.record != record:
-            shelf.pop(key, None)
-            shelf[key] = Track(time, release.busy, record)
+        before = {(key, shelf[key].time, shelf[key].record) for key, *_ in records if key in shelf}
+        records = [each for each in records if each not in before]
+    for key, time, record in records:
+        shelf.pop(key, None)
+        shelf[key] = Track(time, release.busy, record)
     yield ESTIMATES, step.estimates
     yield REJECTED, step.rejected
     return step.waiting
@@ -340,10 +354,8 @@ def _note_endings(shelf: Shelf, keys: list[str], reason: str, work: _Work) -> No
         work.endings.extend(endings_of_tracks(_records(shelf, keys), reason))
 
 
-def _newest_times(detections: pa.Table) -> dict[str, int]:
-    if not len(detections):
-        return {}
-    codes, keys = identify(detections)
+def _newest_times(detections: pa.Table, identified: Identified) -> dict[str, int]:
+    codes, keys = identified
     newest = np.full(len(keys), NEVER)
     np.maximum.at(newest, codes, microseconds(detections))
     return dict(zip(keys.to_pylist(), newest.tolist(), strict=True))

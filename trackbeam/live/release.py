@@ -7,7 +7,7 @@ import numpy as np
 import pyarrow as pa
 
 from trackbeam.arrays import Indices
-from trackbeam.schema.detections import microseconds, sensor_ids
+from trackbeam.schema.detections import has_column, microseconds, sensor_ids
 from trackbeam.schema.packing import pack_parts, unpack_parts
 from trackbeam.tracking.timeline import Timeline, timeline_of
 from trackbeam.tracking.tracks import NEVER
@@ -75,7 +75,7 @@ class Release:
 
 def standings(detections: pa.Table) -> tuple[pa.Table, Indices | None]:
     """Released detections without their STANDING, and that column. None means all IN_TURN."""
-    if STANDING not in detections.column_names:
+    if not has_column(detections, STANDING):
         return detections, None
     return detections.drop_columns(STANDING), detections[STANDING].fill_null(IN_TURN).to_numpy()
 

@@ -101,9 +101,12 @@ def _as_messages(
     or scan does not. Repeats come first, to show whether the rest belong to a resend. Rows from far
     behind the clock at the table's end come last, since the clock may have been reset there.
     """
-    repeats, rows = rows[is_repeat[rows]], rows[~is_repeat[rows]]
-    is_near = times[rows] >= far_behind
-    end = len(rows) - int(is_near[::-1].argmax()) if is_near.any() else 0
+    repeats, end = rows[:0], len(rows)
+    if is_repeat.any():
+        repeats, rows = rows[is_repeat[rows]], rows[~is_repeat[rows]]
+    if not len(rows) or times[rows[-1]] < far_behind:
+        is_near = times[rows] >= far_behind
+        end = len(rows) - int(is_near[::-1].argmax()) if is_near.any() else 0
     parts, starts, count = [repeats], [0] * bool(len(repeats)), len(repeats)
     for part, floor in ((rows[:end], far_behind), (rows[end:], NEVER)):
         if len(part):

@@ -74,8 +74,9 @@ class Chunk:
         if count == len(table):
             self.times = self.times[:0]
             return table
-        # Copied, as a slice would keep the whole read in memory.
-        self.hold(table.take(np.arange(count, len(table))))
+        # A slice keeps the whole chunk in memory, so a large one is copied.
+        is_small = len(table) <= _CHUNK_ROWS // 16
+        self.hold(table.slice(count) if is_small else table.take(np.arange(count, len(table))))
         return table.slice(0, count)
 
     def count_before(self, time: float) -> int:

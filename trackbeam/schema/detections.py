@@ -39,6 +39,7 @@ OPTIONAL_COLUMNS = pa.schema(
     [("sensor_id", pa.string()), *((name, pa.float64()) for name in OPTIONAL_NUMBERS)]
 )
 KEPT_PREFIX = "kept:"
+_NOTHING_KEPT = pa.schema([])
 
 # More optional columns, which rejected rows do not have.
 CALLSIGN = "callsign"
@@ -167,6 +168,11 @@ def output_metadata(config: Config) -> dict[str, str]:
     }
 
 
+def has_column(table: pa.Table, name: str) -> bool:
+    """Arrow builds `column_names` afresh each time, which counts when a table is one scan."""
+    return bool(table.schema.get_field_index(name) >= 0)
+
+
 def optional_numbers(detections: pa.Table, name: str, default: float) -> Floats:
     """One of OPTIONAL_NUMBERS, with `default` where it is absent or null."""
     if (at := detections.schema.get_field_index(name)) < 0:
@@ -184,7 +190,7 @@ def as_measured(detections: pa.Table) -> pa.Table:
 
     Those add up the ship's steps, so a plot that is read again gets slightly different ones.
     """
-    if SHIP_POSITION[0] not in detections.column_names:
+    if not has_column(detections, SHIP_POSITION[0]):
         return detections
     is_on_ship = detections[SHIP_POSITION[0]].is_valid()
     for name in {"sensor_x_m", "sensor_y_m"} & set(detections.column_names):
@@ -195,14 +201,14 @@ def as_measured(detections: pa.Table) -> pa.Table:
 
 def marked(detections: pa.Table, mark: Mark) -> Mask:
     """Which rows carry a mark."""
-    if MARKS not in detections.column_names:
+    if not has_column(detections, MARKS):
         return np.zeros(len(detections), bool)
     return np.asarray(_filled(detections[MARKS], 0).to_numpy() & MARK_TYPE(mark) != 0)
 
 
 def sensor_ids(detections: pa.Table) -> pa.ChunkedArray | pa.Array:
     """Empty rather than null, where a detection names no radar."""
-    if "sensor_id" not in detections.column_names:
+    if not has_column(detections, "sensor_id"):
         ends = pa.py_buffer(np.zeros(len(detections) + 1, np.int32))  # pa.repeat is far slower.
         return pa.StringArray.from_buffers(len(detections), ends, pa.py_buffer(b""))
     return _filled(detections["sensor_id"], "")
@@ -213,15 +219,8 @@ def microseconds(detections: pa.Table) -> Indices:
     column = detections["time"]
     if column.null_count or not len(column):
         return np.asarray(column.cast(pa.int64()).to_numpy())
-    # Reading the buffers is far quicker than a cast, which counts when a table is one scan.
-    parts = [
-        np.frombuffer(
-            memoryview(each.buffers()[1]).toreadonly(), np.int64, len(each), 8 * each.offset
-        )
-        for each in column.chunks
-        if len(each)
-    ]
-    return np.asarray(np.concatenate(parts) if parts[1:] else parts[0])
+    # A view is far quicker than a cast, which counts when a table is one scan.
+    return np.asarray(column.to_numpy().view(np.int64))
 
 
 def is_checked(table: pa.Table) -> bool:
@@ -231,5 +230,6 @@ def is_checked(table: pa.Table) -> bool:
 
 def kept_schema(detections: pa.Table) -> pa.Schema:
     """The kept columns of checked detections, under the users' own names."""
-    names = kept_names(detections.column_names)
+    if not (names := kept_names(detections.column_names)):
+        return _NOTHING_KEPT
     return pa.schema([(name, detections[KEPT_PREFIX + name].type) for name in names])

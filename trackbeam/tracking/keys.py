@@ -1,5 +1,7 @@
 """Which track, and which shard, a detection belongs to."""
 
+import itertools
+import operator
 from collections.abc import Iterator
 
 import numpy as np
@@ -10,13 +12,17 @@ from numpy.typing import NDArray
 from trackbeam.arrays import Indices
 from trackbeam.compiled import compiled
 from trackbeam.schema.columns import encode
-from trackbeam.schema.detections import sensor_ids
+from trackbeam.schema.detections import has_column, sensor_ids
 
 _NO_SENSOR, _COLON = pa.array([""]), pa.scalar(":")
+_FEW_ROWS = 256
+Identified = tuple[Indices, pa.StringArray]
 
 
-def identify(detections: pa.Table) -> tuple[Indices, pa.StringArray]:
+def identify(detections: pa.Table) -> Identified:
     """Each row's index into the sorted keys of the tracks present, and those keys."""
+    if 0 < len(detections) <= _FEW_ROWS:
+        return _identify_few(detections)
     codes, track_ids = encode(detections["track_id"])
     sensor_codes, sensors = np.zeros(0, np.int64), _NO_SENSOR
     if "sensor_id" in detections.column_names:
@@ -35,6 +41,19 @@ def identify(detections: pa.Table) -> tuple[Indices, pa.StringArray]:
     rank = np.empty(len(keys), np.int64)
     rank[order] = np.arange(len(keys))
     return rank.take(codes), keys.take(order)
+
+
+def _identify_few(detections: pa.Table) -> Identified:
+    """For one scan, Arrow's fixed costs are three times all that Python takes."""
+    track_ids = detections["track_id"].to_pylist()
+    sensors = [""] * len(track_ids)
+    if has_column(detections, "sensor_id"):
+        sensors = sensor_ids(detections).to_pylist()
+    prefixes = {sensor: track_key(sensor, "") for sensor in set(sensors)}
+    own = list(map(operator.add, map(prefixes.__getitem__, sensors), track_ids))
+    keys = sorted(set(own))
+    ranks = dict(zip(keys, itertools.count()))
+    return np.fromiter(map(ranks.__getitem__, own), np.int64, len(own)), pa.array(keys, pa.string())
 
 
 def track_key(sensor_id: str, track_id: str) -> str:

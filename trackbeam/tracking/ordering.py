@@ -19,7 +19,7 @@ from trackbeam.schema.detections import (
     reject,
 )
 from trackbeam.schema.python_values import python_values
-from trackbeam.tracking.keys import identify, order_of_codes
+from trackbeam.tracking.keys import Identified, identify, order_of_codes
 from trackbeam.tracking.received import RECEIVED
 from trackbeam.tracking.tracks import DETECTION_VALUES, Tracks
 
@@ -34,9 +34,11 @@ class Ordered(NamedTuple):
     stored_rows: Indices  # Each key's row in the stored tracks, or -1.
 
 
-def put_in_order(detections: pa.Table, tracks: Tracks) -> Ordered:
+def put_in_order(
+    detections: pa.Table, tracks: Tracks, identified: Identified | None = None
+) -> Ordered:
     """Sort by track, time and value, and set aside duplicates and what `tracks` have passed."""
-    codes, keys = identify(detections)
+    codes, keys = identified or identify(detections)
     rows, codes, times = _by_track_and_time(codes, microseconds(detections), len(keys))
     duplicate = _break_ties(detections, rows, (codes[1:] == codes[:-1]) & (times[1:] == times[:-1]))
     late = np.zeros(len(rows), bool)

@@ -8,7 +8,8 @@ from trackbeam.arrays import Indices, Mask
 
 def previous(values: NDArray, starts: Indices, carried: NDArray | np.generic) -> NDArray:
     """Each row's predecessor in its track; a track's first row gets that track's `carried`."""
-    shifted = np.roll(values, 1)
+    shifted = np.empty_like(values)
+    shifted[1:] = values[:-1]
     shifted[starts[:-1]] = carried
     return shifted
 

@@ -34,7 +34,7 @@ from trackbeam.schema.detections import (
 from trackbeam.schema.estimates import LEARNT_SIGMA_COLUMNS, estimates_table, no_estimates
 from trackbeam.schema.sigmas import SIGMA_COLUMNS, sigmas
 from trackbeam.tracking.heights import finish_heights
-from trackbeam.tracking.keys import identify
+from trackbeam.tracking.keys import Identified, identify
 from trackbeam.tracking.learnt import attach, attached
 from trackbeam.tracking.lookahead import looks_ahead, windows_of
 from trackbeam.tracking.ordering import Ordered, detection_values, put_in_order
@@ -59,14 +59,20 @@ class Step(NamedTuple):
 
 
 def advance(
-    tracks: Tracks, detections: pa.Table, watermark: int, config: Config, keep_idle: bool = False
+    tracks: Tracks,
+    detections: pa.Table,
+    watermark: int,
+    config: Config,
+    keep_idle: bool = False,
+    identified: Identified | None = None,
 ) -> Step:
     """Apply the checked detections from before `watermark` (Unix microseconds), in order.
 
     A track is dropped once any detection from the watermark on would start it afresh anyway.
     With `smooth` or `lag`, rows that are not yet final come back as waiting: see `lookahead`.
+    `identified` is `identify(detections)`, if the caller has that already.
     """
-    parts = list(advance_in_parts(tracks, detections, watermark, config, keep_idle))
+    parts = list(advance_in_parts(tracks, detections, watermark, config, keep_idle, identified))
     return Step(
         Tracks.join([part.tracks for part in parts]),
         join_rows([part.waiting for part in parts]),
@@ -76,7 +82,12 @@ def advance(
 
 
 def advance_in_parts(
-    tracks: Tracks, detections: pa.Table, watermark: int, config: Config, keep_idle: bool = False
+    tracks: Tracks,
+    detections: pa.Table,
+    watermark: int,
+    config: Config,
+    keep_idle: bool = False,
+    identified: Identified | None = None,
 ) -> Iterator[Step]:
     """`advance`, some tracks at a time, so that their estimates need not all be held at once."""
     calibration = attached(detections)
@@ -90,7 +101,7 @@ def advance_in_parts(
 
     if len(due):
         due = due.combine_chunks()  # Or every `take` below would do so.
-        ordered = put_in_order(due, tracks)
+        ordered = put_in_order(due, tracks, identified if not len(not_due) else None)
         rejected = join_tables([rejected, *ordered.rejected])
         stored_rows = ordered.stored_rows
         left_alone[stored_rows[stored_rows >= 0]] = False
@@ -134,10 +145,13 @@ def _slices(ordered: Ordered, due: pa.Table, config: Config) -> Iterator[tuple[i
 def _resume(keys: pa.StringArray, stored: Tracks, rows: Indices, config: Config) -> Tracks:
     """Writable copies of the stored `rows`, and a blank for each -1."""
     size = registry.state_size(filter_settings(config, Radar()))
+    known = rows >= 0
+    if known.any() and stored.states.shape[1] != size:
+        raise TrackbeamError(f"The stored tracks are not those of --filter {config.filter}.")
+    if known.all():
+        return stored.take(rows, keys)
     tracks = Tracks.blank(keys, size)
-    if (known := rows >= 0).any():
-        if stored.states.shape[1] != size:
-            raise TrackbeamError(f"The stored tracks are not those of --filter {config.filter}.")
+    if known.any():
         tracks.history[known] = stored.history[rows[known]]
         tracks.states[known] = stored.states[rows[known]]
     return tracks
@@ -206,5 +220,7 @@ def _apply(
     rows = np.flatnonzero(is_done & ~is_bare)
     columns = {name: column.take(rows) for name, column in columns.items()}
     estimates = estimates_table(detections.take(rows), columns, height[rows], config, radar.site)
-    rejected = reject(detections.filter(is_done & is_bare), "no_detection", BARE_END)
+    rejected = NO_REJECTED
+    if is_bare.any():
+        rejected = reject(detections.filter(is_done & is_bare), "no_detection", BARE_END)
     return Step(tracks, detections.filter(~is_done), estimates, rejected)

@@ -11,6 +11,7 @@ import pyarrow as pa
 
 from trackbeam.config import Config, with_radars
 from trackbeam.schema.detections import join_rows, microseconds
+from trackbeam.tracking.keys import Identified
 from trackbeam.tracking.learnt import Calibration, attach
 from trackbeam.tracking.step import END_OF_TIME, Step, advance
 from trackbeam.tracking.tracks import Tracks
@@ -32,17 +33,18 @@ def advance_on_timeline(
     config: Config,
     timeline: Timeline,
     keep_idle: bool = False,
+    identified: Identified | None = None,
 ) -> Step:
     """`advance`, with each radar's calibration changing where the timeline says."""
     if not timeline:
-        return advance(tracks, detections, watermark, config, keep_idle)
+        return advance(tracks, detections, watermark, config, keep_idle, identified)
     earliest = microseconds(detections).min(initial=END_OF_TIME)
     changes = {fit.since for fits in timeline.values() for fit in fits[1:]}
     estimates, rejected = [], []
     for until in [*sorted(time for time in changes if earliest < time < watermark), watermark]:
         calibrated = with_radars(config, in_force_before(timeline, until))
-        step = advance(tracks, detections, until, calibrated, keep_idle)
-        tracks, detections = step.tracks, step.waiting
+        step = advance(tracks, detections, until, calibrated, keep_idle, identified)
+        tracks, detections, identified = step.tracks, step.waiting, None
         estimates.append(step.estimates)
         rejected.append(step.rejected)
     # From this, the warnings know whose sigmas were learnt rather than given.

@@ -1,5 +1,6 @@
 """What is remembered of each track from one detection to the next, and its stored form."""
 
+import functools
 import struct
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
@@ -60,27 +61,34 @@ class Tracks:
             return parts[0] if parts else cls()
         return cls(
             pa.concat_arrays([part.keys for part in parts]),
-            np.concatenate([part.history for part in parts]),
+            np.concatenate([_whole(part.history) for part in parts]).view(HISTORY),
             np.concatenate([part.states for part in parts]),
         )
 
     def where(self, wanted: Mask) -> "Tracks":
         if wanted.all():
             return self
-        return Tracks(self.keys.filter(wanted), self.history[wanted], self.states[wanted])
+        if not wanted.any():
+            return Tracks(self.keys[:0], self.history[:0].copy(), self.states[:0].copy())
+        return self.take(np.flatnonzero(wanted), self.keys.filter(wanted))
+
+    def take(self, rows: Indices, keys: pa.StringArray) -> "Tracks":
+        """Writable copies of these rows, whose keys the caller has at hand."""
+        return Tracks(keys, _whole(self.history)[rows].view(HISTORY), self.states[rows])
 
     def rows_of(self, keys: pa.StringArray) -> Indices:
         """Each key's row, or -1 for a track that is not here."""
         if not len(self):
             return np.full(len(keys), -1)
+        if keys.equals(self.keys):  # As when a live engine has fetched just these.
+            return np.arange(len(keys))
         rows = pc.index_in(keys, self.keys)
         return (rows.fill_null(-1) if rows.null_count else rows).to_numpy().astype(np.int64)
 
     def to_records(self) -> list[tuple[str, int, bytes]]:
         """For a store, each track's key, last time and versioned bytes."""
         rows = self._packed()
-        content, size = rows.tobytes(), rows.dtype.itemsize
-        records = (content[at : at + size] for at in range(0, len(content), size))
+        records = _whole(rows).tolist()
         return list(zip(self.keys.to_pylist(), self.history["time"].tolist(), records, strict=True))
 
     @classmethod
@@ -121,7 +129,7 @@ class Tracks:
     def _packed(self) -> NDArray[np.void]:
         rows = np.empty(len(self), _record_type(HISTORY, self.states.shape[1]))
         rows["version"], rows["state_size"] = STATE_VERSION, self.states.shape[1]
-        rows["history"], rows["state"] = self.history, self.states
+        _whole(rows["history"])[:], rows["state"] = _whole(self.history), self.states
         return rows
 
     @classmethod
@@ -154,6 +162,12 @@ class Tracks:
         return cls(keys, history, upgrades.from_version_2(states))
 
 
+def _whole(records: NDArray[np.void]) -> NDArray[np.void]:
+    """Records as opaque bytes. NumPy copies those far faster than it does field by field."""
+    return records.view(np.dtype((np.void, records.dtype.itemsize)))
+
+
+@functools.cache
 def _record_type(history: np.dtype[np.void], state_size: int) -> np.dtype[np.void]:
     return np.dtype(
         [
