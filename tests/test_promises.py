@@ -60,12 +60,13 @@ FLAGS = {
 # The columns that no stored output among the fixtures has.
 LATER_ESTIMATES = (
     "latitude_deg longitude_deg true_heading_deg z_m vz_mps cov_z_z cov_z_vz cov_vz_vz "
-    "aircraft_address is_placed is_height_from_radar"
+    "aircraft_address is_placed is_height_from_radar is_simulated is_flight_level ends_track"
 )
 FUSED = (
     "target_id segment_start time latitude_deg longitude_deg x_m y_m z_m vx_mps vy_mps vz_mps "
     "speed_mps heading_deg cov_x_x cov_x_y cov_y_y cov_x_vx cov_x_vy cov_y_vx cov_y_vy cov_vx_vx "
-    "cov_vx_vy cov_vy_vy cov_z_z cov_z_vz cov_vz_vz sensors identity callsign sensor_id track_id"
+    "cov_vx_vy cov_vy_vy cov_z_z cov_z_vz cov_vz_vz sensors identity callsign sensor_id track_id "
+    "aircraft_address is_simulated"
 )
 NAMES = {
     trackbeam: "Config FilterTracks Radar ReadDetections TrackbeamError WriteResults filter_table "

@@ -1,1 +1,1 @@
-"""Detections to estimates: keys, order, the step, track records, calibration. No Beam."""
+"""Detections to estimates: keys, order, the step that filters them, and track records."""
