@@ -19,16 +19,16 @@ from trackbeam.tracking.judgement import signs_of, verdicts
 from trackbeam.tracking.keys import identify
 from trackbeam.tracking.plots import gap_microseconds
 
-# A few scans of a busy radar. Holding this many estimates takes under 2 MB, or 60 MB if each came
-# from a call of its own.
-_ROWS_PER_REVIEW = 4096
+# A minute or two of a busy radar. Holding this many estimates takes 5 MB. Each table takes 15 kB.
+_ROWS_PER_REVIEW, _TABLES_PER_REVIEW = 16_384, 2048
 _ROWS_AT_FIRST = 256  # Early reviews come sooner, so that a quiet feed gets its warnings too.
 
 
 class RecentEstimates:
     def __init__(self, latest: pa.Table, rows_since_review: int = 0) -> None:
-        self._latest = latest  # Each track's last estimate, before those that have gathered.
+        self._latest = latest  # Each track's last estimate, up to the gathered table `_folded`.
         self._gathered: list[pa.Table] = []
+        self._folded = 0
         self.rows_since_review = rows_since_review
         self._statuses: Counter[str] = Counter()
         self._signs: Counter[str] = Counter()
@@ -42,17 +42,13 @@ class RecentEstimates:
     @property
     def needs_review(self) -> bool:
         due = min(max(self._statuses.total(), _ROWS_AT_FIRST), _ROWS_PER_REVIEW)
-        return self.rows_since_review >= due
+        return self.rows_since_review >= due or len(self._gathered) >= _TABLES_PER_REVIEW
 
     def latest(self, *newer: pa.Table) -> pa.Table:
         """Each track's last estimate, sorted by track."""
-        estimates = join_rows([self._latest, *self._gathered, *newer])
-        if not len(estimates):
-            return estimates
-        codes, keys = identify(estimates)
-        last = np.zeros(len(keys), np.int64)
-        np.maximum.at(last, codes, np.arange(len(codes)))
-        return estimates.take(last)
+        self._latest = _last_of_each([self._latest, *self._gathered[self._folded :]])
+        self._folded = len(self._gathered)
+        return _last_of_each([self._latest, *newer])
 
     def cast(self, kept: pa.Schema) -> None:
         """Give kept columns the wider types that later estimates will have."""
@@ -71,14 +67,26 @@ class RecentEstimates:
         self.rows_since_review = 0
         if not self._gathered:
             return []
-        gathered = join_rows(self._gathered)
-        self._latest, self._gathered = of_tracks(self.latest(), live_keys), []
+        gathered = join_rows(self._gathered).combine_chunks()
+        self._latest = of_tracks(_last_of_each([self._latest, gathered]), live_keys)
+        self._gathered, self._folded = [], 0
         self._statuses += value_counts(gathered["status"])
         self._signs = added_signs(self._signs, signs_of(gathered, calibrated))
         time = int(np.median(microseconds(gathered)))
         self._first_time = time if self._first_time is None else self._first_time
         is_under_way = time - self._first_time > gap_microseconds(config)
         return list(verdicts(self._signs, self._statuses, config, is_under_way))
+
+
+def _last_of_each(tables: list[pa.Table]) -> pa.Table:
+    """The first table is sorted by track, and has one row for each."""
+    if not any(map(len, tables[1:])):
+        return tables[0]
+    estimates = join_rows(tables)
+    codes, keys = identify(estimates)
+    last = np.zeros(len(keys), np.int64)
+    np.maximum.at(last, codes, np.arange(len(codes)))
+    return estimates.take(last)
 
 
 def of_tracks(estimates: pa.Table, keys: pa.StringArray) -> pa.Table:

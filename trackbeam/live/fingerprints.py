@@ -22,13 +22,13 @@ def fingerprints(detections: pa.Table) -> Fingerprints:
     prints = scrambled(stable_hashes(sensor_ids(detections)))
     prints = scrambled(prints ^ stable_hashes(detections["track_id"]))
     prints = scrambled(prints ^ microseconds(detections).view(np.uint64))
-    received = optional_numbers(detections, RECEIVED, np.nan)
-    by_values = np.isnan(received)
-    found = prints if by_values.all() else mixed_in(prints, len(DETECTION_VALUES), received)
-    if by_values.any():
-        present = detections.column_names
-        for position, name in enumerate(DETECTION_VALUES):
-            if name in present:
-                prints = mixed_in(prints, position, optional_numbers(detections, name, np.nan))
-        found = np.where(by_values, prints, found)
+    present, found = detections.column_names, prints
+    for position, name in enumerate(DETECTION_VALUES):
+        if name in present:
+            found = mixed_in(found, position, optional_numbers(detections, name, np.nan))
+    if RECEIVED in present:
+        received = optional_numbers(detections, RECEIVED, np.nan)
+        found = np.where(
+            np.isnan(received), found, mixed_in(prints, len(DETECTION_VALUES), received)
+        )
     return np.maximum(found, np.uint64(NO_FINGERPRINT + 1))

@@ -110,7 +110,7 @@ def _as_messages(
     parts, starts, count = [repeats], [0] * bool(len(repeats)), len(repeats)
     for part, floor in ((rows[:end], far_behind), (rows[end:], NEVER)):
         if len(part):
-            parts.append(part := part[np.argsort(times[part], kind="stable")])
+            parts.append(part := part[times[part].argsort(kind="stable")])
             own = times[part]
             steps = np.flatnonzero((own[1:] != own[:-1]) & (own[:-1] >= floor))[1 - WINDOW :]
             starts += [count, *(count + 1 + steps).tolist()]

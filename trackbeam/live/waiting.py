@@ -216,11 +216,10 @@ class Waiting:
     def hold(self, judged: Judged, now: float, wanted: Mask | None = None) -> None:
         """Keep the rows that are no repeats, or the `wanted` ones among them."""
         standing, era, messages_left = judged.verdicts[:3]
-        is_kept = standing < REPEAT if wanted is None else (standing < REPEAT) & wanted
-        if is_kept.all() and not (standing.any() or judged.was_reset):
+        if not (standing.any() or judged.was_reset):  # Only an overdue row is ever not wanted.
             order = np.argsort(judged.times, kind="stable")
             return self._add(judged, order, Place(IN_TURN, judged.first_era), now)
-        rows = np.flatnonzero(is_kept)
+        rows = np.flatnonzero(standing < REPEAT if wanted is None else (standing < REPEAT) & wanted)
         places = np.array([standing, era + judged.first_era, messages_left])[:, rows]
         places[2] *= places[0] == IN_DOUBT
         order = np.lexsort((judged.times[rows], *places))
@@ -324,7 +323,7 @@ class Waiting:
     def _add(self, judged: Judged, order: Indices, place: Place, now: float) -> None:
         # `take` copies the rows, which may lie in arrays that a program will fill again.
         for start in range(0, len(order), _CHUNK_ROWS):
-            rows = judged.rows.take(order[start : start + _CHUNK_ROWS])
+            rows = pc.take(judged.rows, order[start : start + _CHUNK_ROWS], boundscheck=False)
             self.add(judged.sensor, judged.partition, rows, place, now)
 
     def _take(self, chunk: Chunk, count: int) -> pa.Table:

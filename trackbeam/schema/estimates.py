@@ -178,7 +178,10 @@ def estimates_table(
         columns["is_height_from_radar"] = with_nulls(is_from_radar, has_no_height)
     flags = {"is_placed": Mark.PLACED} | _FLAGS
     flags |= _SQUAWK_FLAGS if squawk_among(config.keep) else {}
-    columns |= {name: marked(detections, mark) for name, mark in flags.items()}
+    if MARKS in present:
+        columns |= {name: marked(detections, mark) for name, mark in flags.items()}
+    else:
+        columns |= dict.fromkeys(flags, pa.array(np.zeros(len(detections), bool)))
     for name in HEIGHT_FIELDS:
         if name in filtered:  # NaN, where a track has no height, becomes null.
             columns[name] = nan_as_null(filtered[name])

@@ -1,1 +1,1 @@
-"""What every stream shares: the job's identity, its source, event time, status. No Beam."""
+"""A broker's gate, and what else every stream has: its identity, source and status. No Beam."""
