@@ -8,6 +8,7 @@ import urllib.request
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -106,12 +107,12 @@ class Job:
 
 
 @contextlib.contextmanager
-def running_job(url: str, folder: Path, *flags: str) -> Iterator[Job]:
+def running_job(url: str, folder: Path, *flags: str, **options: Any) -> Iterator[Job]:
     port = free_port()
     command = [sys.executable, "-m", "trackbeam", "stream", url, "--quiet"]
     command += ["-o", str(folder / "out"), "--checkpoint", str(folder / "state")]
     command += ["--max-delay", str(MAX_DELAY), "--metrics", str(port), *flags]
-    with subprocess.Popen(command) as process:
+    with subprocess.Popen(command, **options) as process:
         try:
             yield Job(process, port)
         finally:

@@ -1,6 +1,7 @@
 """What a radar says of a plot must reach a display, by every path. libasterix is at both ends."""
 
 import io
+import math
 import shutil
 from collections import Counter
 from pathlib import Path
@@ -64,7 +65,7 @@ def test_they_survive_a_replay_as_json_and_are_published_and_exported(tmp_path, 
     detections = read(recording(48), keep=["squawk"]).detections
     config = Config(sensor="air", keep=["squawk"], **settings)
     with Simulation(tmp_path, config=config, publish_as="asterix") as stream:
-        stream.logs[0] += json_messages(replay._as_input(detections))
+        stream.logs[0] += [(each, math.nan) for each in json_messages(replay._as_input(detections))]
         stream.finish()
         stream.state.step([], drain=True)
         kind = "fused" if config.fuse_by else "estimates"

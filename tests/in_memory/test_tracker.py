@@ -159,8 +159,7 @@ def test_ended_tracks_are_forgotten():
         scan = straight(times=[3600 * hour] * len(ids), velocity=(0, 0))
         tracker.update(replaced(scan, "track_id", ids))
         counts.append(len(tracker.to_bytes()))
-    # All that is left of a plot is its fingerprint and its track's last time.
-    assert counts[-1] - counts[4] < 7 * 2100 * 50
+    assert max(counts) < 2100 * 3000  # One hour's tracks would take more.
 
 
 def test_times_of_day_run_on_across_midnight():

@@ -232,12 +232,13 @@ def _hear(
             continue
 
         early, message_times[message] = _span(times, unsettled[earlier:count])
+        jumped_from = before if before > NEVER else _newest_in_turn(clock)
         _add_message(clock, message_times[message], stamps[message])
         if before > NEVER and _median(clock) < before - limits[_STEP]:
             _reset(clock, limits, times, unsettled[:count], before, resets[era])
             era += 1
-        elif before > NEVER and _median(clock) > before + limits[_STEP]:
-            clock[_ELSEWHERE] = before
+        elif NEVER < jumped_from < _median(clock) - limits[_STEP]:
+            clock[_ELSEWHERE] = jumped_from
         if message_times[message] - early > limits[_GAP]:
             # This is a piece of a recording, not one moment. Its many times bear each other out.
             clock[_NEWEST_IN_TURN + WINDOW - 1] = message_times[message]

@@ -199,7 +199,7 @@ def test_an_address_stands_in_for_a_track_id():
 
 @each_path()
 def test_marks_come_back_from_a_replay(path):
-    marks, ranges = [None, 5, 3, 1, 2, 128, 0.5, 3], [1, 1, None, None, 1, 1, 1, -1]
+    marks, ranges = [None, 5, 3, 1, 2, 2048, 0.5, 3], [1, 1, None, None, 1, 1, 1, -1]
     reading = path(table(trackbeam_marks=marks, range_m=ranges, azimuth_deg=ranges))
     assert column(reading, "marks") == [0, 5, 3]
     assert math.isnan(column(reading, "range_m")[2])

@@ -8,6 +8,7 @@ import json
 import math
 
 import numpy as np
+import pyarrow as pa
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -47,9 +48,12 @@ def dates(tmp_path, encode, reads, date=None, stored=lambda state: state):
         source = Source(job, "job", state, [], tally)
         seconds, stamps = zip(*read, strict=True)
         messages = Messages(list(map(encode, seconds)), list(range(len(read))), list(stamps))
-        assert source.take(Fetch({0: messages}, {0: 0}), 1.0) == []
-        times = source.release(drain=True).detections.sort_by("place")["time"].to_pylist()
-        days += [str(time.date()) for time in times]
+        tables = source.take(Fetch({0: messages}, {0: 0}), 1.0)
+        assert all(set(table["reason"].to_pylist()) == {"late"} for table in tables)
+        while source.waiting.chunks:
+            tables.append(source.release(drain=True).detections)
+        rows = pa.concat_tables(table.select(["place", "time"]) for table in tables)
+        days += [str(time.date()) for time in rows.sort_by("place")["time"].to_pylist()]
         state = stored(json.loads(json.dumps(source.to_dict())))
     return days, " ".join(tally.notices)
 

@@ -4,6 +4,7 @@ import dataclasses
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 import pytest
 
 from tests.fusion.radars import PLACES, REGISTERED, assert_same_rows, crowd, fused_table, line, seen
@@ -81,6 +82,20 @@ def test_a_clock_that_is_an_hour_slow_holds_the_others_only_at_first(simulation)
         assert stream.estimated - stream.state.tally.fused <= 4
     assert len(finish(stream)) == len(stream.sent)
     assert any("No fused row combines" in each for each in stream.state.summary()["warnings"])
+
+
+def test_two_wild_future_times_cost_no_target_its_id(simulation):
+    plots = pa.concat_tables([seen(name, "1", line(), 0, 130) for name in "ab"])
+    stream = simulation(config=REGISTERED)
+    send_live(stream, plots)
+    wild = seen("a", "2", line(), 0, 9, squawk="7777").to_pylist()[0]
+    for sent in 10, 90:
+        stream.send(wild | {"time": START + 9e6 + sent}, after=sent)
+    fused = finish(stream)
+    assert fused.filter(pc.field("identity") == "1234")["target_id"].unique().to_pylist() == [
+        "1234-1"
+    ]
+    assert len(fused) == len(plots) + 2
 
 
 def test_without_the_flag_nothing_of_fusion_is_stored(simulation):

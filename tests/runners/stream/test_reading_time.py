@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from tests.live import circling
 from tests.plots import CONFIG, START, assert_same_estimates
 from tests.runners.stream.simulated import plot
-from trackbeam import Config
+from trackbeam import Config, filter_table
 
 GAP, SECONDS = 20, 90
 SHORT_GAP = dataclasses.replace(CONFIG, max_gap=GAP)
@@ -65,7 +65,7 @@ def read(simulation, feed, way, config, seed=0, partitions=1):
     random = np.random.default_rng(seed)
     stream = simulation(partitions, MIDNIGHT - SECONDS // 2, config=config)
     for sent, rows in feed:
-        stream.send(rows, after=sent, partition=ord(rows[0]["track_id"]) % partitions)
+        stream.send(rows, after=sent, partition=ord(rows[0]["track_id"][0]) % partitions)
     if way == "backlog":
         stream.publish()
         stream.rates = random.choice([3, 17, 10_000], partitions).tolist()
@@ -120,6 +120,18 @@ def test_an_id_from_long_before_a_reset_is_not_continued_after_it(simulation):
         "outlier"
         not in estimates.filter(estimates["range_m"].to_numpy() < 1e4)["status"].to_pylist()
     )
+
+
+def test_a_recording_sent_in_among_live_plots_spoils_neither(simulation):
+    """Under one sensor id, the two take the clock back and forth."""
+    feed = [
+        (second, [plot(track, second) | {"time": START + second - DAY * (track == "y")}])
+        for second in range(30)
+        for track in "ay"
+    ]
+    estimates, _ = assert_read_alike(simulation, feed, SHORT_GAP)
+    batch = filter_table([row for _, (row,) in feed], SHORT_GAP)
+    assert_same_estimates(estimates, batch.estimates)
 
 
 def test_what_is_learnt_does_not_depend_on_it_either(simulation):
