@@ -106,12 +106,11 @@ class LiveTracks:
             yield from _filter(self.current, self.held.take(sensor), work)
         detections, standing = standings(release.detections)
         if standing is not None and (is_stray := standing == STRAY).any():
-            yield from self._apply_strays(detections.filter(is_stray), work)
-            detections = detections.filter(~is_stray)
-        if len(detections):
+            yield from self._apply_with_strays(
+                detections.filter(~is_stray), detections.filter(is_stray), work
+            )
+        else:
             yield from self._apply(detections, work)
-        elif release.lag_watermarks:
-            yield from self._advance(detections, work)
         if release.sweep:
             yield from self._end_idle(work)
 
@@ -157,8 +156,29 @@ class LiveTracks:
         tracks.ended = np.concatenate(ended, axis=1)
         return tracks
 
+    def _apply_with_strays(self, others: pa.Table, strays: pa.Table, work: _Work) -> Results:
+        """Each run of a track's strays comes at its own time among the other detections.
+
+        An id has only one track aside. In a backlog a later stray must not displace it before the
+        detections that resume it have come.
+        """
+        times, starts = microseconds(others), _run_starts(strays, gap_microseconds(work.config))
+        release, done, newest = work.release, NEVER, times.max(initial=NEVER)
+        for start in np.unique(starts[starts <= newest]).tolist():
+            held_back = {name: min(time, start) for name, time in release.lag_watermarks.items()}
+            so_far = work._replace(release=dataclasses.replace(release, lag_watermarks=held_back))
+            yield from self._apply(others.filter((times >= done) & (times < start)), so_far)
+            yield from self._apply_strays(strays.filter(starts == start), work)
+            done = start
+        yield from self._apply(others.filter(times >= done), work)
+        if (starts > newest).any():
+            yield from self._apply_strays(strays.filter(starts > newest), work)
+
     def _apply(self, detections: pa.Table, work: _Work) -> Results:
         """Reject the stragglers of ended tracks, and give the others to their current tracks."""
+        if not len(detections):
+            yield from self._advance(detections, work)
+            return
         codes, key_array = identify(detections)
         keys = key_array.to_pylist()
         fars = _far_times(keys, work.release)
@@ -352,6 +372,16 @@ def _records(shelf: Shelf, keys: Iterable[str]) -> Tracks:
 def _note_endings(shelf: Shelf, keys: list[str], reason: str, work: _Work) -> None:
     if work.endings is not None and keys:
         work.endings.extend(endings_of_tracks(_records(shelf, keys), reason))
+
+
+def _run_starts(detections: pa.Table, gap: int) -> Indices:
+    """For each row, the first time of its track's rows that follow on with no longer silence."""
+    codes, times = identify(detections)[0], microseconds(detections)
+    order = np.lexsort((times, codes))
+    is_first = np.r_[True, (np.diff(codes[order]) != 0) | (np.diff(times[order]) > gap)]
+    starts = np.empty_like(times)
+    starts[order] = times[order][is_first][is_first.cumsum() - 1]
+    return starts
 
 
 def _newest_times(detections: pa.Table, identified: Identified) -> dict[str, int]:

@@ -49,7 +49,7 @@ _RESEND_STEP = 15 * SECOND
 _TIMES, _STAMPS, _NEWEST_IN_TURN = 0, WINDOW, 2 * WINDOW
 # Two rows follow for the messages that have not yet waited out the allowed lateness. Those that
 # came close together share a slot, which has their last stamp and their newest time.
-_SLOTS = 9
+_SLOTS = 25
 _WAITING_STAMPS, _WAITING_TIMES = 3 * WINDOW, 3 * WINDOW + _SLOTS
 (
     _MESSAGES,  # How many of those entries are filled.
@@ -140,6 +140,18 @@ class SensorClock:
         """The latest time that was in turn in the last few messages, or NEVER."""
         return int(_newest_in_turn(self._clock))
 
+    def watermark_after(self, silence: float) -> int:
+        """The latest time that will have waited long enough once the sensor has been silent so."""
+        clock = self._clock
+        waited = clock[_STAMPS + WINDOW - 1] + silence - self._limits[_DELAY]
+        has_waited = clock[_WAITING_STAMPS:_WAITING_TIMES] <= waited
+        return int(clock[_WAITING_TIMES:_MESSAGES].max(initial=clock[_WATERMARK], where=has_waited))
+
+    def interrupt(self) -> None:
+        """The broker is away, so the time until the next stamp is no silence and ends no wait."""
+        self._clock[_STAMPS : _STAMPS + WINDOW] = END_OF_TIME
+        self._clock[_WAITING_STAMPS:_MESSAGES] = NEVER
+
     def pass_time(self, time: int) -> None:
         """Note that the gate has released a detection of this time, so any earlier is overdue."""
         _raise_watermark(self._clock, self._limits, time)
@@ -198,14 +210,16 @@ def _hear(
     for message in range(messages + 1):
         is_end = message == messages
         silence = silence_after if is_end else _silence_before(clock, stamps[message])
-        if silence >= limits[_IDLE] - LEEWAY or messages == 0:
+        is_idle = silence >= limits[_IDLE] - LEEWAY
+        if is_idle or messages == 0:
             rows = unsettled[:count]
-            _give_up_waiting(clock, limits, times, rows, silence, on_other_partitions, verdicts)
+            if is_idle:
+                _give_up_waiting(clock, limits, times, rows, silence, on_other_partitions, verdicts)
             believed = _believed_until(
                 clock, limits, times, rows, vouched_until, on_other_partitions
             )
             count = _settle(clock, limits, times, rows, believed, message, era, verdicts)
-            if silence >= limits[_IDLE] - LEEWAY:
+            if is_idle:  # The rows that were in doubt wait no more either.
                 _raise_watermark(clock, limits, _newest_in_turn(clock))
         if is_end:
             break
@@ -267,6 +281,8 @@ def _settle(
     """Give these rows a verdict where that can be done. Moves the others first, and counts them."""
     median, stamp = _median(clock), clock[_STAMPS + WINDOW - 1]
     expected = _expected(clock, stamp)
+    if clock[_FURTHEST] > NEVER:  # The median may be a straggler's.
+        expected = max(expected, clock[_FURTHEST] + max(stamp - clock[_FURTHEST_STAMP], 0))
     count, newest_on_time = 0, NEVER
     for row in rows:
         time = times[row]
@@ -328,8 +344,7 @@ def _give_up_waiting(
     verdicts: Indices,
 ) -> None:
     """No more messages have come to settle these rows, so they are judged on what is known."""
-    if silence < limits[_IDLE] - LEEWAY:
-        return
+    _raise_watermark(clock, limits, _newest_in_turn(clock))
     newest = WINDOW - 1
     # Nothing contradicts a sensor's only message.
     if clock[_MESSAGES] == 1 and on_other_partitions == NEVER:
@@ -395,6 +410,11 @@ def _add_message(clock: Indices, time: int, stamp: int) -> None:
 
 @compiled
 def _follow_clock(clock: Indices, limits: Indices) -> None:
+    if (
+        clock[_MESSAGES] <= MAJORITY
+        and clock[_WATERMARK] > clock[_TIMES + _middle(clock)] + limits[_REACH]
+    ):
+        clock[_WATERMARK] = NEVER  # The first message had a wild time.
     if clock[_MESSAGES] >= MAJORITY:
         clock[_WATERMARK] = max(clock[_WATERMARK], _reading(clock) - limits[_DELAY] - 1)
         for entry in range(WINDOW - clock[_MESSAGES], WINDOW):
@@ -422,8 +442,9 @@ def _end_waits(clock: Indices, limits: Indices, stamp: int) -> None:
 @compiled
 def _raise_watermark(clock: Indices, limits: Indices, time: int) -> None:
     """Never far beyond the median, or one wrong time could make all that follows overdue."""
-    if clock[_MESSAGES] >= MAJORITY:
-        clock[_WATERMARK] = max(clock[_WATERMARK], min(time, _median(clock) + limits[_REACH]))
+    if clock[_MESSAGES]:
+        highest = clock[_TIMES + _middle(clock)] + limits[_REACH]
+        clock[_WATERMARK] = max(clock[_WATERMARK], min(time, highest))
 
 
 @compiled

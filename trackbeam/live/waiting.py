@@ -168,6 +168,12 @@ class Waiting:
         self._moved.add(sensor)
         return own[partition]
 
+    def interrupt(self) -> None:
+        for own in self.clocks.values():
+            for clock in own.values():
+                clock.interrupt()
+        self._moved |= self.clocks.keys()
+
     def forget(self, sensor: str) -> None:
         """Drop the clocks of a sensor that has long been silent."""
         if sensor not in self.by_sensor:
@@ -216,7 +222,7 @@ class Waiting:
     def hold(self, judged: Judged, now: float, wanted: Mask | None = None) -> None:
         """Keep the rows that are no repeats, or the `wanted` ones among them."""
         standing, era, messages_left = judged.verdicts[:3]
-        if not (standing.any() or judged.was_reset):  # Only an overdue row is ever not wanted.
+        if not (standing.any() or judged.was_reset) and (wanted is None or wanted.all()):
             order = np.argsort(judged.times, kind="stable")
             return self._add(judged, order, Place(IN_TURN, judged.first_era), now)
         rows = np.flatnonzero(standing < REPEAT if wanted is None else (standing < REPEAT) & wanted)

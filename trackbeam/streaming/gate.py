@@ -136,6 +136,18 @@ class BrokerGate:
             own = waiting.clocks.get(sensor, {}).values()
             forced = max((clock.newest + 1 for clock in own if is_over), default=NEVER)
 
+        # The wall clock may not overtake the stamps, since a backlog has only those to go by.
+        by_stamps = END_OF_TIME
+        if not clocks.is_idle(sensor) and any(chunk.arrived <= has_waited for chunk in chunks):
+            own_clocks = waiting.clocks.get(sensor, {}).items()
+            by_stamps = max(
+                (
+                    each.watermark_after(clocks.silence(sensor, n) * SECOND)
+                    for n, each in own_clocks
+                ),
+                default=END_OF_TIME,
+            )
+
         # A partition that was left behind is put in order alone. The others, under None, together.
         left_behind, groups = clocks.left_behind(sensor), defaultdict(list)
         for chunk in chunks:
@@ -143,7 +155,7 @@ class BrokerGate:
         times_of = {}
         for alone, group in groups.items():
             observed, projected = clocks.watermarks(sensor, alone)
-            until = max(observed, forced)
+            until, projected = max(observed, forced), min(projected, by_stamps + 1)
             for chunk in group:
                 if chunk.arrived <= has_waited and (count := chunk.count_before(projected)):
                     until = max(until, int(chunk.times[count - 1]) + 1)

@@ -141,7 +141,7 @@ class Source:
             fetch = self.reader.read(self._last_poll + period, self.gate.to_pause())
         except (UnavailableError, AbsentError) as error:
             if isinstance(error, UnavailableError):
-                self.clocks.interrupt()
+                self.interrupt()
                 self.idle = -RECOVERY_SECONDS
             time.sleep(_RETRY_SECONDS)
             self.trouble, self._last_poll = error, time.monotonic()
@@ -151,6 +151,11 @@ class Source:
         self.reader.passed_over.clear()
         before, self._last_poll, self.trouble = self._last_poll, time.monotonic(), None
         return self.take(fetch, min(self._last_poll - before, period + _LONGEST_STALL_SECONDS))
+
+    def interrupt(self) -> None:
+        """The broker is away, so the silence says nothing about the sensors."""
+        self.clocks.interrupt()
+        self.waiting.interrupt()
 
     def take(self, fetch: Fetch, elapsed: float) -> list[pa.Table]:
         """Take in one read, made `elapsed` seconds after the last. Returns the rejected rows."""

@@ -1,4 +1,4 @@
-"""Finds the overdue detections that a live job would have found late.
+"""Finds the detections that a live job would have found late.
 
 A live job has released a track's later detections by the time that its straggler comes, so the
 engine rejects the straggler. In a backlog those still wait, and sorting would slip the straggler in
@@ -10,7 +10,7 @@ from collections.abc import Iterable
 import numpy as np
 
 from trackbeam.arrays import Mask
-from trackbeam.live.release import OVERDUE, STRAY
+from trackbeam.live.release import STRAY
 from trackbeam.live.waiting import Chunk, Judged
 from trackbeam.schema.detections import join_rows
 from trackbeam.tracking.ordering import put_in_order
@@ -24,7 +24,7 @@ def overtaken(judged: Judged, waiting: Iterable[Chunk], lag: int) -> Mask:
     """
     verdicts, is_late = judged.verdicts, np.zeros(len(judged.times), bool)
     passed = verdicts.watermark - lag
-    is_suspect = (verdicts.standing == OVERDUE) & (judged.times < passed)
+    is_suspect = (verdicts.standing < STRAY) & (judged.times <= passed)
     for era in np.unique(verdicts.era[is_suspect]).tolist():
         in_era = (verdicts.era == era) & (verdicts.standing < STRAY)
         first, last = judged.times[in_era & is_suspect].min(), passed[in_era & is_suspect].max()

@@ -1,13 +1,14 @@
 """The guarantees about order and time, without brokers."""
 
 import dataclasses
+import math
 
 import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from tests.plots import CONFIG
+from tests.plots import CONFIG, START
 from tests.runners.stream.simulated import FAR, plot, steady
 from trackbeam.live import waiting
 from trackbeam.streaming import gate
@@ -174,11 +175,12 @@ def test_a_partition_with_a_wrong_clock_is_left_behind_but_keeps_its_order(simul
     stream.assert_equals_batch()
 
 
-def test_an_outage_is_not_idleness(simulation):
-    stream = simulation()
+@pytest.mark.parametrize("wall_clock", [math.nan, START])
+def test_an_outage_is_not_idleness(simulation, wall_clock):
+    stream = simulation(wall_clock=wall_clock)
     stream.send(*(plot("a", second) for second in (0, 1, 2, 4)))
     stream.run(1)
-    stream.source.clocks.interrupt()
+    stream.source.interrupt()
     stream.send(plot("a", 3), after=9)
     stream.run(20)
     stream.assert_equals_batch()

@@ -5,7 +5,7 @@ import time
 
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 from tests.live import circling
@@ -91,6 +91,11 @@ def assert_read_alike(simulation, feed, config, seed=0, partitions=1):
 
 @settings(max_examples=8)
 @given(st.integers(0, 2**32), st.booleans())
+@example(45, False)  # A stray comes soon after the rows that resume another.
+@example(78, False)  # The second message is a straggler.
+@example(114, False)  # The clock steps forward a little.
+@example(217, False)  # The feed ends with a time in doubt.
+@example(119, False)  # A straggler ties with a row that has gone.
 def test_any_feed_gives_the_same_rows_live_as_a_backlog_and_with_kills(simulation, seed, of_day):
     assert_read_alike(simulation, troubled_feed(seed, of_day), SHORT_GAP, seed)
 
