@@ -81,12 +81,12 @@ def test_a_tracker_gives_the_bits_of_a_stream(lag):
     assert_same_estimates(streamed(PLOTS, config, rows_a_call=23), learnt_live(PLOTS, config)[0])
 
 
-def test_repeats_and_late_plots_change_no_fit():
+def test_repeats_late_plots_and_strays_change_no_fit():
     def moved(seconds):
         return replaced(PLOTS[40:41], "time", PLOTS[40:41]["time"].to_numpy() + seconds)
 
     repeated = pa.concat_tables([PLOTS[:51], PLOTS[30:33]])
-    pieces = repeated, PLOTS[50:51], moved(-0.5), moved(-1e6), PLOTS[51:]
+    pieces = repeated, PLOTS[50:51], moved(-0.5), moved(1e9), moved(-1e6), PLOTS[51:]
     assert fits_of(*pieces, restarts=True) == expected()
 
 

@@ -86,6 +86,11 @@ class LiveCalibrator:
         if sensor_id in self._radars:
             self._radars[sensor_id].step_back()
 
+    def put_in_force(self, sensor_id: str, time: int) -> None:
+        """Finish a radar's fit if that is due by this time, which its plots have reached."""
+        if sensor_id in self._radars:
+            self._radars[sensor_id].settle(time)
+
     def settle(self, sensor_id: str, watermark: int) -> int:
         """Given that a radar's detections before `watermark` are all in, look ahead.
 

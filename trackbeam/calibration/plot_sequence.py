@@ -1,8 +1,8 @@
 """The plots of one radar that a stream's calibration counts, in an order that the data fixes.
 
-A gate hands over a radar's plots in time order, and says which are overdue or strays. Any repeat
-or earlier plot that still gets here is passed over, since its place among the rest may depend on
-the wall clock. It is still filtered or rejected as usual.
+A stream hands over a radar's plots in time order, with three exceptions: a repeat, a plot that came
+late, and a stray whose time is far from all the others. Where those fall among the rest depends on
+the wall clock, so they are passed over here. They are still filtered or rejected as usual.
 """
 
 from collections.abc import Iterator, Sequence
@@ -17,7 +17,7 @@ from trackbeam.schema.detections import microseconds
 from trackbeam.tracking.keys import scrambled, stable_hashes
 from trackbeam.tracking.plots import gap_microseconds
 
-# So many plots in a row from far behind mean that the radar's clock has stepped back.
+# So many strays in a row mean that the radar's clock has jumped, or that it had been silent.
 STRAYS_IN_A_JUMP = 8
 
 
@@ -57,14 +57,14 @@ class PlotSequence:
         at = 0
         while at < len(times):
             ahead = 0 if self._newest is None else int(times[at]) - self._newest
-            is_stray = ahead < -self._gap
+            is_stray = abs(ahead) > self._gap
             if is_stray and self._strays + 1 < STRAYS_IN_A_JUMP:
                 self._strays, at = self._strays + 1, at + 1
             elif ahead < 0 and not is_stray:
                 at = int(times.searchsorted(self._newest or 0))
             else:
                 end = int(ends[ends.searchsorted(at, "right")])
-                follows_jump = abs(ahead) > self._gap or self._newest is None
+                follows_jump = is_stray or self._newest is None
                 self._note(times[at:end], prints[at:end])
                 is_whole = np.array_equal(order[at:end], np.arange(len(detections)))
                 rows = detections if is_whole else detections.take(order[at:end])

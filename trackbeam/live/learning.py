@@ -6,6 +6,7 @@ from collections.abc import Iterable
 import pyarrow as pa
 
 from trackbeam.calibration.live import LiveCalibrator
+from trackbeam.calibration.sample import by_radar
 from trackbeam.config import Config
 from trackbeam.live.release import IN_TURN, Release, standings
 from trackbeam.schema.detections import microseconds
@@ -27,6 +28,10 @@ def learn_from(release: Release, calibrator: LiveCalibrator, is_replayed: bool =
     # Where the others fall among the rest depends on when they were read.
     in_turn = detections if standing is None else detections.filter(standing == IN_TURN)
     calibrator.learn(in_turn, release.timeline if is_replayed else None)
+    # The first plots after a jump are not counted, but a fit that is due must be in force for them.
+    times = microseconds(in_turn)
+    for sensor, rows in by_radar(in_turn, most=None).items():
+        calibrator.put_in_force(sensor, int(times[rows].max()))
     timeline = calibrator.timeline_from(int(microseconds(detections).min(initial=END_OF_TIME)))
     if not release.sweep:  # Which may finish the held rows of any sensor.
         concerned = release.sensors.keys() | release.lag_watermarks.keys() | release.resets.keys()

@@ -139,12 +139,13 @@ def test_a_recording_sent_in_among_live_plots_spoils_neither(simulation):
     assert_same_estimates(estimates, batch.estimates)
 
 
-def test_what_is_learnt_does_not_depend_on_it_either(simulation):
+@pytest.mark.parametrize(("step", "at"), [(-50, 60), (300, 18)])  # A fit is under way at 18 s.
+def test_what_is_learnt_does_not_depend_on_it_either(simulation, step, at):
     plots = circling(100, period=1).to_pylist()
     feed = []
     for number, row in enumerate(plots):
         second = row["time"] - START
-        error = -50 * (second >= 60) + {99: 500, 131: -500}.get(number, 0)
+        error = step * (second >= at) + {99: 500, 131: -500}.get(number, 0)
         feed.append((second + 6.6 * (number % 47 == 0), [row | {"time": row["time"] + error}]))
     feed.sort(key=lambda each: each[0])
     estimates, rejected = assert_read_alike(simulation, feed, Config(max_gap=GAP))
