@@ -81,6 +81,18 @@ def test_a_tracker_gives_the_bits_of_a_stream(lag):
     assert_same_estimates(streamed(PLOTS, config, rows_a_call=23), learnt_live(PLOTS, config)[0])
 
 
+def test_a_tracker_learns_from_every_scene_of_one_call():
+    scenes = [
+        circling(80),
+        circling(4, start=1000),
+        circling(4, start=2000),
+        circling(60, start=2004),
+    ]
+    table = pa.concat_tables(scenes)
+    estimates = streamed(table, Config(), rows_a_call=len(table) - len(scenes[-1]))
+    assert_same_estimates(estimates, learnt_live(table, Config())[0])
+
+
 def test_repeats_late_plots_and_strays_change_no_fit():
     def moved(seconds):
         return replaced(PLOTS[40:41], "time", PLOTS[40:41]["time"].to_numpy() + seconds)

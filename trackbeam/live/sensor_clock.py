@@ -283,10 +283,13 @@ def _settle(
     expected = _expected(clock, stamp)
     if clock[_FURTHEST] > NEVER:  # The median may be a straggler's.
         expected = max(expected, clock[_FURTHEST] + max(stamp - clock[_FURTHEST_STAMP], 0))
+    far_behind = median - limits[_STEP]
+    if _newest_in_turn(clock) > NEVER:  # A time that the clock has just jumped over is not behind.
+        far_behind = min(far_behind, _newest_in_turn(clock))
     count, newest_on_time = 0, NEVER
     for row in rows:
         time = times[row]
-        is_far_ahead, is_far_behind = time > believed_until, time < median - limits[_STEP]
+        is_far_ahead, is_far_behind = time > believed_until, time < far_behind
         if (is_far_ahead or is_far_behind) and verdicts[_LEFT, row] > 0:
             rows[count] = row
             count += 1
