@@ -97,7 +97,7 @@ class BrokerGate:
         for partition in {chunk.partition for chunk in waiting.in_doubt(sensor)}:
             silence = _whole(math.inf if drain else clocks.silence(sensor, partition) * SECOND)
             if silence >= waiting.limits.idle:
-                # While other partitions have more to read, they may yet bear a time out.
+                # While other partitions have more to read, they may yet vouch for a time in doubt.
                 is_final = drain or not clocks.behind
                 waiting.settle_doubts(sensor, partition, silence_after=silence * is_final)
         # A wrong time is believed if its stamp is as wrong, and no watermark would reach it.
@@ -122,31 +122,15 @@ class BrokerGate:
     ) -> dict[int, float]:
         """For each partition, the time before which a sensor's detections have waited enough."""
         clocks, waiting = self._clocks, self._waiting
-        if forced_share:  # The stream is ending, or memory is full.
-            times = np.concatenate([chunk.times for chunk in chunks])
-            rank = int((len(times) - 1) * forced_share)
-            forced = int(np.partition(times, rank)[rank]) + 1
-        elif sensor in waiting.resets:  # Its watermark is of two eras until that is released.
-            return {}
+        if sensor in waiting.resets and not forced_share:
+            return {}  # Its watermark is of two eras until the reset is released.
+        # Chunks that arrived by this moment have waited out --max-delay.
         has_waited = clocks.seconds_caught_up - clocks.max_delay
         if not clocks.is_caught_up:
             has_waited = -math.inf
-        if not forced_share:
-            is_over = max(c.arrived for c in chunks) <= has_waited and clocks.is_idle(sensor)
-            own = waiting.clocks.get(sensor, {}).values()
-            forced = max((clock.newest + 1 for clock in own if is_over), default=NEVER)
-
-        # The wall clock may not overtake the stamps, since a backlog has only those to go by.
-        by_stamps = END_OF_TIME
-        if not clocks.is_idle(sensor) and any(chunk.arrived <= has_waited for chunk in chunks):
-            own_clocks = waiting.clocks.get(sensor, {}).items()
-            by_stamps = max(
-                (
-                    each.watermark_after(clocks.silence(sensor, n) * SECOND)
-                    for n, each in own_clocks
-                ),
-                default=END_OF_TIME,
-            )
+        forced = self._forced_until(sensor, chunks, forced_share, has_waited)
+        is_timed = any(chunk.arrived <= has_waited for chunk in chunks)
+        by_stamps = self._passed_by_stamps(sensor) if is_timed else END_OF_TIME
 
         # A partition that was left behind is put in order alone. The others, under None, together.
         left_behind, groups = clocks.left_behind(sensor), defaultdict(list)
@@ -164,6 +148,28 @@ class BrokerGate:
                 if chunk.place.standing == IN_TURN and (count := chunk.count_before(until)):
                     waiting.clock(sensor, chunk.partition).pass_time(int(chunk.times[count - 1]))
         return times_of
+
+    def _forced_until(
+        self, sensor: str, chunks: list[Chunk], share: float, has_waited: float
+    ) -> int:
+        """The time before which a sensor's detections go whatever its watermark says."""
+        if share:  # The stream is ending, or memory is full.
+            times = np.concatenate([chunk.times for chunk in chunks])
+            rank = int((len(times) - 1) * share)
+            return int(np.partition(times, rank)[rank]) + 1
+        if max(chunk.arrived for chunk in chunks) <= has_waited and self._clocks.is_idle(sensor):
+            own = self._waiting.clocks.get(sensor, {}).values()
+            return max((clock.newest + 1 for clock in own), default=NEVER)
+        return NEVER
+
+    def _passed_by_stamps(self, sensor: str) -> int:
+        """The wall clock may not overtake the stamps, since a backlog has only those to go by."""
+        clocks = self._clocks
+        if clocks.is_idle(sensor):
+            return END_OF_TIME
+        own = self._waiting.clocks.get(sensor, {}).items()
+        passed = (each.watermark_after(clocks.silence(sensor, n) * SECOND) for n, each in own)
+        return max(passed, default=END_OF_TIME)
 
     def _bounds(self, sensor: str, newest_released: int) -> Bounds:
         clocks, waiting = self._clocks, self._waiting
