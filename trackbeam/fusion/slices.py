@@ -51,7 +51,8 @@ _TEXTS = {"identity": "identity", "callsign": CALLSIGN, "address": ADDRESS}
 
 def no_rows(sightings: pa.Schema, config: Config) -> pa.Table:
     """An empty table of the fused rows that such sightings give."""
-    return _no_rows(sightings, tuple(config.keep))
+    # Some versions of pyarrow cannot hash a schema that has metadata.
+    return _no_rows(sightings.remove_metadata(), tuple(config.keep))
 
 
 @functools.lru_cache(maxsize=64)  # Making one takes as long as fusing a scan.
