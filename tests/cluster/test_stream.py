@@ -209,7 +209,6 @@ def test_a_killed_worker_and_a_killed_job_leave_the_batch_result(flink, kafka, p
 def test_a_cluster_recovers_from_the_loss_of_a_task_manager(flink, kafka, plots, s3, tmp_path):
     table = pq.read_table(plots, columns=COLUMNS)
     radar = Radar(kafka, "cluster", table)
-    radar.send_next(10_000)
     access = {"AWS_ENDPOINT_URL": s3.endpoint, **s3.credentials("test")}
     variables = access | {"PATH": str(Path(sys.executable).parent)}
 
@@ -232,6 +231,7 @@ def test_a_cluster_recovers_from_the_loss_of_a_task_manager(flink, kafka, plots,
         ]
         # With no sigmas and a lag, the state also has a calibrator and held rows.
         url = kafka.url(radar.topic)
+        radar.send_next(10_000)  # Not sooner, as the stamps would show a silence after them.
         job = stack.enter_context(Job(url, tmp_path, *options, settings=("--lag", 10), **access))
         with radar.turning():
             until(lambda: counts() > 9_000, "the first files")
