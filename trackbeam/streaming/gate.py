@@ -21,7 +21,7 @@ import numpy as np
 
 from trackbeam.config import Config
 from trackbeam.live.release import IN_TURN, STRAY, Bounds, Release
-from trackbeam.live.sensor_clock import DOUBT_SECONDS, IDLE_SECONDS
+from trackbeam.live.sensor_clock import DOUBT_SECONDS, IDLE_SECONDS, IN_DOUBT
 from trackbeam.live.waiting import Chunk, Place, Waiting
 from trackbeam.streaming.event_time import Clocks
 from trackbeam.streaming.fusion_watermark import FusionWatermark
@@ -96,6 +96,9 @@ class BrokerGate:
         clocks, waiting = self._clocks, self._waiting
         for partition in {chunk.partition for chunk in waiting.in_doubt(sensor)}:
             silence = _whole(math.inf if drain else clocks.silence(sensor, partition) * SECOND)
+            if any(chunk.place.standing != IN_DOUBT for chunk in waiting.by_sensor[sensor]):
+                # A time far behind is settled after the others have gone, as it would be live.
+                silence = min(silence, waiting.limits.idle)
             if silence >= waiting.limits.idle:
                 # While other partitions have more to read, they may yet vouch for a time in doubt.
                 is_final = drain or not clocks.behind
