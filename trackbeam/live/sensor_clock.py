@@ -284,8 +284,9 @@ def _settle(
     if clock[_FURTHEST] > NEVER:  # The median may be a straggler's.
         expected = max(expected, clock[_FURTHEST] + max(stamp - clock[_FURTHEST_STAMP], 0))
     far_behind = median - limits[_STEP]
-    if _newest_in_turn(clock) > NEVER:  # A time that the clock has just jumped over is not behind.
-        far_behind = min(far_behind, _newest_in_turn(clock))
+    reached = max(_newest_in_turn(clock), clock[_WATERMARK])
+    if reached > NEVER:  # A time that the clock has just jumped over is not behind.
+        far_behind = min(far_behind, reached)
     count, newest_on_time = 0, NEVER
     for row in rows:
         time = times[row]
