@@ -80,12 +80,14 @@ def test_rows_one_at_a_time_with_ties_in_the_wrong_order():
     assert_as_whole(fed([[row] for row in table.to_pylist()]), table, CONFIG)
 
 
-@pytest.mark.parametrize("order", [["time"], ["track_id", "time"]])
-def test_a_real_hour_equals_the_whole_table(data, order):
+@pytest.mark.parametrize(
+    ("order", "size"), [(["time"], 331), (["track_id", "time"], 331), (["track_id", "time"], 200)]
+)
+def test_a_real_hour_equals_the_whole_table(data, order, size):
     table = pq.read_table(data / "bcn_detections.parquet").sort_by(
         [(n, "ascending") for n in order]
     )
-    results = fed(cut(table, 331), saves={40, 90})
+    results = fed(cut(table, size), saves={40, 90})
     assert_as_whole(results, table, CONFIG)
     assert len(results[-1].estimates) < 50
 

@@ -12,10 +12,11 @@ import pyarrow as pa
 from trackbeam.arrays import Indices, Mask
 from trackbeam.calibration.sample import by_radar
 from trackbeam.config import Config
-from trackbeam.live.release import Bounds, Release
-from trackbeam.live.sensor_clock import REPEAT, WINDOW, Arrival, Limits
+from trackbeam.live.release import OVERDUE, Bounds, Release
+from trackbeam.live.sensor_clock import IN_DOUBT, REPEAT, WINDOW, Arrival, Limits
 from trackbeam.live.waiting import Judged, Waiting
 from trackbeam.schema.detections import microseconds
+from trackbeam.tracking.keys import identify
 from trackbeam.tracking.ordering import rejected_repeats
 from trackbeam.tracking.step import END_OF_TIME
 from trackbeam.tracking.tracks import NEVER
@@ -49,6 +50,7 @@ class TableGate:
             is_whole = len(rows) == len(times) and (rows[1:] > rows[:-1]).all()
             table = detections if is_whole else detections.take(rows)
             judged = self.waiting.judge(sensor, 0, table, arrival, vouched_until=vouched_until)
+            _keep_tracks_in_order(judged)
             self.waiting.hold(judged, 0.0)
             heard.append(judged)
             if arrival.is_repeat.any():
@@ -89,6 +91,23 @@ class TableGate:
             )
             if not waiting.has_more:
                 return
+
+
+def _keep_tracks_in_order(judged: Judged) -> None:
+    """Settle as overdue each row in doubt that its track has since gone on from.
+
+    It begins no reset, and it would be late if it waited while the later row went. That happens
+    when a recording is fed track after track.
+    """
+    standing, era = judged.verdicts[:2]
+    if not (in_doubt := standing == IN_DOUBT).any():
+        return
+    (codes, keys), places = identify(judged.rows), judged.rows["place"].to_numpy()
+    is_settled = (standing <= OVERDUE) & (era == era.max())
+    last_place, last_time = np.full((2, len(keys)), NEVER)
+    np.maximum.at(last_place, codes[is_settled], places[is_settled])
+    np.maximum.at(last_time, codes[is_settled], judged.times[is_settled])
+    standing[in_doubt & (places < last_place[codes]) & (judged.times < last_time[codes])] = OVERDUE
 
 
 def _as_messages(
