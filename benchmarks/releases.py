@@ -23,11 +23,12 @@ _TRACKERS = f"""
 import sys, warnings
 from benchmarks.tracker import CASES, Tracker, milliseconds_a_call, scans
 warnings.simplefilter("ignore")
-tables = scans(10 * ({TRACKER_TURNS} + 1))
+tables = scans(40 + 10 * {TRACKER_TURNS})
 rows = [table.to_pylist() for table in tables]
 cases = [(Tracker(config), rows if as_rows else tables) for config, as_rows in CASES.values()]
-for first, _ in zip(range(0, len(tables), 10), sys.stdin):
-    turn = [milliseconds_a_call(each, own[first : first + 10])[0] for each, own in cases]
+stops = range(40, len(tables) + 1, 10)  # The first turn is long enough to fill a lag.
+for first, stop, _ in zip([0, *stops], stops, sys.stdin):
+    turn = [milliseconds_a_call(each, own[first:stop])[0] for each, own in cases]
     print(*turn, flush=True)
 """
 
