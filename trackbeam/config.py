@@ -38,6 +38,9 @@ COLUMN_ROLES = (
     "callsign",
     "new_track",
     "end_of_track",
+    "position_sigma",
+    "range_rate",
+    "range_rate_sigma",
 )
 CHOICES = {
     "sensor": tuple(SENSOR_SIGMAS),
@@ -61,10 +64,13 @@ _LIMITS = {
     "noise_level": (1e-12, 1e12),
     "forgetting": (0.5, 1.0),
     "max_gap": (1e-6, 1e9),
+    "max_fix_gap": (1e-6, 1e9),
     "lag": (0, 1e6),
 }
 # A radar's settings that have no flag.
 _RADAR_LIMITS = {
+    "position_sigma": RANGE_SIGMA_LIMITS,
+    "range_rate_sigma": (1e-9, 1e5),
     "cross_sigma": (0, 1e7),
     "time_sigma": (0, 3),
     "tail_share": (0, 0.4),
@@ -81,7 +87,13 @@ _RADAR_LIMITS = {
     "slow_cross_sigma": (0, 1e7),
     "slow_time_sigma": (0, LONGEST_SLOW_TIME_S),
 }
-_SWITCHES = ("smooth", "turns", "posterior", "lean", "register")
+_SWITCHES = ("smooth", "turns", "posterior", "lean", "register", "fixes", "bearings", "shared_ids")
+# `to_dict` leaves these out at their defaults, so it equals that of a release that lacked them.
+_LATER_SETTINGS = ("register", "fixes", "bearings", "shared_ids", "max_fix_gap")
+_NO_FLAG = ("columns", "radars", "register", "max_fix_gap")
+DEFAULT_GAP_S = 120.0
+# A moored ship sends AIS every three minutes, and two reports in a row may well be missed.
+DEFAULT_FIX_GAP_S = 600.0
 # Settings that only some filters have, each with those filters.
 _NEEDS_FILTER = {
     "smooth": ("ssvbakf",),
@@ -113,6 +125,9 @@ class Radar:
     range_sigma: float | None = None
     azimuth_sigma: float | None = None
     site: Site | None = None
+
+    position_sigma: float | None = None  # Of its fixes: metres on each axis.
+    range_rate_sigma: float | None = None  # m/s.
 
     # The rest of its random error, which calibration learns with the sigmas.
     cross_sigma: float | None = None  # Metres across the beam, which do not shrink with range.
@@ -157,6 +172,9 @@ class Config:
         range_sigma: The standard deviation of the range error, in metres. By default it is learnt.
         azimuth_sigma: That of the azimuth error, in degrees.
         site: The radar's latitude, longitude and height, which put estimates on the earth.
+        fixes: Positions come from a receiver, such as GPS or AIS, and not from a radar.
+        bearings: A row with an azimuth and no range is a bearing.
+        shared_ids: A track id means one target to every sensor, so they share one filter.
         radars: A `Radar` for each sensor id that has settings of its own.
         lag: Each estimate also uses its track's plots of up to this many seconds later.
         smooth: Each estimate uses all of its track's plots. For recordings only.
@@ -174,11 +192,15 @@ class Config:
     sensor: str | None = None
     site: Site | None = None
     radars: Mapping[str, Radar] = field(default_factory=dict)
+    fixes: bool = False
+    bearings: bool = False
+    shared_ids: bool = False
 
     filter: str = "ssvbakf"
     noise_level: float | None = None
     forgetting: float | None = None
-    max_gap: float = 120.0
+    max_gap: float = DEFAULT_GAP_S
+    max_fix_gap: float | None = None
     smooth: bool = False
     turns: bool = False
     posterior: bool = False
@@ -235,6 +257,17 @@ class Config:
         )
 
     @property
+    def model(self) -> Any:
+        """The user's TrackModel, if `with_model` has set one. It is no setting, as it is code."""
+        return vars(self).get("_model")
+
+    @property
+    def fix_gap(self) -> float:
+        """The `max_gap` of tracks of fixes, in seconds."""
+        usual = DEFAULT_FIX_GAP_S if self.max_gap == DEFAULT_GAP_S else self.max_gap
+        return self.max_fix_gap or usual
+
+    @property
     def has_site(self) -> bool:
         """Whether estimates get latitude and longitude."""
         return self.site is not None or any(radar.site for radar in self.radars.values())
@@ -244,8 +277,9 @@ class Config:
         settings = dataclasses.asdict(self)
         settings["date"] = self.date and self.date.isoformat()
         settings["keep"] = list(self.keep)
-        if self.register:  # So that they equal those of a release that lacked this setting.
-            del settings["register"]
+        for name in _LATER_SETTINGS:
+            if settings[name] == getattr(Config, name):
+                del settings[name]
         for holder in (settings, *settings["radars"].values()):
             holder["site"] = holder["site"] and list(holder["site"])
         for radar in settings["radars"].values():
@@ -289,7 +323,7 @@ def _checked(name: str, value: Any) -> Any:
 
 
 def _refusal(name: str, rule: str, value: Any) -> TrackbeamError:
-    has_flag = name not in (*_RADAR_LIMITS, "columns", "radars", "register")
+    has_flag = name not in (*_RADAR_LIMITS, *_NO_FLAG)
     flag = "--" + name.replace("_", "-") if has_flag else name
     return TrackbeamError(f"{flag} {rule}, not {value!r}.")
 
@@ -407,6 +441,13 @@ def with_radars(config: Config, found: Mapping[str, Mapping[str, Any]]) -> Confi
         if unset:
             radars[sensor_id] = _radar_with(radars.get(sensor_id, _NO_RADAR), **unset)
     return _config_with(config, radars)
+
+
+def with_model(config: Config, model: Any) -> Config:
+    """Settings that carry a user's TrackModel to the step. `dataclasses.replace` drops it."""
+    changed = copy.copy(config)
+    object.__setattr__(changed, "_model", model)
+    return changed
 
 
 def _config_with(config: Config, radars: dict[str, Radar]) -> Config:

@@ -14,8 +14,8 @@ import pyarrow as pa
 from trackbeam.arrays import Indices
 from trackbeam.config import Config
 from trackbeam.schema.detections import microseconds
+from trackbeam.tracking.gaps import gap_microseconds
 from trackbeam.tracking.keys import scrambled, stable_hashes
-from trackbeam.tracking.plots import gap_microseconds
 
 # So many strays in a row mean that the radar's clock has jumped, or that it had been silent.
 STRAYS_IN_A_JUMP = 8

@@ -8,7 +8,7 @@ from typing import Annotated, Any
 
 import typer
 
-from trackbeam.config import CHOICES, COLUMN_ROLES, SENSOR_SIGMAS
+from trackbeam.config import CHOICES, COLUMN_ROLES, DEFAULT_GAP_S, SENSOR_SIGMAS
 from trackbeam.config_file import configured
 from trackbeam.errors import TrackbeamError
 
@@ -25,6 +25,7 @@ _GROUP_PANELS = {
 }
 _PANEL_ORDER = [MOST_USED, *_GROUP_PANELS.values(), RESEARCH]
 _PANELS = {
+    **dict.fromkeys(["fixes", "bearings", "shared_ids"], MOST_USED),
     **dict.fromkeys(["site", "lag", "smooth", "fuse_by", "lean", "keep"], MOST_USED),
     **dict.fromkeys(["filter", "noise_level", "forgetting", "posterior", "seed"], RESEARCH),
 }
@@ -59,6 +60,7 @@ _FLAGS: dict[str, dict[str, tuple[Any, str | None, str]]] = {
         "site": (str, "LAT,LON,HEIGHT_M", "Where the radar is; adds latitude and longitude."),
     },
     FILTER: {
+        "shared_ids": (bool, None, "A track id is one target to every sensor: filter them as one."),
         "filter": (str, "NAME", f"One of {', '.join(CHOICES['filter'])}. Default: ssvbakf."),
         "noise_level": (
             float,
@@ -66,7 +68,11 @@ _FLAGS: dict[str, dict[str, tuple[Any, str | None, str]]] = {
             "Process noise: fixed for ekf, the middle level for imm, the first guess for others.",
         ),
         "forgetting": (float, "FACTOR", "How much of the learnt noise a step keeps."),
-        "max_gap": (float, "SECONDS", "A longer silence starts a new segment. Default: 120."),
+        "max_gap": (
+            float,
+            "SECONDS",
+            "A longer silence starts a new segment. Default: 120, and 600 for fixes.",
+        ),
         "smooth": (bool, None, "Use later detections too: more accurate, for archives only."),
         "lag": (float, "SECONDS", "Also use plots up to this much later: more accurate, but late."),
         "fuse_by": (str, "COLUMN", "Join radars' tracks that share this identity, in OUT/fused."),
@@ -80,6 +86,8 @@ _FLAGS: dict[str, dict[str, tuple[Any, str | None, str]]] = {
         "no_register": (bool, None, "With --fuse-by, do not measure the radars' offsets."),
     },
     INPUT: {
+        "fixes": (bool, None, "Positions come from a receiver, such as GPS or AIS, not a radar."),
+        "bearings": (bool, None, "A row with an azimuth and no range is a bearing."),
         "column": (list[str], "ROLE=HEADER", f"Name a column. Roles: {', '.join(COLUMN_ROLES)}."),
         "keep": (list[str], "COLUMN", "Copy an input column to the estimates."),
         "range_unit": (str, None, "The unit of a range whose header states none."),
@@ -121,6 +129,8 @@ def with_config(*groups: str) -> Callable[[Command], Command]:
             given = {flag.name: arguments.pop(flag.name) for flag in flags}
             given["columns"] = _column_roles(given.pop("column", None))
             given["register"] = False if given.pop("no_register", None) else None
+            if given.get("max_gap") == DEFAULT_GAP_S:  # Asked for, so it holds for fixes too.
+                given["max_fix_gap"] = DEFAULT_GAP_S
             given = {name: value for name, value in given.items() if value is not None}
             own_flags = [name for name, value in arguments.items() if value is not None]
             with configured(config, given, own_flags) as settings:

@@ -41,9 +41,9 @@ from trackbeam.schema.estimates import SIMULATED
 from trackbeam.schema.fused import COVARIANCE_FIELDS, FUSED_SCHEMA, copied_columns, fused_schema
 from trackbeam.schema.geometry import compass_degrees
 from trackbeam.times.units import SECOND
+from trackbeam.tracking.gaps import gap_microseconds
 from trackbeam.tracking.keys import identify
 from trackbeam.tracking.manoeuvres import lasting_manoeuvre
-from trackbeam.tracking.plots import gap_microseconds
 
 # The records' fields that stand for texts, and those texts' columns.
 _TEXTS = {"identity": "identity", "callsign": CALLSIGN, "address": ADDRESS}

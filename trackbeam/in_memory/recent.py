@@ -15,9 +15,9 @@ from trackbeam.config import Config
 from trackbeam.schema.columns import value_counts
 from trackbeam.schema.detections import join_rows, microseconds
 from trackbeam.tracking.fast_tracks import added_signs
+from trackbeam.tracking.gaps import gap_microseconds
 from trackbeam.tracking.judgement import signs_of, verdicts
 from trackbeam.tracking.keys import identify
-from trackbeam.tracking.plots import gap_microseconds
 
 # A minute or two of a busy radar. Holding this many estimates takes 5 MB. Each table takes 15 kB.
 _ROWS_PER_REVIEW, _TABLES_PER_REVIEW = 16_384, 2048

@@ -39,9 +39,9 @@ from trackbeam.schema.estimates import as_written, estimates_schema, no_estimate
 from trackbeam.schema.packing import pack_parts, unpack_parts
 from trackbeam.times.times_of_day import DayClock
 from trackbeam.times.units import EPOCH, SECOND
+from trackbeam.tracking.gaps import gap_microseconds
 from trackbeam.tracking.keys import track_key
 from trackbeam.tracking.learnt import Calibration
-from trackbeam.tracking.plots import gap_microseconds
 from trackbeam.tracking.tracks import NEVER
 
 TRACKER_VERSION = 2

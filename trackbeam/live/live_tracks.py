@@ -29,9 +29,10 @@ from trackbeam.live.held_rows import HELD, HeldRows
 from trackbeam.live.release import STRAY, Bounds, Release, Reset, standings
 from trackbeam.schema.detections import DETECTIONS, join_rows, microseconds
 from trackbeam.schema.kinds import ESTIMATES, REJECTED
+from trackbeam.tracking.gaps import gap_microseconds
 from trackbeam.tracking.keys import Identified, by_sensor, identify, sensor_and_track, stable_hashes
 from trackbeam.tracking.ordering import rejected_late
-from trackbeam.tracking.plots import NEVER, gap_microseconds
+from trackbeam.tracking.plots import NEVER
 from trackbeam.tracking.step import END_OF_TIME
 from trackbeam.tracking.timeline import advance_on_timeline
 from trackbeam.tracking.tracks import Tracks

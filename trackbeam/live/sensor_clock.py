@@ -28,7 +28,7 @@ from trackbeam.compiled import compiled
 from trackbeam.config import Config
 from trackbeam.live.release import IN_TURN, OVERDUE, STRAY, Reset
 from trackbeam.times.units import SECOND
-from trackbeam.tracking.plots import gap_microseconds
+from trackbeam.tracking.gaps import gap_microseconds
 from trackbeam.tracking.step import END_OF_TIME
 from trackbeam.tracking.tracks import NEVER
 

@@ -46,6 +46,10 @@ CALLSIGN = "callsign"
 ADDRESS = "aircraft_address"  # The Mode S address, as six hex digits.
 MARKS = "marks"  # Mark's bits, as MARK_TYPE or any narrower unsigned integer.
 MARK_TYPE = np.uint16
+FIX_DEGREES = ("latitude_deg", "longitude_deg")  # Of a fix on the Earth, on WGS 84.
+POSITION_SIGMA = "position_sigma_m"  # Of a fix, on each axis.
+RANGE_RATE, RANGE_RATE_SIGMA = "range_rate_mps", "range_rate_sigma_mps"  # Positive away.
+MORE_NUMBERS = (*FIX_DEGREES, POSITION_SIGMA, RANGE_RATE, RANGE_RATE_SIGMA)
 SQUAWK = "squawk"  # The Mode 3/A code. It is no column of ours, but one that --keep may name.
 # Where a moving radar was on the Earth; sensor_x_m and sensor_y_m say where it was in the plane.
 # `replay` sends these under the same names, so they are ones that no user's column has.
@@ -55,7 +59,7 @@ BARE_END = "It ends its track, and has no measured position."  # The message of 
 
 
 class Mark(enum.IntFlag):
-    """What a radar says of a report besides its position."""
+    """What is known of a report besides its position."""
 
     ENDS_TRACK = 1  # The id's next report starts a new segment.
     # Only with ENDS_TRACK, as a reader rejects the others itself. Range and azimuth may be NaN.
@@ -69,6 +73,11 @@ class Mark(enum.IntFlag):
     FLIGHT_LEVEL = 256  # Its height is a pressure altitude that the aircraft reported.
     SQUAWK_NOT_VALIDATED = 512  # The V and G bits that come with a Mode 3/A code.
     SQUAWK_GARBLED = 1024
+    FIX = 2048  # A receiver's position, whose error is the same in every direction. Also PLACED.
+    ON_EARTH = 4096  # A FIX with no site. It has FIX_DEGREES, and its range and azimuth are NaN.
+    BEARING = 8192  # It has an azimuth, and its range is NaN.
+    AMONG_BEARINGS = 16384  # The job has --bearings, so a plot's track may have bearings too.
+    SHARED_ID = 32768  # The job has --shared-ids.
 
 
 REJECTED = pa.schema(
@@ -121,15 +130,17 @@ def rejected_rows(length: int, columns: Mapping[str, Any]) -> pa.Table:
 
 
 def reject(detections: pa.Table, reason: str, message: str) -> pa.Table:
-    """Checked detections as rejected rows, with their kept columns in `raw`."""
+    """Checked detections as rejected rows, with their kept columns and MORE_NUMBERS in `raw`."""
     columns = {name: detections[name] for name in detections.column_names}
     if MARKS in columns:
         for name in ("range_m", "azimuth_deg"):
             columns[name] = nan_as_null(columns[name].to_numpy())
-    if kept := kept_names(detections.column_names):
-        rows = zip(*(python_values(detections[KEPT_PREFIX + name]) for name in kept), strict=True)
+    raw = {name: name for name in MORE_NUMBERS if name in columns}
+    raw |= {name: KEPT_PREFIX + name for name in kept_names(detections.column_names)}
+    if raw:
+        rows = zip(*(python_values(detections[name]) for name in raw.values()), strict=True)
         columns["raw"] = [
-            json.dumps(dict(zip(kept, row, strict=True)), default=for_json, ensure_ascii=False)
+            json.dumps(dict(zip(raw, row, strict=True)), default=for_json, ensure_ascii=False)
             for row in rows
         ]
     columns |= {"reason": reason, "message": message}
@@ -185,11 +196,23 @@ def _filled(column: pa.ChunkedArray, default: Any) -> pa.ChunkedArray:
     return column.fill_null(default) if column.null_count else column
 
 
+def with_degrees_as_position(detections: pa.Table) -> pa.Table:
+    """For comparing rows: a fix on the Earth has its degrees where a plot has range and azimuth."""
+    if not has_column(detections, FIX_DEGREES[0]):
+        return detections
+    is_on_earth = marked(detections, Mark.ON_EARTH)
+    for name, degrees in zip(("range_m", "azimuth_deg"), FIX_DEGREES, strict=True):
+        column = pc.if_else(is_on_earth, detections[degrees], detections[name])
+        detections = detections.set_column(detections.schema.get_field_index(name), name, column)
+    return detections
+
+
 def as_measured(detections: pa.Table) -> pa.Table:
     """For recognising a repeat: without the x and y that we worked out for a ship's radar.
 
     Those add up the ship's steps, so a plot that is read again gets slightly different ones.
     """
+    detections = with_degrees_as_position(detections)
     if not has_column(detections, SHIP_POSITION[0]):
         return detections
     is_on_ship = detections[SHIP_POSITION[0]].is_valid()

@@ -13,52 +13,64 @@ from trackbeam.arrays import Indices
 from trackbeam.compiled import compiled
 from trackbeam.schema.columns import encode
 from trackbeam.schema.detections import has_column, sensor_ids
+from trackbeam.schema.measurements import TrackKind, key_sensors, track_kinds
 
-_NO_SENSOR, _COLON = pa.array([""]), pa.scalar(":")
+_NO_SENSOR = pa.array([""])
 _FEW_ROWS = 256
 Identified = tuple[Indices, pa.StringArray]
 
 
 def identify(detections: pa.Table) -> Identified:
     """Each row's index into the sorted keys of the tracks present, and those keys."""
+    kinds = track_kinds(detections)
     if 0 < len(detections) <= _FEW_ROWS:
-        return _identify_few(detections)
+        return _identify_few(detections, kinds)
     codes, track_ids = encode(detections["track_id"])
-    sensor_codes, sensors = np.zeros(0, np.int64), _NO_SENSOR
-    if "sensor_id" in detections.column_names:
-        sensor_codes, sensors = encode(sensor_ids(detections))
-    if len(sensors) == 1:  # Scalars spare a small table most of its cost.
-        sensors = sensors[0]
-        lengths = pa.scalar(str(len(sensors.as_py().encode())), pa.string())
+    prefix_codes, prefixes = _prefixes(detections, kinds)
+    if len(prefixes) == 1:  # A scalar spares a small table most of its cost.
+        prefixes = prefixes[0]
     else:
-        codes, pairs = encode(pa.array(sensor_codes * len(track_ids) + codes))
-        sensor_of, track_of = np.divmod(pairs.to_numpy(), max(len(track_ids), 1))
-        sensors, track_ids = sensors.take(sensor_of), track_ids.take(track_of)
-        lengths = pc.binary_length(sensors).cast(pa.string())
-    # The length keeps ("a:b", "c") apart from ("a", "b:c").
-    keys = pc.binary_join_element_wise(lengths, sensors, track_ids, _COLON)
+        codes, pairs = encode(pa.array(prefix_codes * len(track_ids) + codes))
+        prefix_of, track_of = np.divmod(pairs.to_numpy(), max(len(track_ids), 1))
+        prefixes, track_ids = prefixes.take(prefix_of), track_ids.take(track_of)
+    keys = pc.binary_join_element_wise(prefixes, track_ids, _NO_SENSOR[0])
     order = pc.sort_indices(keys).to_numpy()
     rank = np.empty(len(keys), np.int64)
     rank[order] = np.arange(len(keys))
     return rank.take(codes), keys.take(order)
 
 
-def _identify_few(detections: pa.Table) -> Identified:
+def _prefixes(detections: pa.Table, kinds: NDArray[np.uint8] | None) -> Identified:
+    """What comes before the track id in the keys, with each row's index if there are several."""
+    codes, sensors = np.zeros(0 if kinds is None else len(kinds), np.int64), _NO_SENSOR
+    if has_column(detections, "sensor_id"):
+        codes, sensors = encode(key_sensors(detections))
+    names = sensors.to_pylist()
+    if kinds is None:
+        return codes, pa.array([track_key(name, "") for name in names], pa.string())
+    codes, pairs = encode(pa.array(codes * 256 + kinds))
+    return codes, pa.array([track_key(names[n // 256], "", n % 256) for n in pairs.to_pylist()])
+
+
+def _identify_few(detections: pa.Table, kinds: NDArray[np.uint8] | None) -> Identified:
     """For one scan, Arrow's fixed costs are three times all that Python takes."""
     track_ids = detections["track_id"].to_pylist()
     sensors = [""] * len(track_ids)
     if has_column(detections, "sensor_id"):
-        sensors = sensor_ids(detections).to_pylist()
-    prefixes = {sensor: track_key(sensor, "") for sensor in set(sensors)}
-    own = list(map(operator.add, map(prefixes.__getitem__, sensors), track_ids))
+        sensors = (sensor_ids if kinds is None else key_sensors)(detections).to_pylist()
+    if kinds is None:
+        prefixes = {sensor: track_key(sensor, "") for sensor in set(sensors)}
+        own = list(map(operator.add, map(prefixes.__getitem__, sensors), track_ids))
+    else:
+        own = list(map(track_key, sensors, track_ids, kinds.tolist()))
     keys = sorted(set(own))
     ranks = dict(zip(keys, itertools.count()))
     return np.fromiter(map(ranks.__getitem__, own), np.int64, len(own)), pa.array(keys, pa.string())
 
 
-def track_key(sensor_id: str, track_id: str) -> str:
-    """The key that `identify` gives one track."""
-    return f"{len(sensor_id.encode())}:{sensor_id}:{track_id}"
+def track_key(sensor_id: str, track_id: str, kind: int = TrackKind.PLOTS) -> str:
+    """The key that `identify` gives one track. The length keeps "a:b", "c" from "a", "b:c"."""
+    return f"{len(sensor_id.encode())}:{sensor_id}{kind:c}{track_id}"
 
 
 def sensor_and_track(key: str) -> tuple[str, str]:
@@ -66,6 +78,12 @@ def sensor_and_track(key: str) -> tuple[str, str]:
     length, _, rest = key.partition(":")
     sensor = rest.encode()[: int(length)].decode()
     return sensor, rest[len(sensor) + 1 :]
+
+
+def kind_of_key(key: str) -> int:
+    """Its TrackKind."""
+    length, _, rest = key.partition(":")
+    return rest.encode()[int(length)]
 
 
 def keyed_blocks(detections: pa.Table, shards: int | None) -> Iterator[tuple[str, pa.Table]]:

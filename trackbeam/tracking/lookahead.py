@@ -12,7 +12,7 @@ from trackbeam.config import Config
 from trackbeam.filters.windows import NO_LAG, Windows, plan_windows
 from trackbeam.schema.detections import Mark, marked, microseconds
 from trackbeam.times.units import SECOND
-from trackbeam.tracking.plots import gap_microseconds
+from trackbeam.tracking.gaps import gaps_of_rows
 
 
 def looks_ahead(config: Config) -> bool:
@@ -31,7 +31,8 @@ def due_at(waiting: pa.Table, config: Config) -> Indices:
     is final sooner if its track falls silent for longer than `max_gap`, so where the lag is the
     longer of the two, a track may be offered at its due time and still be held.
     """
-    return microseconds(waiting) + min(lag_microseconds(config), gap_microseconds(config)) + 1
+    wait = np.minimum(lag_microseconds(config), gaps_of_rows(waiting, config))
+    return np.asarray(microseconds(waiting) + wait + 1)
 
 
 def windows_of(
@@ -39,6 +40,6 @@ def windows_of(
 ) -> Windows:
     """The windows in which these ordered detections can be smoothed now."""
     times, last = microseconds(detections), starts[1:] - 1
-    is_silent = times[last] < watermark - gap_microseconds(config)
+    is_silent = (times < watermark - gaps_of_rows(detections, config))[last]
     has_ended = np.asarray(is_silent | marked(detections, Mark.ENDS_TRACK)[last])
     return plan_windows(times, interval_s, starts, has_ended, watermark, lag_microseconds(config))

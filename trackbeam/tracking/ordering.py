@@ -13,10 +13,12 @@ from trackbeam.schema.detections import (
     CALLSIGN,
     KEPT_PREFIX,
     MARKS,
+    MORE_NUMBERS,
     as_measured,
     microseconds,
     optional_numbers,
     reject,
+    with_degrees_as_position,
 )
 from trackbeam.schema.python_values import python_values
 from trackbeam.tracking.keys import Identified, identify, order_of_codes
@@ -84,6 +86,7 @@ def rejected_late(stragglers: pa.Table) -> pa.Table:
 
 def detection_values(detections: pa.Table, rows: Indices) -> Floats:
     """DETECTION_VALUES of these rows as a matrix. Null is inf, because Arrow sorts it last."""
+    detections = with_degrees_as_position(detections)
     present = set(detections.column_names)
     values = np.full((len(rows), len(DETECTION_VALUES)), np.inf)
     for at, name in enumerate(DETECTION_VALUES):
@@ -138,7 +141,7 @@ def _order_within(runs: Indices, table: pa.Table, names: Sequence[str]) -> Indic
     Which of two duplicates survives shows in its kept columns, so they take part too.
     """
     by: dict[str, Any] = {"run": runs}
-    own = (*names, MARKS, CALLSIGN, ADDRESS)
+    own = (*names, *MORE_NUMBERS, "sensor_id", MARKS, CALLSIGN, ADDRESS)
     by |= {name: table[name] for name in own if name in table.column_names}
     by |= {
         name: _sortable(table[name])
@@ -151,8 +154,12 @@ def _order_within(runs: Indices, table: pa.Table, names: Sequence[str]) -> Indic
 
 
 def _are_equal(left: Floats, right: Floats) -> Mask:
-    """Which rows have the same values. A bare end of track has NaN for its position."""
-    return np.asarray(((left == right) | (np.isnan(left) & np.isnan(right))).all(axis=1))
+    return np.asarray(~_differ(left, right).any(axis=1))
+
+
+def _differ(left: Floats, right: Floats) -> Mask:
+    """NaN equals NaN here: it is a bearing's range, and the position of a bare end of track."""
+    return np.asarray((left != right) & ~(np.isnan(left) & np.isnan(right)))
 
 
 def _sortable(column: pa.ChunkedArray) -> pa.ChunkedArray | pa.Array:
@@ -166,5 +173,6 @@ def _sortable(column: pa.ChunkedArray) -> pa.ChunkedArray | pa.Array:
 
 
 def _sorts_before(left: Floats, right: Floats) -> Mask:
-    row, first_difference = np.arange(len(left)), (left != right).argmax(axis=1)
-    return np.asarray(left[row, first_difference] < right[row, first_difference])
+    """As Arrow sorts, with NaN after every number."""
+    at = np.arange(len(left)), _differ(left, right).argmax(axis=1)
+    return np.asarray((left[at] < right[at]) | (np.isnan(right[at]) & ~np.isnan(left[at])))

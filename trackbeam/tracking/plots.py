@@ -9,15 +9,11 @@ from trackbeam.filters.blocks import FilterSettings, Plots, with_cross_sigma
 from trackbeam.schema.detections import MARKS, Mark, marked, microseconds, optional_numbers
 from trackbeam.schema.sigmas import sigmas
 from trackbeam.times.units import SECOND
+from trackbeam.tracking.gaps import gaps_of_rows
 from trackbeam.tracking.heights import Vertical, filter_vertical, level_ranges
 from trackbeam.tracking.keys import scrambled, stable_hashes
 from trackbeam.tracking.runs import previous
 from trackbeam.tracking.tracks import DETECTION_VALUES, NEVER, Tracks
-
-
-def gap_microseconds(config: Config) -> int:
-    """The longest silence within a segment."""
-    return round(config.max_gap * 1e6)
 
 
 def filter_settings(config: Config, radar: Radar) -> FilterSettings:
@@ -54,7 +50,7 @@ def intervals(detections: pa.Table, starts: Indices, tracks: Tracks, config: Con
     """`Plots.interval_s`, which is infinite wherever a segment starts."""
     times = microseconds(detections)
     silence = times - previous(times, starts, tracks.history["time"])
-    fresh = silence > gap_microseconds(config)
+    fresh = silence > gaps_of_rows(detections, config)
     fresh[starts[:-1]] |= tracks.history["segment_start"] == NEVER
     if MARKS in detections.column_names:
         # A bare end of track passes through as a segment of its own, and is rejected afterwards.

@@ -1,23 +1,16 @@
 """The work of the stateful DoFn as a plain function. No Beam."""
 
 import itertools
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from trackbeam.arrays import Floats, Indices
-from trackbeam.config import Config, Radar, with_radars
+from trackbeam.arrays import Indices, Mask
+from trackbeam.config import Config, with_radars
 from trackbeam.errors import TrackbeamError
-from trackbeam.estimate_fields import ESTIMATE_FIELDS, HEIGHT_FIELDS, POSTERIOR_FIELDS
-from trackbeam.filters import registry
-from trackbeam.filters.algebra.sight_lines import plot_positions
-from trackbeam.filters.blocks import (
-    INIT,
-    STATUSES,
-)
 from trackbeam.schema.detections import (
     BARE_END,
     NO_REJECTED,
@@ -29,24 +22,22 @@ from trackbeam.schema.detections import (
     marked,
     microseconds,
     reject,
-    sensor_ids,
 )
-from trackbeam.schema.estimates import LEARNT_SIGMA_COLUMNS, estimates_table, no_estimates
-from trackbeam.schema.sigmas import SIGMA_COLUMNS, sigmas
-from trackbeam.tracking.heights import finish_heights
+from trackbeam.schema.estimates import no_estimates
+from trackbeam.schema.measurements import TrackKind, key_sensors, track_kinds
+from trackbeam.tracking.gaps import gap_microseconds, gap_of_key
 from trackbeam.tracking.keys import Identified, identify
 from trackbeam.tracking.learnt import attach, attached
 from trackbeam.tracking.lookahead import looks_ahead, windows_of
+from trackbeam.tracking.models import model_for
+from trackbeam.tracking.models.interface import Filtered, Model, Refusal, TrackRows
 from trackbeam.tracking.ordering import Ordered, detection_values, put_in_order
-from trackbeam.tracking.plots import corrected_plots, filter_settings, gap_microseconds, intervals
-from trackbeam.tracking.recalibration import follow_calibration
+from trackbeam.tracking.plots import intervals
 from trackbeam.tracking.runs import held
-from trackbeam.tracking.slow_errors import allow_for_slow_errors
 from trackbeam.tracking.tracks import NEVER, Tracks
 
 END_OF_TIME = 2**62
 _SLICE_ROWS, _SLICE_TRACKS = 1 << 16, 1 << 14
-_STATUS_NAMES = pa.array(STATUSES)
 
 
 class Step(NamedTuple):
@@ -96,8 +87,8 @@ def advance_in_parts(
     is_due = microseconds(detections) < watermark
     due = detections if is_due.all() else detections.filter(is_due)
     not_due = detections.slice(0, 0) if due is detections else detections.filter(~is_due)
-    keep_from = NEVER if keep_idle else watermark - gap_microseconds(config)
-    left_alone, rejected = tracks.history["time"] >= keep_from, NO_REJECTED
+    left_alone = np.ones(len(tracks), bool) if keep_idle else _may_go_on(tracks, watermark, config)
+    rejected = NO_REJECTED
 
     if len(due):
         due = due.combine_chunks()  # Or every `take` below would do so.
@@ -105,62 +96,73 @@ def advance_in_parts(
         rejected = join_tables([rejected, *ordered.rejected])
         stored_rows = ordered.stored_rows
         left_alone[stored_rows[stored_rows >= 0]] = False
-        for first, stop, radar in _slices(ordered, due, config):
+        for first, stop, model in _slices(ordered, due, config):
             starts = ordered.starts[first : stop + 1]
-            resumed = _resume(ordered.keys[first:stop], tracks, stored_rows[first:stop], config)
+            resumed = _resume(ordered.keys[first:stop], tracks, stored_rows[first:stop], model)
             rows = pc.take(due, ordered.rows[starts[0] : starts[-1]], boundscheck=False)
-            step = _apply(rows, starts - starts[0], resumed, watermark, config, radar)
-            yield step._replace(
-                tracks=_still_needed(resumed, keep_from, step.waiting),
-                estimates=attach(step.estimates, calibration),
-            )
+            step = _apply(rows, starts - starts[0], resumed, watermark, config, model)
+            if not keep_idle:
+                resumed = _still_needed(resumed, step.waiting, watermark, config)
+            yield step._replace(tracks=resumed, estimates=attach(step.estimates, calibration))
 
     nothing = no_estimates(config, kept_schema(detections))
     yield Step(tracks.where(left_alone), not_due, nothing, rejected)
 
 
-def _still_needed(tracks: Tracks, keep_from: int, held_back: pa.Table) -> Tracks:
-    last_times = tracks.history["time"]
-    needed = last_times >= keep_from
+def _may_go_on(tracks: Tracks, watermark: int, config: Config) -> Mask:
+    """Which tracks a detection from the watermark on could continue."""
+    last = tracks.history["time"]
+    shortest, longest = sorted(
+        gap_microseconds(config, kind) for kind in (TrackKind.PLOTS, TrackKind.FIXES)
+    )
+    may_go_on = last >= watermark - shortest
+    if len(rows := np.flatnonzero(~may_go_on & (last >= watermark - longest))):
+        gaps = [gap_of_key(key, config) for key in tracks.keys.take(rows).to_pylist()]
+        may_go_on[rows] = last[rows] >= watermark - np.array(gaps)
+    return np.asarray(may_go_on)
+
+
+def _still_needed(tracks: Tracks, held_back: pa.Table, watermark: int, config: Config) -> Tracks:
+    needed = _may_go_on(tracks, watermark, config)
     if len(held_back) and not needed.all():
-        rows = tracks.rows_of(identify(held_back)[1])
-        needed[rows] = True
+        needed[tracks.rows_of(identify(held_back)[1])] = True
     return tracks.where(needed)
 
 
-def _slices(ordered: Ordered, due: pa.Table, config: Config) -> Iterator[tuple[int, int, Radar]]:
-    """Runs of whole tracks that share a radar's settings, few enough to take little memory."""
-    tracks = len(ordered.keys)
+def _slices(ordered: Ordered, due: pa.Table, config: Config) -> Iterator[tuple[int, int, Model]]:
+    """Runs of whole tracks that share a model and its settings, few enough to take little memory.
+
+    A key begins with the sensor and the kind, so such tracks lie together.
+    """
+    tracks, first_rows = len(ordered.keys), ordered.rows[ordered.starts[:-1]]
     by_rows = np.searchsorted(ordered.starts, np.arange(0, len(ordered.rows), _SLICE_ROWS))
     cuts = {*by_rows.tolist(), *range(0, tracks, _SLICE_TRACKS), tracks}
     has_sensors = bool(config.radars) and "sensor_id" in due.column_names
-    if has_sensors:  # Keys begin with the sensor, so each one's tracks lie together.
-        sensors = sensor_ids(due).take(ordered.rows[ordered.starts[:-1]])
+    if has_sensors:
+        sensors = key_sensors(due).take(first_rows)
         listed = pc.index_in(sensors, pa.array(list(config.radars))).fill_null(-1).to_numpy()
         cuts |= {*(np.flatnonzero(np.diff(listed)) + 1).tolist()}
+    if (kinds := track_kinds(due)) is not None:
+        cuts |= {*(np.flatnonzero(np.diff(kinds[first_rows])) + 1).tolist()}
     for first, stop in itertools.pairwise(sorted(cuts)):
-        yield first, stop, config.radar(sensors[first].as_py() if has_sensors else None)
+        kind = TrackKind.PLOTS if kinds is None else TrackKind(kinds[first_rows[first]])
+        radar = config.radar(sensors[first].as_py() if has_sensors else None)
+        yield first, stop, model_for(kind, config, radar)
 
 
-def _resume(keys: pa.StringArray, stored: Tracks, rows: Indices, config: Config) -> Tracks:
+def _resume(keys: pa.StringArray, stored: Tracks, rows: Indices, model: Model) -> Tracks:
     """Writable copies of the stored `rows`, and a blank for each -1."""
-    size = registry.state_size(filter_settings(config, Radar()))
-    known = rows >= 0
-    if known.any() and stored.states.shape[1] != size:
-        raise TrackbeamError(f"The stored tracks are not those of --filter {config.filter}.")
+    size, known = model.state_size, rows >= 0
+    if not known.any():
+        return Tracks.blank(keys, size)
+    resumed = stored.take(rows[known], keys).with_state_size(size)
+    if resumed is None:
+        raise TrackbeamError(f"The stored tracks are not those of {model.description}.")
     if known.all():
-        return stored.take(rows, keys)
+        return resumed
     tracks = Tracks.blank(keys, size)
-    if known.any():
-        tracks.history[known] = stored.history[rows[known]]
-        tracks.states[known] = stored.states[rows[known]]
+    tracks.history[known], tracks.states[known] = resumed.history, resumed.states
     return tracks
-
-
-def _learnt_sigmas(given: Sequence[Floats], factors: Floats) -> Sequence[Floats]:
-    if not factors.size:
-        return given
-    return [sigma * np.sqrt(factor) for sigma, factor in zip(given, factors, strict=True)]
 
 
 def _apply(
@@ -169,58 +171,46 @@ def _apply(
     tracks: Tracks,
     watermark: int,
     config: Config,
-    radar: Radar,
+    model: Model,
 ) -> Step:
     """Update `tracks` in place. Only the smoother leaves detections waiting."""
-    times = microseconds(detections)
     counts, interval_s = np.diff(starts), intervals(detections, starts, tracks, config)
     windows, done = None, counts
     if looks_ahead(config):
         windows = windows_of(detections, interval_s, starts, watermark, config)
         done = windows.done
-    plots, vertical = corrected_plots(detections, interval_s, starts, tracks, done, config, radar)
-    follow_calibration(tracks, plots, starts, done, config, radar)
-    settings = filter_settings(config, radar)
-    if windows is None:
-        filtered = registry.filter_tracks(settings, plots, starts, tracks.states)
-    else:
-        filtered = registry.smooth_tracks(settings, plots, starts, tracks.states, windows)
-    height = np.full(len(times), np.nan) if vertical is None else vertical.latest_m
+    block = TrackRows(detections, starts, tracks, interval_s, windows, done)
+    filtered = model.filter(block)
+    segment_starts = _note_history(block, filtered)
+    columns = {**filtered.columns, "segment_start": pa.array(segment_starts, TIMESTAMP)}
 
-    history = tracks.history
-    segment_starts = held(times, filtered.status == INIT, starts, history["segment_start"])
-    moved = done > 0
-    last = (starts[:-1] + done - 1)[moved]
+    bare_ends = Refusal(marked(detections, Mark.NO_DETECTION), "no_detection", BARE_END)
+    refusals = [each for each in (bare_ends, *filtered.refusals) if each.rows.any()]
+    if (done == counts).all() and not refusals:
+        estimates = model.estimates(detections, columns, filtered.height_m)
+        return Step(tracks, detections.slice(0, 0), estimates, NO_REJECTED)
+    is_done = np.arange(len(detections)) < np.repeat(starts[:-1] + done, counts)
+    is_estimated, rejected = is_done, [NO_REJECTED]
+    for refused, reason, message in refusals:
+        rejected.append(reject(detections.filter(is_estimated & refused), reason, message))
+        is_estimated = is_estimated & ~refused
+    rows = np.flatnonzero(is_estimated)
+    columns = {name: column.take(rows) for name, column in columns.items()}
+    estimates = model.estimates(detections.take(rows), columns, filtered.height_m[rows])
+    return Step(tracks, detections.filter(~is_done), estimates, join_rows(rejected))
+
+
+def _note_history(block: TrackRows, filtered: Filtered) -> Indices:
+    """Note each track's last finished row in its history. Returns each row's segment start."""
+    detections, starts, history = block.detections, block.starts, block.tracks.history
+    times = microseconds(detections)
+    segment_starts = held(times, filtered.starts_segment, starts, history["segment_start"])
+    moved = block.done > 0
+    last = (starts[:-1] + block.done - 1)[moved]
     history["time"][moved] = times[last]
     history["segment_start"][moved] = np.where(
         marked(detections, Mark.ENDS_TRACK)[last], NEVER, segment_starts[last]
     )
-    history["height_m"][moved] = height[last]
+    history["height_m"][moved] = filtered.height_m[last]
     history["detection"][moved] = detection_values(detections, last)
-
-    given, columns = sigmas(detections, radar), {}
-    if vertical is not None:
-        final = finish_heights(filtered.values, plots, vertical, windows, radar)
-        columns = dict(zip(HEIGHT_FIELDS, final, strict=True))
-    with np.errstate(all="ignore"):  # The rows that the smoother holds back hold anything.
-        allow_for_slow_errors(filtered.values, plots, radar)
-        learnt = _learnt_sigmas(given, filtered.factors)
-    columns |= zip(ESTIMATE_FIELDS, filtered.values, strict=True)
-    columns |= zip((*SIGMA_COLUMNS, *LEARNT_SIGMA_COLUMNS), (*given, *learnt), strict=True)
-    columns["segment_start"] = pa.array(segment_starts, TIMESTAMP)
-    columns["plot_x_m"], columns["plot_y_m"] = plot_positions(plots)
-    columns["status"] = _STATUS_NAMES.take(filtered.status)
-    if config.posterior:
-        columns |= zip(POSTERIOR_FIELDS, filtered.posterior, strict=True)
-    is_bare = marked(detections, Mark.NO_DETECTION)
-    if (done == counts).all() and not is_bare.any():
-        estimates = estimates_table(detections, columns, height, config, radar.site)
-        return Step(tracks, detections.slice(0, 0), estimates, NO_REJECTED)
-    is_done = np.arange(len(times)) < np.repeat(starts[:-1] + done, counts)
-    rows = np.flatnonzero(is_done & ~is_bare)
-    columns = {name: column.take(rows) for name, column in columns.items()}
-    estimates = estimates_table(detections.take(rows), columns, height[rows], config, radar.site)
-    rejected = NO_REJECTED
-    if is_bare.any():
-        rejected = reject(detections.filter(is_done & is_bare), "no_detection", BARE_END)
-    return Step(tracks, detections.filter(~is_done), estimates, rejected)
+    return segment_starts

@@ -33,6 +33,8 @@ HISTORY = np.dtype(
     ]
 )
 _HISTORY_BEFORE_VERSION_3 = np.dtype(HISTORY.descr[:4])
+# Tracks of different kinds have states of different sizes. Side by side, this fills the shorter.
+_PADDING = np.finfo(np.float64).min
 _RECORD_HEADER = struct.Struct("<II")  # The version, and the length of the filter's state.
 
 
@@ -59,11 +61,22 @@ class Tracks:
         parts = [part for part in parts if len(part)]
         if len(parts) <= 1:
             return parts[0] if parts else cls()
+        width = max(part.states.shape[1] for part in parts)
         return cls(
             pa.concat_arrays([part.keys for part in parts]),
             np.concatenate([_whole(part.history) for part in parts]).view(HISTORY),
-            np.concatenate([part.states for part in parts]),
+            np.concatenate([_padded(part.states, width) for part in parts]),
         )
+
+    def with_state_size(self, size: int) -> "Tracks | None":
+        """Without the padding of their states, or None if that does not leave this size."""
+        states, width = self.states, self.states.shape[1]
+        if width < size or (states[:, size - 1] == _PADDING).any():
+            return None
+        if width == size:
+            return self
+        is_padded = (states[:, size] == _PADDING).all()
+        return Tracks(self.keys, self.history, states[:, :size].copy()) if is_padded else None
 
     def where(self, wanted: Mask) -> "Tracks":
         if wanted.all():
@@ -160,6 +173,11 @@ class Tracks:
         history["climb"] = climb.resting_at(history["height_m"])
         states = upgrades.from_version_1(rows["state"]) if version == 1 else rows["state"]
         return cls(keys, history, upgrades.from_version_2(states))
+
+
+def _padded(states: Floats, width: int) -> Floats:
+    extra = width - states.shape[1]
+    return np.pad(states, ((0, 0), (0, extra)), constant_values=_PADDING) if extra else states
 
 
 def _whole(records: NDArray[np.void]) -> NDArray[np.void]:
