@@ -48,12 +48,14 @@ CHOICES = {
     "range_unit": ("m", "km", "nm", "ft"),
     "height_unit": ("m", "km", "ft", "fl"),
     "azimuth_unit": ("deg", "rad"),
+    "range_rate_unit": ("mps", "kt", "kmh", "mph", "fps"),
     "azimuth_from": ("north", "east"),
     "time_unit": ("s", "ms", "us", "ns", "hhmmss"),
     "date_order": ("dmy", "mdy"),
     "decimal": (".", ","),
     "track_by": ("number", "address", "squawk"),
 }
+REPORT_KINDS = ("plots", "cat020", "cat021", "cat062", "ais")  # What --read may name.
 # Within these limits the filters' arithmetic stays finite.
 RANGE_SIGMA_LIMITS = (1e-9, 1e7)
 AZIMUTH_SIGMA_LIMITS = (1e-12, 180.0)
@@ -64,7 +66,7 @@ _LIMITS = {
     "noise_level": (1e-12, 1e12),
     "forgetting": (0.5, 1.0),
     "max_gap": (1e-6, 1e9),
-    "max_fix_gap": (1e-6, 1e9),
+    "max_fix_gap": (1e-6, 3600),
     "lag": (0, 1e6),
 }
 # A radar's settings that have no flag.
@@ -89,7 +91,10 @@ _RADAR_LIMITS = {
 }
 _SWITCHES = ("smooth", "turns", "posterior", "lean", "register", "fixes", "bearings", "shared_ids")
 # `to_dict` leaves these out at their defaults, so it equals that of a release that lacked them.
-_LATER_SETTINGS = ("register", "fixes", "bearings", "shared_ids", "max_fix_gap")
+_LATER_SETTINGS = (
+    *("register", "fixes", "bearings", "shared_ids", "max_fix_gap"),
+    *("range_rate_unit", "read", "cat021_edition"),
+)
 _NO_FLAG = ("columns", "radars", "register", "max_fix_gap")
 DEFAULT_GAP_S = 120.0
 # A moored ship sends AIS every three minutes, and two reports in a row may well be missed.
@@ -216,6 +221,7 @@ class Config:
     range_unit: str | None = None
     height_unit: str | None = None
     azimuth_unit: str | None = None
+    range_rate_unit: str | None = None
     azimuth_from: str = "north"
     time_unit: str | None = None
     time_zone: str | None = None
@@ -225,6 +231,8 @@ class Config:
     decimal: str | None = None
     track_by: str | None = None
     framing: str | None = None
+    read: Sequence[str] = ()
+    cat021_edition: str | None = None
 
     @python_terms()
     def __post_init__(self) -> None:
@@ -241,6 +249,13 @@ class Config:
         if self.fuse_by in ("", "time", "sensor_id"):
             rule = "must name a column that identifies a target to every radar"
             raise _refusal("fuse_by", rule, self.fuse_by)
+        if self.fuse_by and self.shared_ids:
+            raise TrackbeamError(
+                "--shared-ids filters all sensors as one track, and --fuse-by joins the tracks "
+                "that each has of its own; give one."
+            )
+        if self.shared_ids:
+            _shared_site(self)
         if self.fuse_by not in (None, "track_id", "callsign", *self.keep):
             # Fusion works on estimates, so they must carry the column.
             object.__setattr__(self, "keep", (*self.keep, self.fuse_by))
@@ -253,7 +268,7 @@ class Config:
             own,
             range_sigma=own.range_sigma or self.range_sigma or range_preset,
             azimuth_sigma=own.azimuth_sigma or self.azimuth_sigma or azimuth_preset,
-            site=own.site or self.site,
+            site=_shared_site(self) if self.shared_ids else own.site or self.site,
         )
 
     @property
@@ -280,6 +295,8 @@ class Config:
         for name in _LATER_SETTINGS:
             if settings[name] == getattr(Config, name):
                 del settings[name]
+        if self.read:
+            settings["read"] = list(self.read)
         for holder in (settings, *settings["radars"].values()):
             holder["site"] = holder["site"] and list(holder["site"])
         for radar in settings["radars"].values():
@@ -287,6 +304,20 @@ class Config:
                 if radar[name] is None:
                     del radar[name]
         return settings
+
+
+def _shared_site(config: Config) -> Site | None:
+    """The one site, wherever it was given, from which all sensors' x and y are measured."""
+    named = {f"radar {name!r}": radar.site for name, radar in config.radars.items()}
+    owners = {site: owner for owner, site in ({"--site": config.site} | named).items() if site}
+    if len(owners) > 1:
+        first, second, *_ = owners.values()
+        raise TrackbeamError(
+            f"--shared-ids needs every sensor in one plane, but {first} and {second} give "
+            "different sites. Give one --site and each sensor's place in sensor_x_m and "
+            "sensor_y_m, or join their tracks with --fuse-by."
+        )
+    return next(iter(owners), None)
 
 
 def _check_fields(settings: Radar | Config) -> None:
@@ -363,6 +394,15 @@ def _keep(value: Any) -> tuple[str, ...]:
     return tuple(dict.fromkeys(names))
 
 
+def _read(value: Any) -> tuple[str, ...]:
+    names = [value] if isinstance(value, str) else value
+    if isinstance(names, Sequence):
+        kinds = {kind.strip().lower() for name in names for kind in str(name).split(",")}
+        if kinds <= set(REPORT_KINDS):
+            return tuple(kind for kind in REPORT_KINDS if kind in kinds)
+    raise _refusal("read", f"takes any of {' '.join(REPORT_KINDS)}", value)
+
+
 def _columns(value: Any) -> dict[str, str]:
     if not isinstance(value, Mapping):
         raise _refusal("columns", "must give a header for each role", value)
@@ -412,7 +452,15 @@ def is_allowed(name: str, value: float) -> bool:
     return low <= value <= high
 
 
-_PARSERS = {"site": _site, "date": _date, "keep": _keep, "columns": _columns, "radars": _radars}
+_PARSERS = {
+    "site": _site,
+    "date": _date,
+    "keep": _keep,
+    "read": _read,
+    "cat021_edition": str,
+    "columns": _columns,
+    "radars": _radars,
+}
 _NO_RADAR = Radar()
 _RADAR_FIELDS = f"range_sigma, azimuth_sigma or site (or {', '.join(_RADAR_LIMITS)})"
 

@@ -8,7 +8,7 @@ from typing import Annotated, Any
 
 import typer
 
-from trackbeam.config import CHOICES, COLUMN_ROLES, DEFAULT_GAP_S, SENSOR_SIGMAS
+from trackbeam.config import CHOICES, COLUMN_ROLES, DEFAULT_GAP_S, REPORT_KINDS, SENSOR_SIGMAS
 from trackbeam.config_file import configured
 from trackbeam.errors import TrackbeamError
 
@@ -93,6 +93,7 @@ _FLAGS: dict[str, dict[str, tuple[Any, str | None, str]]] = {
         "range_unit": (str, None, "The unit of a range whose header states none."),
         "height_unit": (str, None, "The unit of a height whose header states none."),
         "azimuth_unit": (str, None, "The unit of an azimuth whose header states none."),
+        "range_rate_unit": (str, None, "The unit of a range rate whose header states none."),
         "azimuth_from": (str, None, "Clockwise from north (default), or anticlockwise from east."),
         "time_unit": (str, None, "The unit of a time that is a number. Default: s."),
         "time_zone": (str, "ZONE", "The zone of times that state none. Default: UTC."),
@@ -100,6 +101,16 @@ _FLAGS: dict[str, dict[str, tuple[Any, str | None, str]]] = {
         "date_order": (str, None, "How to read a date such as 01/02/2024."),
         "encoding": (str, "NAME", "The code page of a text file, such as cp1252."),
         "decimal": (str, None, "The decimal mark of a text file, where that is ambiguous."),
+        "read": (
+            list[str],
+            "|".join(REPORT_KINDS),
+            "What to read of ASTERIX or NMEA that holds several kinds of report.",
+        ),
+        "cat021_edition": (
+            str,
+            "0.23|2.x",
+            "The layout of CAT021, where the records do not show it.",
+        ),
         "track_by": (str, None, "ASTERIX track identity. Default: the first that a plot has."),
         "framing": (
             str,

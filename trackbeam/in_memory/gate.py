@@ -96,9 +96,10 @@ class TrackerGate(TableGate):
 
     def releases(self, now: int, complete_before: int, drain: bool = False) -> Iterator[Release]:
         """What is due after a call whose newest time was `now`, or with `drain` all that waits."""
-        limits, watermarks, over = self.limits, {}, {}
+        watermarks, over = {}, {}
         surplus = len(self._active) - _MOST_SENSORS
         for rank, sensor in enumerate(list(self._active)):
+            limits = self.waiting.limits_of(sensor)
             silence = 3 * limits.reach + self._lag if rank < surplus else 0
             silence = max(silence, self.elapsed - self._active[sensor].elapsed)
             self._settle_doubts(sensor, END_OF_TIME if drain else silence, complete_before)
@@ -118,7 +119,7 @@ class TrackerGate(TableGate):
         self._swept = self.elapsed if sweep else self._swept
         # If a recording is fed track after track, a track can be far behind the watermark and yet
         # be going on. After such disorder, a track must also be silent for max_gap to expire.
-        is_orderly = complete_before > NEVER or self.elapsed - self._disordered > limits.reach
+        is_orderly = complete_before > NEVER or self.elapsed - self._disordered > self.limits.reach
         busy = self.elapsed / SECOND
         stale = math.inf if is_orderly else busy - self._config.max_gap
         fused_until = (
@@ -154,7 +155,7 @@ class TrackerGate(TableGate):
 
     def _is_disordered(self, judged: Judged) -> bool:
         """Whether some row came after a far later one of its sensor."""
-        step = self.limits.step
+        step = self.waiting.limits_of(judged.sensor).step
         if judged.was_reset or judged.times.min() >= self.waiting.clock(judged.sensor).time - step:
             return judged.was_reset
         is_new = judged.verdicts.standing <= IN_DOUBT
@@ -171,7 +172,7 @@ class TrackerGate(TableGate):
             self.waiting.settle_doubts(sensor, 0, vouched_until=complete_before)
         # If the program's own time has gone on, what lies far behind it is no reset.
         in_doubt = self.waiting.in_doubt(sensor)
-        has_gone_on = complete_before > max(clock.time - self.limits.step, NEVER)
+        has_gone_on = complete_before > max(clock.time - self.waiting.limits_of(sensor).step, NEVER)
         if has_gone_on and all(chunk.last < complete_before for chunk in in_doubt):
             silence = END_OF_TIME
         if silence >= self.limits.idle:

@@ -22,7 +22,7 @@ from trackbeam.formats.tables.kept import common_type, with_kept_types
 from trackbeam.formats.tables.objects import to_ids
 from trackbeam.in_memory.gate import TrackerGate
 from trackbeam.in_memory.prediction import predicted
-from trackbeam.in_memory.recent import RecentEstimates, of_tracks
+from trackbeam.in_memory.recent import RecentEstimates
 from trackbeam.in_memory.results import FilteredTable, filtered_table, warn
 from trackbeam.in_memory.upgrades import from_version_1
 from trackbeam.live.endings import endings_table
@@ -32,15 +32,13 @@ from trackbeam.schema.detections import (
     NO_REJECTED,
     join_rows,
     kept_schema,
-    microseconds,
     output_metadata,
 )
 from trackbeam.schema.estimates import as_written, estimates_schema, no_estimates
 from trackbeam.schema.packing import pack_parts, unpack_parts
 from trackbeam.times.times_of_day import DayClock
 from trackbeam.times.units import EPOCH, SECOND
-from trackbeam.tracking.gaps import gap_microseconds
-from trackbeam.tracking.keys import track_key
+from trackbeam.tracking.keys import keys_of_id
 from trackbeam.tracking.learnt import Calibration
 from trackbeam.tracking.tracks import NEVER
 
@@ -98,7 +96,7 @@ class Tracker:
         self._day_clock = DayClock(config.date)
         self._rows_read = 0
         self._kept = pa.schema([])  # The types of the kept columns so far.
-        self._recent = RecentEstimates(estimates_schema(config).empty_table())
+        self._recent = RecentEstimates(config, estimates_schema(config).empty_table())
         self._said: set[str] = set()
         self._in_force = _InForce({}, config, output_metadata(config))
 
@@ -151,7 +149,7 @@ class Tracker:
         sensors = (
             self._gate.waiting.clocks if sensor_id is None else [_id_text(sensor_id, "sensor_id")]
         )
-        self._ending += [track_key(sensor, track_id) for sensor in sensors]
+        self._ending += [key for sensor in sensors for key in keys_of_id(sensor, track_id)]
 
     @python_terms()
     def predict(self, time: Any, fused: bool = False) -> pa.Table:
@@ -175,9 +173,7 @@ class Tracker:
         running, newer = self._engine.look_ahead(waiting, micros, self._ending)
         if fused:
             return self._engine.predict_targets(running, newer, micros, self._in_force.config)
-        latest = of_tracks(self._recent.latest(newer), running)
-        is_recent = abs(microseconds(latest) - micros) <= gap_microseconds(self._config)
-        return predicted(latest.filter(is_recent), micros, self._config)
+        return predicted(self._recent.alive_at(micros, running, newer), micros, self._config)
 
     def to_bytes(self) -> bytes:
         """The settings and the whole state, which `from_bytes` of any later release can read."""
@@ -217,7 +213,7 @@ class Tracker:
         tracker._engine, tracker._ending = Engine(config, groups["engine"]), facts["ending"]
         tracker._day_clock = DayClock.from_dict(facts["day_clock"])
         tracker._rows_read, tracker._kept = facts["rows_read"], groups["kept"][0].schema
-        tracker._recent = RecentEstimates(groups["latest"][0], facts["rows_since_review"])
+        tracker._recent = RecentEstimates(config, groups["latest"][0], facts["rows_since_review"])
         tracker._follow_calibration()
         return tracker
 

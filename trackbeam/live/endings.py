@@ -6,7 +6,9 @@ from typing import NamedTuple
 import numpy as np
 import pyarrow as pa
 
+from trackbeam.config import Config
 from trackbeam.schema.detections import TIMESTAMP, Mark, marked, microseconds
+from trackbeam.tracking.gaps import gaps_of_rows
 from trackbeam.tracking.keys import sensor_and_track
 from trackbeam.tracking.ordering import put_in_order
 from trackbeam.tracking.runs import previous
@@ -33,11 +35,14 @@ def endings_of_tracks(tracks: Tracks, reason: str) -> list[Ending]:
     return _endings(tracks.keys.to_pylist(), tracks.history["time"].tolist(), reason)
 
 
-def endings_in_step(before: Tracks, detections: pa.Table, after: Tracks, gap: int) -> list[Ending]:
+def endings_in_step(
+    before: Tracks, detections: pa.Table, after: Tracks, config: Config
+) -> list[Ending]:
     """The tracks that these detections ended, and those whose ids they took up after a silence."""
     times, is_last = microseconds(detections), marked(detections, Mark.ENDS_TRACK)
     earliest = before.history["time"].min(initial=times.min())
-    if times.max() - earliest <= gap and not is_last.any():
+    gap = gaps_of_rows(detections, config)
+    if times.max() - earliest <= (gap if isinstance(gap, int) else gap.min()) and not is_last.any():
         return []
     rows, starts, keys, _, stored = put_in_order(detections, before)
     if not len(rows):
@@ -55,7 +60,7 @@ def endings_in_step(before: Tracks, detections: pa.Table, after: Tracks, gap: in
     is_plot = ~marked(detections, Mark.NO_DETECTION)[rows]
     earlier = previous(times, starts, history["time"])
     was_open = ~previous(is_last, starts, history["segment_start"] == NEVER) & (earlier > NEVER)
-    expired = is_done & was_open & (times - earlier > gap)
+    expired = is_done & was_open & (times - earlier > (gap if isinstance(gap, int) else gap[rows]))
     ended = is_done & is_last & (is_plot | (was_open & ~expired))
     found = _endings(keys.take(tracks[expired]).to_pylist(), earlier[expired].tolist(), EXPIRED)
     return found + _endings(keys.take(tracks[ended]).to_pylist(), times[ended].tolist(), ENDED)

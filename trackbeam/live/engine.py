@@ -27,7 +27,7 @@ from trackbeam.live.release import STRAY, Release, standings
 from trackbeam.schema.detections import DETECTIONS, join_rows, microseconds
 from trackbeam.schema.estimates import no_estimates
 from trackbeam.schema.kinds import ESTIMATES
-from trackbeam.tracking.keys import identify
+from trackbeam.tracking.keys import estimates_key, identify
 from trackbeam.tracking.timeline import advance_on_timeline
 from trackbeam.tracking.tracks import NEVER
 
@@ -109,7 +109,8 @@ class Engine:
         state = fuse(self._fusion, newer, time + 1, calibrated).state
         if len(members := state.members):
             codes, keys = identify(members)
-            gone = members.filter(~np.asarray(pc.is_in(keys, running))[codes])
+            alive = pa.array(map(estimates_key, running.to_pylist()), pa.string())
+            gone = members.filter(~np.asarray(pc.is_in(keys, alive))[codes])
             state = fuse(state, newer.slice(0, 0), time + 1, calibrated, gone).state
         return predicted_targets(state, time, calibrated)
 

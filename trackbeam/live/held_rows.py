@@ -7,7 +7,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from trackbeam.config import Config
-from trackbeam.schema.detections import DETECTIONS, join_rows, microseconds, sensor_ids
+from trackbeam.schema.detections import DETECTIONS, join_rows, microseconds
+from trackbeam.schema.measurements import key_sensors
 from trackbeam.tracking.lookahead import due_at
 
 HELD = "held"  # The name of the first column of a stored piece.
@@ -62,6 +63,6 @@ class HeldRows:
         return (piece.add_column(0, HELD, pa.nulls(len(piece))) for piece in pieces)
 
     def add_piece(self, piece: pa.Table) -> None:
-        sensor = sensor_ids(piece)[0].as_py()
+        sensor = key_sensors(piece)[0].as_py()
         rows = piece.remove_column(0)
         self.by_sensor[sensor] = join_rows([self.by_sensor.get(sensor, _NONE), rows])

@@ -22,7 +22,8 @@ def learn_from(release: Release, calibrator: LiveCalibrator, is_replayed: bool =
     """
     if not calibrator.is_needed:
         return release
-    for sensor in release.resets:
+    are_all_reset = calibrator.has_one_clock and release.resets
+    for sensor in calibrator.timeline if are_all_reset else release.resets:
         calibrator.step_back(sensor)
     detections, standing = standings(release.detections)
     # Where the others fall among the rest depends on when they were read.
@@ -33,7 +34,8 @@ def learn_from(release: Release, calibrator: LiveCalibrator, is_replayed: bool =
     for sensor, rows in by_radar(in_turn, most=None).items():
         calibrator.put_in_force(sensor, int(times[rows].max()))
     timeline = calibrator.timeline_from(int(microseconds(detections).min(initial=END_OF_TIME)))
-    if not release.sweep:  # Which may finish the held rows of any sensor.
+    # A sweep may finish the held rows of any sensor.
+    if not (release.sweep or calibrator.has_one_clock):
         concerned = release.sensors.keys() | release.lag_watermarks.keys() | release.resets.keys()
         timeline = {sensor: fits for sensor, fits in timeline.items() if sensor in concerned}
     return dataclasses.replace(release, timeline=timeline)

@@ -29,7 +29,7 @@ from trackbeam.live.held_rows import HELD, HeldRows
 from trackbeam.live.release import STRAY, Bounds, Release, Reset, standings
 from trackbeam.schema.detections import DETECTIONS, join_rows, microseconds
 from trackbeam.schema.kinds import ESTIMATES, REJECTED
-from trackbeam.tracking.gaps import gap_microseconds
+from trackbeam.tracking.gaps import gap_of_key, gaps_of_rows
 from trackbeam.tracking.keys import Identified, by_sensor, identify, sensor_and_track, stable_hashes
 from trackbeam.tracking.ordering import rejected_late
 from trackbeam.tracking.plots import NEVER
@@ -163,7 +163,7 @@ class LiveTracks:
         An id has only one track aside. In a backlog a later stray must not displace it before the
         detections that resume it have come.
         """
-        times, starts = microseconds(others), _run_starts(strays, gap_microseconds(work.config))
+        times, starts = microseconds(others), _run_starts(strays, work.config)
         release, done, newest = work.release, NEVER, times.max(initial=NEVER)
         for start in np.unique(starts[starts <= newest]).tolist():
             held_back = {name: min(time, start) for name, time in release.lag_watermarks.items()}
@@ -194,7 +194,7 @@ class LiveTracks:
             yield from self._advance(detections, work, (codes, key_array))
             return
         times = microseconds(detections)
-        resumes_at = self._times_of_resuming(keys, codes, times, gap_microseconds(work.config))
+        resumes_at = self._times_of_resuming(keys, codes, times, work.config)
         resumes = times >= resumes_at[codes]
         is_late = (times <= self._ended_at(keys, fars)[codes]) & ~resumes
         if is_late.any():
@@ -248,7 +248,7 @@ class LiveTracks:
             yield from _filter(self.current, rows, work)
 
     def _times_of_resuming(
-        self, keys: list[str], codes: Indices, times: Indices, gap: int
+        self, keys: list[str], codes: Indices, times: Indices, config: Config
     ) -> Indices:
         """For each track, the time from which its detections continue the one aside, if they do.
 
@@ -266,7 +266,7 @@ class LiveTracks:
         for code in np.flatnonzero(first_after < END_OF_TIME).tolist():
             key, time = keys[code], first_after[code]
             last = max(last_before[code], self.current[key].time if key in self.current else NEVER)
-            if time - aside_times[code] <= gap < time - last:
+            if time - aside_times[code] <= gap_of_key(key, config) < time - last:
                 resumes_at[code] = time
             else:
                 del self.aside[key]
@@ -349,7 +349,7 @@ def _filter(
         tracks, detections, watermark, config, release.timeline, True, identified
     )
     if endings is not None:
-        endings += endings_in_step(tracks, detections, step.tracks, gap_microseconds(config))
+        endings += endings_in_step(tracks, detections, step.tracks, config)
     records = step.tracks.to_records() if len(step.tracks) else []
     if len(step.waiting):
         newest = _newest_times(detections, identified)
@@ -375,11 +375,12 @@ def _note_endings(shelf: Shelf, keys: list[str], reason: str, work: _Work) -> No
         work.endings.extend(endings_of_tracks(_records(shelf, keys), reason))
 
 
-def _run_starts(detections: pa.Table, gap: int) -> Indices:
+def _run_starts(detections: pa.Table, config: Config) -> Indices:
     """For each row, the first time of its track's rows that follow on with no longer silence."""
     codes, times = identify(detections)[0], microseconds(detections)
     order = np.lexsort((times, codes))
-    is_first = np.r_[True, (np.diff(codes[order]) != 0) | (np.diff(times[order]) > gap)]
+    gaps = np.broadcast_to(gaps_of_rows(detections, config), len(times))[order[1:]]
+    is_first = np.r_[True, (np.diff(codes[order]) != 0) | (np.diff(times[order]) > gaps)]
     starts = np.empty_like(times)
     starts[order] = times[order][is_first][is_first.cumsum() - 1]
     return starts

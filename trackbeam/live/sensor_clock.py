@@ -27,6 +27,7 @@ from trackbeam.arrays import Indices, Mask
 from trackbeam.compiled import compiled
 from trackbeam.config import Config
 from trackbeam.live.release import IN_TURN, OVERDUE, STRAY, Reset
+from trackbeam.schema.measurements import TrackKind
 from trackbeam.times.units import SECOND
 from trackbeam.tracking.gaps import gap_microseconds
 from trackbeam.tracking.step import END_OF_TIME
@@ -74,8 +75,9 @@ class Limits(NamedTuple):
     doubt: int  # After this silence that does not wait either.
 
     @classmethod
-    def of(cls, config: Config, max_delay: float) -> "Limits":
-        delay, gap = math.ceil(min(max_delay * SECOND, END_OF_TIME / 8)), gap_microseconds(config)
+    def of(cls, config: Config, max_delay: float, kind: int = TrackKind.PLOTS) -> "Limits":
+        delay = math.ceil(min(max_delay * SECOND, END_OF_TIME / 8))
+        gap = gap_microseconds(config, kind)
         idle, doubt = max(delay, int(IDLE_SECONDS * SECOND)), delay + int(DOUBT_SECONDS * SECOND)
         return cls(delay, gap, max(gap, delay), gap + delay, idle, doubt)
 

@@ -10,13 +10,12 @@ import numpy as np
 import pyarrow as pa
 
 from trackbeam.arrays import Indices, Mask
-from trackbeam.calibration.sample import by_radar
 from trackbeam.config import Config
 from trackbeam.live.release import OVERDUE, Bounds, Release
-from trackbeam.live.sensor_clock import IN_DOUBT, REPEAT, WINDOW, Arrival, Limits
+from trackbeam.live.sensor_clock import IN_DOUBT, REPEAT, WINDOW, Arrival
 from trackbeam.live.waiting import Judged, Waiting
 from trackbeam.schema.detections import microseconds
-from trackbeam.tracking.keys import identify
+from trackbeam.tracking.keys import identify, rows_by_sensor
 from trackbeam.tracking.ordering import rejected_repeats
 from trackbeam.tracking.step import END_OF_TIME
 from trackbeam.tracking.tracks import NEVER
@@ -30,9 +29,9 @@ class TableGate:
     def __init__(
         self, config: Config, max_delay: float, facts: Mapping[str, Any], tables: list[pa.Table]
     ) -> None:
-        self._config, self.limits = config, Limits.of(config, max_delay)
         numbered = zip(facts.get("chunks", ()), tables, strict=True)
-        self.waiting = Waiting(self.limits, facts, ((n, 0, rows) for n, rows in numbered))
+        self.waiting = Waiting(config, max_delay, facts, ((n, 0, rows) for n, rows in numbered))
+        self._config, self.limits = config, self.waiting.limits
 
     def to_parts(self) -> tuple[dict[str, Any], list[pa.Table]]:
         chunks = self.waiting.chunks
@@ -44,8 +43,8 @@ class TableGate:
     ) -> tuple[list[Judged], list[pa.Table]]:
         """Let each sensor's clock hear its rows, and keep them. Also returns the rejected ones."""
         heard, rejected, times = [], [], microseconds(detections)
-        for sensor, own in by_radar(detections, most=None).items():
-            far_behind = self.waiting.clock(sensor).time - self.limits.step
+        for sensor, own in rows_by_sensor(detections).items():
+            far_behind = self.waiting.clock(sensor).time - self.waiting.limits_of(sensor).step
             rows, arrival = _as_messages(own, times, is_repeat, far_behind)
             is_whole = len(rows) == len(times) and (rows[1:] > rows[:-1]).all()
             table = detections if is_whole else detections.take(rows)
@@ -66,7 +65,7 @@ class TableGate:
 
         `fields` are those of the last release. Any before it only close an era, or are full.
         """
-        waiting, gap = self.waiting, self.limits.gap
+        waiting = self.waiting
         while True:
             taken = waiting.take_due(lambda sensor, _: {0: watermarks.get(sensor, NEVER)})
             waiting.changed.clear()  # Nobody stores these chunks one by one.
@@ -79,7 +78,7 @@ class TableGate:
                 earliest = waiting.earliest(sensor) if waiting.has_more else END_OF_TIME
                 lag_watermarks[sensor] = min(watermark, earliest)
                 newest = max(taken.newest.get(sensor, NEVER), waiting.clocks[sensor][0].time)
-                far = END_OF_TIME if newest == NEVER else newest + gap
+                far = END_OF_TIME if newest == NEVER else newest + waiting.limits_of(sensor).gap
                 bounds[sensor] = Bounds(max(over[sensor], NEVER), far)
             yield Release(
                 taken.detections,

@@ -20,6 +20,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from trackbeam.arrays import Indices, Mask
+from trackbeam.config import Config
 from trackbeam.live.fingerprints import fingerprints
 from trackbeam.live.release import IN_TURN, OVERDUE, STRAY, Reset, with_standing
 from trackbeam.live.sensor_clock import (
@@ -31,7 +32,9 @@ from trackbeam.live.sensor_clock import (
     SensorClock,
     Verdicts,
 )
-from trackbeam.schema.detections import DETECTIONS, join_rows, microseconds, sensor_ids
+from trackbeam.schema.detections import DETECTIONS, join_rows, microseconds
+from trackbeam.schema.measurements import TrackKind, key_sensors
+from trackbeam.tracking.gaps import has_fix_gap
 from trackbeam.tracking.step import END_OF_TIME
 from trackbeam.tracking.tracks import NEVER
 
@@ -115,16 +118,22 @@ class Waiting:
     """To store it, keep `to_dict` and each of the `chunks`."""
 
     def __init__(
-        self, limits: Limits, state: Mapping[str, Any], stored: Iterable[StoredChunk] = ()
+        self,
+        config: Config,
+        max_delay: float,
+        state: Mapping[str, Any],
+        stored: Iterable[StoredChunk] = (),
     ) -> None:
-        self.limits = limits
+        self._config, self.limits = config, Limits.of(config, max_delay)
+        self._limits_for_fixes = Limits.of(config, max_delay, TrackKind.FIXES)
+        self._with_fixes: set[str] = set(state.get("with_fixes", ()))  # They may be silent longer.
         self.by_sensor: dict[str, list[Chunk]] = {}  # Only of the sensors that have any.
         self.changed: set[Chunk] = set()  # Those that have come, shrunk or emptied.
         self.has_more = False  # Whether more was due than the last release could hold.
         # A silent sensor's clock is kept in its stored form too, so that it costs no work to store.
         self._stored_clocks: dict[str, dict[str, list[int]]] = dict(state.get("sensor_clocks", {}))
         self.clocks = {
-            sensor: {int(number): SensorClock(limits, each) for number, each in own.items()}
+            sensor: {int(n): SensorClock(self.limits_of(sensor), each) for n, each in own.items()}
             for sensor, own in self._stored_clocks.items()
         }
         self._moved: set[str] = set()  # The sensors whose clocks have moved since they were stored.
@@ -135,7 +144,7 @@ class Waiting:
         }
         for number, partition, rows in stored:
             place = Place(*state.get("places", {}).get(str(number), ()))
-            chunk = Chunk(number, partition, sensor_ids(rows)[0].as_py(), rows, place, 0.0)
+            chunk = Chunk(number, partition, key_sensors(rows)[0].as_py(), rows, place, 0.0)
             self.by_sensor.setdefault(chunk.sensor, []).append(chunk)
         self._numbers = itertools.count(1 + max((each.number for each in self.chunks), default=0))
 
@@ -147,6 +156,7 @@ class Waiting:
         self._moved.clear()
         return {
             "sensor_clocks": dict(self._stored_clocks),
+            "with_fixes": sorted(self._with_fixes),
             "resets": {
                 sensor: {str(number): list(map(list, each)) for number, each in own.items()}
                 for sensor, own in self.resets.items()
@@ -161,10 +171,21 @@ class Waiting:
     def chunks(self) -> list[Chunk]:
         return [chunk for own in self.by_sensor.values() for chunk in own]
 
+    def limits_of(self, sensor: str) -> Limits:
+        """A sensor's own. Only their gap, and what follows from it, differ from `limits`."""
+        return self._limits_for_fixes if sensor in self._with_fixes else self.limits
+
+    def _note_kinds(self, sensor: str, rows: pa.Table) -> None:
+        """From its first fix on, a sensor's clock goes by the gap of fixes."""
+        if sensor not in self._with_fixes and has_fix_gap(rows, self._config):
+            self._with_fixes.add(sensor)
+            own = self.clocks.get(sensor, {})
+            own |= {n: SensorClock(self._limits_for_fixes, own[n].to_list()) for n in own}
+
     def clock(self, sensor: str, partition: int = 0) -> SensorClock:
         own = self.clocks.setdefault(sensor, {})
         if partition not in own:
-            own[partition] = SensorClock(self.limits)
+            own[partition] = SensorClock(self.limits_of(sensor))
         self._moved.add(sensor)
         return own[partition]
 
@@ -179,6 +200,7 @@ class Waiting:
         if sensor not in self.by_sensor:
             self.clocks.pop(sensor, None)
             self._stored_clocks.pop(sensor, None)
+            self._with_fixes.discard(sensor)
 
     def in_doubt(self, sensor: str) -> list[Chunk]:
         return [c for c in self.by_sensor.get(sensor, ()) if c.place.standing == IN_DOUBT]
@@ -199,6 +221,7 @@ class Waiting:
 
         `known` is what else the gate can tell `SensorClock.hear`.
         """
+        self._note_kinds(sensor, rows)
         doubted = [chunk for chunk in self.in_doubt(sensor) if chunk.partition == partition]
         times = messages_left = _NO_TIMES
         if doubted:
@@ -356,7 +379,7 @@ class Waiting:
         firsts = [each[0] for each in own.values()]
         # A partition whose clock was not reset may still have tracks from before the others'.
         others = [clock.time for n, clock in self.clocks[sensor].items() if n not in own]
-        over = [time - self.limits.reach for time in others if time > NEVER]
+        over = [time - self.limits_of(sensor).reach for time in others if time > NEVER]
         return Reset(min(each.to for each in firsts), min(over + [each.over for each in firsts]))
 
     def _limited(self, due: dict[Chunk, int]) -> dict[Chunk, int]:

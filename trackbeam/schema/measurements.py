@@ -26,6 +26,7 @@ class TrackKind(enum.IntEnum):
     SHARED_ON_EARTH = ord("t")
 
 
+SHARED_KINDS = (TrackKind.SHARED, TrackKind.SHARED_ON_EARTH)
 _NOT_PLOTS = Mark.FIX | Mark.BEARING | Mark.AMONG_BEARINGS | Mark.SHARED_ID
 
 

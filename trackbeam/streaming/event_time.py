@@ -227,13 +227,13 @@ class Clocks:
         delay = self.allowed_lateness
         return Watermarks(observed - delay, projected - delay + LEEWAY)
 
-    def cautious_watermark(self, sensor: str) -> float:
-        """The watermark by which tracks are ended. An idle partition holds it for --max-gap."""
+    def cautious_watermark(self, sensor: str, gap: int) -> float:
+        """The watermark by which tracks are ended. An idle partition holds it for their gap."""
         left_behind = self.left_behind(sensor)
         reached = [
             self._reached(sensor, number)
             for number, clock in self.of(sensor).items()
-            if self.busy_seconds - self._last_heard(number, clock) <= self.max_gap
+            if self.busy_seconds - self._last_heard(number, clock) <= gap / SECOND
             and number not in left_behind
         ]
         return min(reached, default=math.inf) - self.allowed_lateness

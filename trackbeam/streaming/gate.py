@@ -108,7 +108,10 @@ class BrokerGate:
         for chunk in waiting.ready(sensor):
             if chunk.arrived <= long_ago and sensor not in waiting.resets:
                 newest = waiting.clock(sensor, chunk.partition).newest
-                if chunk.first > max(newest, clocks.newest(sensor)) + waiting.limits.reach:
+                if (
+                    chunk.first
+                    > max(newest, clocks.newest(sensor)) + waiting.limits_of(sensor).reach
+                ):
                     chunk.place = Place(STRAY)
 
     def _may_reset(self, sensor: str) -> bool:
@@ -178,9 +181,10 @@ class BrokerGate:
         clocks, waiting = self._clocks, self._waiting
         if sensor in waiting.resets:  # Its clock is of a later era than its tracks.
             return Bounds(NEVER, END_OF_TIME)
-        yet_to_come = min(clocks.cautious_watermark(sensor), waiting.earliest(sensor))
+        gap = waiting.limits_of(sensor).gap
+        yet_to_come = min(clocks.cautious_watermark(sensor, gap), waiting.earliest(sensor))
         newest = max(clocks.newest(sensor), newest_released)
-        return Bounds(_whole(yet_to_come - clocks.gap), _whole(newest + clocks.gap))
+        return Bounds(_whole(yet_to_come - gap), _whole(newest + gap))
 
     def _to_sweep(self) -> set[str]:
         """The sensors whose old tracks may be ended now. Sweeps come every few busy seconds.
@@ -193,8 +197,8 @@ class BrokerGate:
         silent = {
             sensor
             for sensor, last in self._with_tracks.items()
-            if clocks.busy_seconds - last > clocks.max_gap
-            and clocks.cautious_watermark(sensor) == math.inf
+            if clocks.busy_seconds - last > (gap := self._waiting.limits_of(sensor).gap) / SECOND
+            and clocks.cautious_watermark(sensor, gap) == math.inf
         }
         for sensor in silent:
             del self._with_tracks[sensor]

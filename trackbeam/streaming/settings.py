@@ -24,6 +24,7 @@ _OTHER_COLUMNS = "the job's files must all have the same columns"
 _FIXED = {
     "filter": _OTHER_STATE,
     "turns": _OTHER_STATE,
+    **dict.fromkeys(["fixes", "bearings", "shared_ids"], "the running tracks are of another kind"),
     "keep": _OTHER_COLUMNS,
     "lean": _OTHER_COLUMNS,
     "posterior": _OTHER_COLUMNS,

@@ -21,11 +21,10 @@ import pyarrow as pa
 
 from trackbeam.arrays import Indices, Mask
 from trackbeam.calibration.live import LiveCalibrator
-from trackbeam.calibration.sample import by_radar
 from trackbeam.errors import TrackbeamError
 from trackbeam.live.release import Release
 from trackbeam.live.repeats import REMEMBERED, Deduplicator, FingerprintLog
-from trackbeam.live.sensor_clock import FRESH_REPEAT, IDLE_SECONDS, REPEAT, Arrival, Limits
+from trackbeam.live.sensor_clock import FRESH_REPEAT, IDLE_SECONDS, REPEAT, Arrival
 from trackbeam.live.waiting import Judged, StoredChunk, Waiting
 from trackbeam.output.summary import Tally
 from trackbeam.queues import open_reader
@@ -47,6 +46,7 @@ from trackbeam.streaming.gate import LIMIT_BYTES, BrokerGate
 from trackbeam.streaming.job import StreamJob
 from trackbeam.streaming.stragglers import overtaken
 from trackbeam.times.units import SECOND
+from trackbeam.tracking.keys import rows_by_sensor
 from trackbeam.tracking.lookahead import lag_microseconds
 from trackbeam.tracking.ordering import rejected_late, rejected_repeats
 from trackbeam.tracking.tracks import NEVER
@@ -95,7 +95,7 @@ class Source:
         self._decoder = Decoder(job.source, job.config, state)
         self.fingerprint_log = log
         self._repeats = Deduplicator(state.get("repeats"), log)
-        self.waiting = Waiting(Limits.of(job.config, job.max_delay), state, waiting)
+        self.waiting = Waiting(job.config, job.max_delay, state, waiting)
         self.gate = BrokerGate(job.config, self.clocks, self.waiting, state)
         self.arrivals = Arrivals(self.clocks.sensors)
         # Orders the releases. It never goes back, so it can be a runner's watermark.
@@ -210,7 +210,7 @@ class Source:
         times, places = microseconds(detections), detections["place"].to_numpy()
         offsets, stamps = np.asarray(messages.offsets), self._stamps(messages)
         rejected, heard = [], {}
-        for sensor, own in by_radar(detections, most=None).items():
+        for sensor, own in rows_by_sensor(detections).items():
             rows = detections if len(own) == len(detections) else detections.take(own)
             starts = np.flatnonzero(np.diff(places[own], prepend=-1))
             own_places = places[own[starts]]

@@ -27,5 +27,11 @@ def gaps_of_rows(detections: pa.Table, config: Config) -> int | Indices:
     return gaps[kinds]
 
 
+def has_fix_gap(detections: pa.Table, config: Config) -> bool:
+    """Whether any of these rows has another gap than a plot's."""
+    gaps = gaps_of_rows(detections, config)
+    return not isinstance(gaps, int) and bool((gaps != gap_microseconds(config)).any())
+
+
 def gap_of_key(key: str, config: Config) -> int:
     return gap_microseconds(config, kind_of_key(key))

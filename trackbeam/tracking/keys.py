@@ -11,9 +11,10 @@ from numpy.typing import NDArray
 
 from trackbeam.arrays import Indices
 from trackbeam.compiled import compiled
+from trackbeam.config import Config
 from trackbeam.schema.columns import encode
 from trackbeam.schema.detections import has_column, sensor_ids
-from trackbeam.schema.measurements import TrackKind, key_sensors, track_kinds
+from trackbeam.schema.measurements import SHARED_KINDS, TrackKind, key_sensors, track_kinds
 
 _NO_SENSOR = pa.array([""])
 _FEW_ROWS = 256
@@ -73,11 +74,28 @@ def track_key(sensor_id: str, track_id: str, kind: int = TrackKind.PLOTS) -> str
     return f"{len(sensor_id.encode())}:{sensor_id}{kind:c}{track_id}"
 
 
+def keys_of_id(sensor_id: str, track_id: str) -> list[str]:
+    """The keys that a track of this sensor and id would have, of whatever kind."""
+    return [
+        track_key("" if kind in SHARED_KINDS else sensor_id, track_id, kind) for kind in TrackKind
+    ]
+
+
 def sensor_and_track(key: str) -> tuple[str, str]:
     """The ids from which `identify` made this key."""
     length, _, rest = key.partition(":")
     sensor = rest.encode()[: int(length)].decode()
     return sensor, rest[len(sensor) + 1 :]
+
+
+def estimates_key(key: str) -> str:
+    """The key by which `identify_estimates` knows this track, as estimates do not show its kind."""
+    return track_key(*sensor_and_track(key))
+
+
+def identify_estimates(estimates: pa.Table, config: Config) -> Identified:
+    """`identify` for estimates. Under --shared-ids one track has rows of several sensors."""
+    return identify(estimates.select(["track_id"]) if config.shared_ids else estimates)
 
 
 def kind_of_key(key: str) -> int:
@@ -97,12 +115,25 @@ def keyed_blocks(detections: pa.Table, shards: int | None) -> Iterator[tuple[str
 
 
 def by_sensor(detections: pa.Table) -> Iterator[tuple[str, pa.Table]]:
-    """Each sensor's rows, in their order. Those that name no sensor are of the sensor ""."""
-    if "sensor_id" not in detections.column_names:
-        return iter([("", detections)] if len(detections) else [])
-    codes, distinct = encode(sensor_ids(detections))
-    names = distinct.to_pylist()
-    return ((names[code], rows) for code, rows in split_by(detections, codes))
+    """The rows of each of `key_sensors`, in their order. Those that name none are of ""."""
+    for sensor, rows in rows_by_sensor(detections).items():
+        yield sensor, detections if len(rows) == len(detections) else detections.take(rows)
+
+
+def rows_by_sensor(detections: pa.Table) -> dict[str, Indices]:
+    """The row numbers of each of `key_sensors`, in the order of their ids."""
+    if not has_column(detections, "sensor_id") or not len(detections):
+        return {"": np.arange(len(detections))} if len(detections) else {}
+    return rows_by_name(key_sensors(detections))
+
+
+def rows_by_name(names: pa.Array | pa.ChunkedArray) -> dict[str, Indices]:
+    """Where each name occurs, in the order of the names. There is at least one, and no null."""
+    codes, distinct = encode(names)
+    if len(distinct) == 1:
+        return {distinct[0].as_py(): np.arange(len(codes))}
+    rows = np.split(order_of_codes(codes), np.bincount(codes).cumsum()[:-1])
+    return dict(sorted(zip(distinct.to_pylist(), rows, strict=True), key=operator.itemgetter(0)))
 
 
 def shards_of(detections: pa.Table, shards: int) -> Indices:

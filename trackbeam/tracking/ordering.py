@@ -14,7 +14,10 @@ from trackbeam.schema.detections import (
     KEPT_PREFIX,
     MARKS,
     MORE_NUMBERS,
+    Mark,
     as_measured,
+    has_column,
+    marked,
     microseconds,
     optional_numbers,
     reject,
@@ -86,13 +89,30 @@ def rejected_late(stragglers: pa.Table) -> pa.Table:
 
 def detection_values(detections: pa.Table, rows: Indices) -> Floats:
     """DETECTION_VALUES of these rows as a matrix. Null is inf, because Arrow sorts it last."""
-    detections = with_degrees_as_position(detections)
+    detections = _with_position(detections)
     present = set(detections.column_names)
     values = np.full((len(rows), len(DETECTION_VALUES)), np.inf)
     for at, name in enumerate(DETECTION_VALUES):
         if name in present:
             values[:, at] = optional_numbers(detections, name, np.inf)[rows]
     return values
+
+
+def _with_position(detections: pa.Table) -> pa.Table:
+    """Rows that have no range and azimuth, with what tells them apart in the place of those.
+
+    For a fix on the Earth that is its degrees, and for a row of a user's model its digest.
+    """
+    detections = with_degrees_as_position(detections)
+    if not has_column(detections, RECEIVED):
+        return detections
+    is_users = np.isnan(detections["azimuth_deg"].to_numpy()) & ~marked(
+        detections, Mark.NO_DETECTION
+    )
+    if not is_users.any():
+        return detections
+    column = pc.if_else(is_users, detections[RECEIVED], detections["range_m"])
+    return detections.set_column(detections.schema.get_field_index("range_m"), "range_m", column)
 
 
 def _by_track_and_time(codes: Indices, times: Indices, tracks: int) -> tuple[Indices, ...]:
@@ -118,7 +138,10 @@ def _break_ties(detections: pa.Table, rows: Indices, ties_previous: Mask) -> Mas
         return duplicate
     follows = np.concatenate([[False], ties_previous])
     tied = np.flatnonzero(follows | np.concatenate([ties_previous, [False]]))
-    table, runs = as_measured(detections.take(rows[tied])), np.cumsum(~follows[tied])
+    table, runs = (
+        as_measured(_with_position(detections.take(rows[tied]))),
+        np.cumsum(~follows[tied]),
+    )
     is_repeat = np.zeros(len(tied), bool)
     if RECEIVED in table.column_names:
         # Copies of a report may differ in what was worked out. The first stays, as in a stream.

@@ -23,9 +23,11 @@ from trackbeam.live.release import IN_TURN, Release
 from trackbeam.live.repeats import STORED_FINGERPRINT
 from trackbeam.live.table_gate import TableGate
 from trackbeam.live.waiting import Judged, Place
-from trackbeam.schema.detections import microseconds, sensor_ids
+from trackbeam.schema.detections import microseconds
+from trackbeam.schema.measurements import key_sensors
 from trackbeam.schema.packing import pack_parts, unpack_parts
 from trackbeam.times.units import SECOND
+from trackbeam.tracking.gaps import gap_of_key
 from trackbeam.tracking.keys import sensor_and_track
 from trackbeam.tracking.lookahead import due_at
 from trackbeam.tracking.timeline import Timeline
@@ -52,9 +54,8 @@ class WatermarkGate(TableGate):
         self.known = Known.from_json(facts["known"]) if facts else NOT_LEARNT
         self._seen_until: int = facts.get("seen_until", NEVER)  # No later time can be a repeat.
         self._trimmed: int = facts.get("trimmed", NEVER)  # When `seen` last lost its oldest.
-        self._heard: dict[str, int] = facts.get(
-            "heard", {}
-        )  # The watermark at each one's last row.
+        # For each sensor, the watermark at its last row.
+        self._heard: dict[str, int] = facts.get("heard", {})
         self._behind: set[str] = set(facts.get("behind", ()))
 
     def to_bytes(self) -> bytes:
@@ -89,8 +90,9 @@ class WatermarkGate(TableGate):
         return rejected, later
 
     def releases(self, watermark: int, timeline: Timeline) -> Iterator[Release]:
-        limits, watermarks, over = self.limits, {}, {}
+        watermarks, over = {}, {}
         for sensor, heard in list(self._heard.items()):
+            limits = self.waiting.limits_of(sensor)
             silence, newest = self.watermark - heard, self.waiting.clock(sensor).newest
             if silence >= limits.doubt:
                 self.waiting.settle_doubts(sensor, 0, silence_after=silence)
@@ -104,7 +106,7 @@ class WatermarkGate(TableGate):
             watermarks, over, busy=busy, stale=math.inf, sweep=True, timeline=timeline
         )
         for sensor, heard in list(self._heard.items()):
-            if self.watermark - heard > _REMEMBER + limits.gap:
+            if self.watermark - heard > _REMEMBER + self.waiting.limits_of(sensor).gap:
                 del self._heard[sensor]
                 self.waiting.forget(sensor)
 
@@ -116,7 +118,7 @@ class WatermarkGate(TableGate):
     def next_sweep(self, tracks: LiveTracks) -> int | None:
         """The time to look again though nothing has come, or None if nothing need be remembered."""
         limits, now = self.limits, self.watermark
-        times = [track.time + limits.gap for track in tracks.current.values()]
+        times = [each.time + gap_of_key(key, self._config) for key, each in tracks.current.items()]
         times = [time if time >= now else now + limits.gap for time in times]
         if self.waiting.by_sensor or (self._behind and tracks.held.by_sensor):
             times.append(now + limits.doubt)
@@ -153,7 +155,7 @@ class WatermarkGate(TableGate):
     def _close_era(self, judged: Judged, later: pa.Table) -> pa.Table:
         """Take in a sensor's last rows before its reset, which the watermark stopped short of."""
         times = microseconds(later)
-        is_own = np.asarray(pc.equal(sensor_ids(later), judged.sensor), bool)
+        is_own = np.asarray(pc.equal(key_sensors(later), judged.sensor), bool)
         is_last = is_own & (times >= self.watermark) & (times < self.watermark + self.limits.reach)
         if len(rows := np.flatnonzero(is_last)):
             last = later.take(rows[np.argsort(times[rows], kind="stable")])
