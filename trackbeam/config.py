@@ -73,6 +73,8 @@ _LIMITS = {
 _RADAR_LIMITS = {
     "position_sigma": RANGE_SIGMA_LIMITS,
     "range_rate_sigma": (1e-9, 1e5),
+    "range_rate_trust": (0, 1),
+    "wander_time": (0, 1e3),
     "cross_sigma": (0, 1e7),
     "time_sigma": (0, 3),
     "tail_share": (0, 0.4),
@@ -89,11 +91,22 @@ _RADAR_LIMITS = {
     "slow_cross_sigma": (0, 1e7),
     "slow_time_sigma": (0, LONGEST_SLOW_TIME_S),
 }
-_SWITCHES = ("smooth", "turns", "posterior", "lean", "register", "fixes", "bearings", "shared_ids")
+_SWITCHES = (
+    "smooth",
+    "turns",
+    "posterior",
+    "lean",
+    "register",
+    "fixes",
+    "bearings",
+    "shared_ids",
+    "form_tracks",
+    "fuse",
+)
 # `to_dict` leaves these out at their defaults, so it equals that of a release that lacked them.
 _LATER_SETTINGS = (
     *("register", "fixes", "bearings", "shared_ids", "max_fix_gap"),
-    *("range_rate_unit", "read", "cat021_edition"),
+    *("range_rate_unit", "read", "cat021_edition", "form_tracks", "fuse"),
 )
 _NO_FLAG = ("columns", "radars", "register", "max_fix_gap")
 DEFAULT_GAP_S = 120.0
@@ -133,6 +146,9 @@ class Radar:
 
     position_sigma: float | None = None  # Of its fixes: metres on each axis.
     range_rate_sigma: float | None = None  # m/s.
+    range_rate_trust: float | None = None  # The share of tracks whose rates fit their ranges.
+    # Seconds. How much of the process noise moves the position itself, as in a tracker's output.
+    wander_time: float | None = None
 
     # The rest of its random error, which calibration learns with the sigmas.
     cross_sigma: float | None = None  # Metres across the beam, which do not shrink with range.
@@ -183,6 +199,8 @@ class Config:
         radars: A `Radar` for each sensor id that has settings of its own.
         lag: Each estimate also uses its track's plots of up to this many seconds later.
         smooth: Each estimate uses all of its track's plots. For recordings only.
+        form_tracks: Plots that have no track id are given one, or are rejected as clutter.
+        fuse: Sensors' tracks are joined by where they are, if they share no identity.
         fuse_by: The column by which several radars' tracks are joined into one for each target.
         register: Whether the radars of a recording have their offsets measured before fusion.
         columns: The header for each role that is not recognised, as in {"range": "RHO"}.
@@ -212,6 +230,8 @@ class Config:
     seed: int = 0
     shards: int | None = None
     lag: float | None = None
+    form_tracks: bool = False
+    fuse: bool = False
     fuse_by: str | None = None
     register: bool = True
     lean: bool = False
@@ -249,10 +269,15 @@ class Config:
         if self.fuse_by in ("", "time", "sensor_id"):
             rule = "must name a column that identifies a target to every radar"
             raise _refusal("fuse_by", rule, self.fuse_by)
-        if self.fuse_by and self.shared_ids:
+        if self.form_tracks and self.shared_ids:
             raise TrackbeamError(
-                "--shared-ids filters all sensors as one track, and --fuse-by joins the tracks "
-                "that each has of its own; give one."
+                "--form-tracks gives each sensor ids of its own, so they cannot be --shared-ids; "
+                "join the sensors' tracks with --fuse."
+            )
+        if self.is_fused and self.shared_ids:
+            raise TrackbeamError(
+                "--shared-ids filters all sensors as one track, and fusion joins the tracks "
+                "that each has of its own; give it or --fuse or --fuse-by, not both."
             )
         if self.shared_ids:
             _shared_site(self)
@@ -275,6 +300,11 @@ class Config:
     def model(self) -> Any:
         """The user's TrackModel, if `with_model` has set one. It is no setting, as it is code."""
         return vars(self).get("_model")
+
+    @property
+    def is_fused(self) -> bool:
+        """Whether the job gives one track for each target as well, by identity or by position."""
+        return self.fuse or bool(self.fuse_by)
 
     @property
     def fix_gap(self) -> float:

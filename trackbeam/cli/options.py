@@ -25,7 +25,7 @@ _GROUP_PANELS = {
 }
 _PANEL_ORDER = [MOST_USED, *_GROUP_PANELS.values(), RESEARCH]
 _PANELS = {
-    **dict.fromkeys(["fixes", "bearings", "shared_ids"], MOST_USED),
+    **dict.fromkeys(["fixes", "bearings", "shared_ids", "form_tracks", "fuse"], MOST_USED),
     **dict.fromkeys(["site", "lag", "smooth", "fuse_by", "lean", "keep"], MOST_USED),
     **dict.fromkeys(["filter", "noise_level", "forgetting", "posterior", "seed"], RESEARCH),
 }
@@ -76,6 +76,8 @@ _FLAGS: dict[str, dict[str, tuple[Any, str | None, str]]] = {
         "smooth": (bool, None, "Use later detections too: more accurate, for archives only."),
         "lag": (float, "SECONDS", "Also use plots up to this much later: more accurate, but late."),
         "fuse_by": (str, "COLUMN", "Join radars' tracks that share this identity, in OUT/fused."),
+        "fuse": (bool, None, "Join sensors' tracks by where they are, in OUT/fused."),
+        "form_tracks": (bool, None, "Give ids to the plots that have none, among clutter."),
         "lean": (bool, None, "Write only identity, time, status, position, velocity and height."),
         "turns": (bool, None, "Also model turns: better on aircraft and boats, but slower."),
         "posterior": (bool, None, "Also write the paper's q(m) and the learnt process noise."),
