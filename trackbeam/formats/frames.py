@@ -28,6 +28,7 @@ from trackbeam.formats.tables.problems import naming
 from trackbeam.formats.tables.time_column import hhmmss_advice
 from trackbeam.formats.tables.vocabulary import headers_called
 from trackbeam.schema.detections import DETECTIONS, KEPT_PREFIX, Reading, is_checked
+from trackbeam.schema.measurements import with_job_marks
 from trackbeam.times.times_of_day import DayClock
 
 _SOURCE = "table"
@@ -69,7 +70,7 @@ def check_table(
         columns = _frame_columns(table)
         arrow = _as_arrow(table) if columns is None else _converted(columns, config)
         if is_checked(arrow):
-            return Reading(arrow)
+            return Reading(with_job_marks(arrow, config))
         arrow, layout = laid_out(arrow, config)
         require_kept(layout, arrow.schema.names, config)
     places = np.arange(first_place, first_place + len(arrow))

@@ -8,11 +8,11 @@ import pyarrow as pa
 
 from trackbeam.arrays import Floats, Mask
 from trackbeam.config import Config
-from trackbeam.formats.tables import cells, derived, lengths, nested
+from trackbeam.formats.tables import cells, derived, kinds, lengths, nested
 from trackbeam.formats.tables.empty import find_rivals, is_empty_column
 from trackbeam.formats.tables.headers import end_header, find_layout, listed
 from trackbeam.formats.tables.kept import unencoded
-from trackbeam.formats.tables.layout import POLAR, SHIP_ROLES, Column, Layout
+from trackbeam.formats.tables.layout import GLOBE, PLANE, POLAR, SHIP_ROLES, Column, Layout
 from trackbeam.formats.tables.marks import read_marks
 from trackbeam.formats.tables.problems import InputError, naming
 from trackbeam.formats.tables.row_check import NO_TRACK_ID, NUMBER_ROLES, RowCheck
@@ -27,6 +27,7 @@ from trackbeam.schema.detections import (
     Reading,
     source_column,
 )
+from trackbeam.schema.measurements import with_job_marks
 from trackbeam.times.times_of_day import DayClock
 from trackbeam.tracking.received import RECEIVED, digests
 
@@ -89,7 +90,7 @@ def check_rows(
     cut: Mapping[str, Mask] | None = None,
 ) -> Reading:
     """`normalise` for a known layout, a file's decimal marks, and a `Piece.cut`."""
-    if not layout.position:
+    if not layout.ways:
         table, layout = _with_empty_position(table, layout)
     rows, size = RowCheck(table, layout, config, source, decimals or {}), len(table)
     for header, too_long in (cut or {}).items():
@@ -100,15 +101,20 @@ def check_rows(
     sensors = derived.sensor_ids(rows)
     track_ids = rows.ids("track_id")
     time = rows.times(sensors, clock)
-    measured, from_elevation = derived.measurements(rows, sensors)
-    numbers = {f"{role}_{NUMBER_ROLES[role][0]}": nan_as_null(measured[role]) for role in measured}
-    marks = read_marks(rows, measured.get("height"), from_elevation)
-    if marks is not None and (bare := marks & int(Mark.NO_DETECTION) != 0).any():
-        for role in {*layout.position, "sensor_x", "sensor_y"} & layout.roles.keys():
-            rows.excuse(bare, role)  # A bare end of track needs no position.
-        for role in POLAR:
-            absent = np.isnan(measured[role]) & ~bare
-            numbers[f"{role}_{NUMBER_ROLES[role][0]}"] = pa.array(measured[role], mask=absent)
+    measured = derived.measurements(rows, sensors)
+    received, marks, bare = _received(rows, measured), read_marks(rows, measured), None
+    if marks is not None:
+        derived.keep_to_kinds(rows, measured.numbers, marks)
+        if (bare := marks & int(Mark.NO_DETECTION) != 0).any():
+            for role in {*layout.position_roles, "sensor_x", "sensor_y"} & layout.roles.keys():
+                rows.excuse(bare, role)  # A bare end of track needs no position.
+    rows.notices += kinds.other_kinds_notices(rows, bare)
+    numbers = {
+        f"{role}_{NUMBER_ROLES[role][0]}": pa.array(values)
+        if role in POLAR
+        else nan_as_null(values)
+        for role, values in measured.numbers.items()
+    }
     if track_ids.null_count:
         rows.blame(cells.mask(track_ids.is_null()), layout.roles["track_id"].name, NO_TRACK_ID)
     columns = {
@@ -129,7 +135,7 @@ def check_rows(
         columns[SHIP_ROLES[role]] = nan_as_null(rows.numbers(role))
     if marks is not None:
         columns[MARKS] = pa.array(marks)
-    if (received := _received(rows, measured, from_elevation)) is not None:
+    if received is not None:
         columns[RECEIVED] = nan_as_null(received)
     kept = {header: unencoded(table[header]) for header in layout.kept.values()}
     for header, too_long in lengths.long_kept(kept).items():
@@ -140,6 +146,7 @@ def check_rows(
         )
     rows.refuse_several_values()
     checked = pa.Table.from_arrays(list(columns.values()), list(columns))
+    checked = with_job_marks(checked, config)
     tables = rows.sort_out(checked) if rows.faults else (checked, NO_REJECTED)
     return Reading(*tables, notices=tuple(rows.notices))
 
@@ -149,21 +156,23 @@ def _with_empty_position(table: pa.Table, layout: Layout) -> tuple[pa.Table, Lay
     empty = {role: Column(f"(no {role})", NUMBER_ROLES[role][0]) for role in POLAR}
     for column in empty.values():
         table = table.append_column(column.name, pa.nulls(len(table), pa.float64()))
-    return table, dataclasses.replace(layout, roles={**layout.roles, **empty})
+    return table, dataclasses.replace(layout, roles={**layout.roles, **empty}, ways=(POLAR,))
 
 
-def _received(
-    rows: RowCheck, measured: Mapping[str, Floats], from_elevation: Mask | None
-) -> Floats | None:
+def _received(rows: RowCheck, measured: derived.Measured) -> Floats | None:
     """A digest of what each row says, if its position or height depends on the site. Else NaN."""
-    roles, position = rows.layout.roles, rows.layout.position
-    found, others = None, [measured.get(role) for role in _AS_GIVEN]
-    if position != POLAR:
-        found = digests(*map(rows.numbers, position), measured.get("height"), *others)
-    elif from_elevation is not None and from_elevation.any():
-        elevations = rows.extra_numbers("elevation", roles["elevation"])[0]
-        of_all = digests(*map(rows.numbers, position), elevations, *others)
-        found = np.where(from_elevation, of_all, np.nan)
+    roles, numbers = rows.layout.roles, measured.numbers
+    found, others = None, [numbers.get(role) for role in _AS_GIVEN]
+    for way, own in measured.ways.items():
+        if way in (PLANE, GLOBE):
+            of_all = digests(*map(rows.numbers, way), numbers.get("height"), *others)
+        elif way == POLAR and measured.from_elevation is not None and measured.from_elevation.any():
+            elevations = rows.extra_numbers("elevation", roles["elevation"])[0]
+            of_all = digests(*map(rows.numbers, way), elevations, *others)
+            own = measured.from_elevation
+        else:
+            continue
+        found = np.where(own, of_all, np.nan if found is None else found)
     if "received" in roles:  # `replay` has worked the position out, and says what it read.
         sent = rows.read("received", cells.read_numbers)[0]
         found = sent if found is None else np.where(np.isnan(sent), found, sent)

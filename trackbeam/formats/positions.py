@@ -1,7 +1,7 @@
 """Positions in other terms as a radar would have measured them: the inverse of `geometry`."""
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -34,6 +34,41 @@ def east_north(
     diameter = 2 * np.sqrt((EARTH_RADIUS_M + height) * (EARTH_RADIUS_M + site_height))
     horizontal = diameter * np.sin(arc / (2 * EARTH_RADIUS_M))
     return horizontal * np.sin(np.radians(bearing)), horizontal * np.cos(np.radians(bearing))
+
+
+def is_no_fix(latitude: Floats, longitude: Floats) -> Mask:
+    """Whether degrees are what a receiver sends when it has no fix, with no site to go by.
+
+    A real track may follow the equator or the date line, or cross a pole, so those are positions.
+    """
+    # They may have been given in another unit, and so be rounded.
+    latitude, longitude = np.round(latitude, 7), np.round(longitude, 7)
+    is_on_earth = (np.abs(latitude) <= 90) & (longitude >= -180) & (longitude <= 360)
+    is_twice_the_same = (latitude == longitude) & np.isin(latitude, (0, -1))
+    return np.asarray(~is_on_earth | np.isin(longitude, _NO_LONGITUDE) | is_twice_the_same)
+
+
+class Placed(NamedTuple):
+    """Degrees as checked detections hold them, with NaN for what a row does not have."""
+
+    x_m: Floats  # In the plane of the row's site.
+    y_m: Floats
+    latitude_deg: Floats  # Only where it has no site.
+    longitude_deg: Floats
+    is_on_earth: Mask  # It has no site.
+    is_no_position: Mask  # It has a placeholder, or NaN.
+
+
+def place_degrees(sites: Floats, latitude: Floats, longitude: Floats, height_m: Floats) -> Placed:
+    """Puts each row in its site's plane, or leaves it on the Earth. `sites` has shape (3, n)."""
+    is_on_earth = np.isnan(sites[0])
+    x = y = np.full(len(latitude), np.nan)
+    if not is_on_earth.all():
+        x, y = east_north(sites, latitude, longitude, height_m)
+    is_fix = is_on_earth & ~is_no_fix(latitude, longitude)
+    longitude = np.where(longitude > 180, longitude - 360, longitude)
+    degrees = np.where(is_fix, latitude, np.nan), np.where(is_fix, longitude, np.nan)
+    return Placed(x, y, *degrees, is_on_earth, ~is_fix & np.isnan(x))
 
 
 def _is_placeholder(sites: Floats, latitude: Floats, longitude: Floats, arc_m: Floats) -> Mask:

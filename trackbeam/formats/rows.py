@@ -22,7 +22,7 @@ from trackbeam.formats.normalise import check_rows
 from trackbeam.formats.tables import cells, headers, nested
 from trackbeam.formats.tables.empty import find_rivals, has_empty_value, is_empty_value
 from trackbeam.formats.tables.kept import with_kept_types
-from trackbeam.formats.tables.layout import NO_COLUMN, POSITIONS, Layout
+from trackbeam.formats.tables.layout import NO_COLUMN, Layout
 from trackbeam.formats.tables.lengths import cut_values
 from trackbeam.formats.tables.objects import (
     Objects,
@@ -34,6 +34,7 @@ from trackbeam.formats.tables.objects import (
     values_called,
 )
 from trackbeam.formats.tables.pieces import Broken, rejected_whole
+from trackbeam.formats.tables.position_columns import NO_RANGE, are_plainly_bearings
 from trackbeam.formats.tables.problems import InputError
 from trackbeam.formats.tables.row_check import TOO_LONG
 from trackbeam.formats.tables.vocabulary import headers_called, headers_for
@@ -56,6 +57,9 @@ _NULLABLE_ROLES = {
     "end_of_track",
     "received",
     "address",
+    "position_sigma",
+    "range_rate",
+    "range_rate_sigma",
 }
 
 
@@ -119,7 +123,8 @@ class _Group:
     def admits(self, other: Layout) -> bool:
         own = self.layout
         return (
-            own.spare_heights == other.spare_heights
+            (own.ways, own.is_replayed) == (other.ways, other.is_replayed)
+            and own.spare_heights == other.spare_heights
             and own.unused_heights == other.unused_heights
             and all(
                 own.roles.get(role) == other.roles.get(role)
@@ -223,6 +228,11 @@ def _group(
             except InputError as error:
                 refused |= dict.fromkeys(indices, f"The row {error}")
                 continue
+            if layout.implies_bearings and not (
+                ignored is None and are_plainly_bearings(layout.roles)
+            ):
+                refused |= dict.fromkeys(indices, f"The row {NO_RANGE}")
+                continue
             if layout.kept:  # Kept values are looked up in each row.
                 layout = dataclasses.replace(layout, kept={})
             if group := next((group for group in groups if group.admits(layout)), None):
@@ -275,7 +285,7 @@ def _with_absent(
             names.append(name)
     # With no track id, a row that is otherwise a detection is `no_track_id`, not `invalid`.
     if not (has_id or headers_for("track_id", set(names) - ignored)):
-        is_placed = any(headers_for(first, names) for first, _ in POSITIONS)
+        is_placed = any(headers_for(role, names) for role in ("range", "x", "latitude", "bearing"))
         names += ["track_id"] * bool(expected or is_placed)
     return names
 

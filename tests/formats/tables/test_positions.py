@@ -66,9 +66,9 @@ def test_each_radar_has_its_own_site():
     content = placed(sensor_id=["a", "b", "c", "a"], latitude=[1, 1, 1, 91], longitude=[180] * 4)
     radars = {"a": {"site": (1, 179, 0)}, "b": {"site": (1, -179, 0)}}
     reading = read(stored(content), radars=radars)
-    assert column(reading, "azimuth_deg") == pytest.approx([90, 270], abs=0.01)
-    no_site, outside = reading.rejected["message"].to_pylist()
-    assert "its radar has no site" in no_site
+    assert column(reading, "azimuth_deg") == pytest.approx([90, 270, np.nan], abs=0.01, nan_ok=True)
+    assert column(reading, "latitude_deg") == [None, None, 1]  # A sensor with no site gives fixes.
+    (outside,) = reading.rejected["message"].to_pylist()
     assert "outside -90 to 90" in outside
 
 
@@ -89,7 +89,6 @@ def test_a_title_with_the_sites_position_is_not_the_header():
 @pytest.mark.parametrize(
     ("content", "settings", "message"),
     [
-        (placed(lat=[1], lon=[1]), {}, "add --site LAT,LON,HEIGHT_M"),
         (placed(x=[1], y=[1]), {}, "unit of column 'x': add --range-unit"),
         (placed(e=[1], n=[1]), {}, "may also be named as x and y"),
         (placed(e=[1]), {"columns": {"x": "e"}}, "add --column y=HEADER"),

@@ -5,6 +5,7 @@ from a latitude and longitude. A height may come from any of several columns.
 """
 
 import re
+from dataclasses import dataclass
 
 import numpy as np
 import pyarrow as pa
@@ -13,13 +14,14 @@ import pyarrow.compute as pc
 from trackbeam.arrays import Floats, Mask
 from trackbeam.errors import Warned
 from trackbeam.formats import positions
-from trackbeam.formats.tables import cells
-from trackbeam.formats.tables.layout import NO_COLUMN, Column
+from trackbeam.formats.tables import cells, kinds
+from trackbeam.formats.tables.layout import BEARING, GLOBE, NO_COLUMN, PLANE, POLAR, Column, Way
 from trackbeam.formats.tables.row_check import RowCheck
-from trackbeam.formats.tables.vocabulary import FLIGHT_LEVELS, is_among
+from trackbeam.formats.tables.vocabulary import FLIGHT_LEVELS, is_among, split_unit
+from trackbeam.schema.detections import Mark
 from trackbeam.schema.sigmas import given_sigmas, sites_of
 
-_NO_SITE = "cannot be placed, as its radar has no site; add --site LAT,LON,HEIGHT_M"
+_ADDITIONS = ("position_sigma", "range_rate", "range_rate_sigma")
 _NO_POSITION = "stands for no position"
 _NO_FIX = "with the row's latitude stands for no position"
 
@@ -83,46 +85,101 @@ def addresses(rows: RowCheck) -> pa.Array | None:
     return pc.struct_field(pc.extract_regex(text, "^(?:0X)?(?P<digits>[0-9A-F]{6})$"), "digits")
 
 
-def measurements(rows: RowCheck, sensors: pa.Array | None) -> tuple[dict[str, Floats], Mask | None]:
-    """The numbers of checked detections, by role, with NaN where there is none.
+@dataclass
+class Measured:
+    """What a table's rows measured."""
 
-    Also gives the rows whose height comes from an elevation, if any was read.
-    """
-    roles = rows.layout.roles
-    pair = [
-        role for role in ("range", "azimuth", "x", "y", "latitude", "longitude") if role in roles
-    ]
-    first, second = map(rows.numbers, pair)
+    numbers: dict[str, Floats]  # Those of checked detections, by role, with NaN for none.
+    ways: kinds.Ways
+    from_elevation: Mask | None  # The rows whose height comes from an elevation, if any was read.
+    on_earth: Mask | None = None  # The fixes that have no site, if it has degrees.
+
+
+def measurements(rows: RowCheck, sensors: pa.Array | None) -> Measured:
+    roles, ways = rows.layout.roles, kinds.rows_by_way(rows)
+    given = {role: rows.numbers(role) for role in rows.layout.position_roles}
+    size = len(rows.table)
+    range_m, azimuth = (given[role] if role in given else np.full(size, np.nan) for role in POLAR)
+    if len(ways) > 1:
+        is_plot, is_bearing = (ways.get(way, np.False_) for way in (POLAR, BEARING))
+        range_m = np.where(is_plot, range_m, np.nan)
+        azimuth = np.where(is_plot | is_bearing, azimuth, np.nan)
     with np.errstate(all="ignore"):  # Rows that will be rejected hold anything.
         height, from_elevation = _heights(
-            rows, (first, second) if "range" in roles else None, sensors
+            rows, (range_m, azimuth) if POLAR in ways else None, sensors
         )
+    numbers = {"range": range_m, "azimuth": azimuth} | (
+        {} if height is None else {"height": height}
+    )
     others = ("sensor_x", "sensor_y", "range_sigma", "azimuth_sigma")
-    numbers = {} if height is None else {"height": height}
     numbers |= {role: rows.numbers(role) for role in others if role in roles}
-    if "range" not in roles:
-        with np.errstate(all="ignore"):
-            first, second = _as_polar(rows, first, second, numbers, sensors)
-    elif len(second) and not -360 <= second.min() <= second.max() <= 360:
-        rows.blame(positions.is_filler(second), roles["azimuth"].name, _NO_POSITION)
+    numbers |= {role: _addition(rows, role) for role in _ADDITIONS if role in roles}
+    measured = Measured(numbers, ways, from_elevation)
+    if "azimuth" in given and len(azimuth) and not -360 <= azimuth.min() <= azimuth.max() <= 360:
+        rows.blame(positions.is_filler(azimuth), roles["azimuth"].name, _NO_POSITION)
+    with np.errstate(all="ignore"):
+        for way in (way for way in (PLANE, GLOBE) if way in ways):
+            _place(rows, way, measured, sensors)
+    kinds.confine_faults(rows, ways)
     _warn_of_own_sigmas(rows, numbers, sensors)
-    return {"range": first, "azimuth": second, **numbers}, from_elevation
+    return measured
 
 
-def _as_polar(
-    rows: RowCheck, x: Floats, y: Floats, numbers: dict[str, Floats], sensors: pa.Array | None
-) -> tuple[Floats, Floats]:
-    sites = sites_of(sensors, len(rows.table), rows.config)
-    height = numbers.get("height", np.full(len(x), np.nan))
-    if column := rows.layout.roles.get("latitude"):
-        rows.blame(np.isnan(sites[0]), column.name, _NO_SITE)
-        is_given = ~np.isnan(x + y)
-        x, y = positions.east_north(sites, x, y, height)
-        rows.blame(is_given & np.isnan(x), rows.layout.roles["longitude"].name, _NO_FIX)
+def _place(rows: RowCheck, way: Way, measured: Measured, sensors: pa.Array | None) -> None:
+    """Works out the range and azimuth of the rows that take this way, or keeps their degrees."""
+    numbers, own = measured.numbers, measured.ways[way]
+    sites = sites_of(sensors, len(own), rows.config)
+    height = numbers.get("height", np.full(len(own), np.nan))
+    (x, y), (first, second) = map(rows.numbers, way), (rows.layout.roles[r].name for r in way)
+    is_fix = own & rows.config.fixes
+    if way == PLANE:
+        rows.blame(positions.is_filler(x, y), first, _NO_POSITION)
     else:
-        rows.blame(positions.is_filler(x, y), rows.layout.roles["x"].name, _NO_POSITION)
-    x, y = x - numbers.get("sensor_x", 0.0), y - numbers.get("sensor_y", 0.0)
-    return positions.slant_polar(x, y, height - sites[2])
+        placed = positions.place_degrees(sites, x, y, height)
+        rows.blame(placed.is_no_position & ~np.isnan(x + y), second, _NO_FIX)
+        measured.on_earth = on_earth = own & placed.is_on_earth
+        if on_earth.any():
+            numbers["latitude"] = np.where(own, placed.latitude_deg, np.nan)
+            numbers["longitude"] = np.where(own, placed.longitude_deg, np.nan)
+        x, y, is_fix = placed.x_m, placed.y_m, is_fix | on_earth
+    if "sensor_x" in numbers:  # It is nothing to a fix where another sensor of the table is.
+        x = np.where(is_fix, x, x - numbers["sensor_x"])
+        y = np.where(is_fix, y, y - numbers["sensor_y"])
+    polar = positions.slant_polar(x, y, height - sites[2])
+    for role, values in zip(POLAR, polar, strict=True):
+        numbers[role] = np.where(own, values, numbers[role])
+
+
+def _addition(rows: RowCheck, role: str) -> Floats:
+    """A range rate or a sigma. A bad value rejects its row only if --column named the column."""
+    column = rows.layout.roles[role]
+    if not column.is_extra:
+        return rows.numbers(role)
+    values, bad = rows.extra_numbers(role, column)
+    if role == "position_sigma" and not split_unit(role, column.name)[1]:
+        # AIS's `accuracy` is no length but a flag: 1 for better than 10 m, and otherwise 0.
+        values = np.where(values == 1, np.nan, values)
+    if bad.any():
+        rows.notices.append(
+            f"Column {column.name!r} has values that cannot be read as a {role.replace('_', ' ')} "
+            f"in {column.unit}, so their rows go without; --column {role}={NO_COLUMN} ignores it."
+        )
+    return values
+
+
+def keep_to_kinds(rows: RowCheck, numbers: dict[str, Floats], marks: np.ndarray) -> None:
+    """Clears the numbers that mean nothing to a row of its kind, and any complaint about them."""
+    if not (marks & int(Mark.FIX | Mark.BEARING)).any() and "position_sigma" not in numbers:
+        return
+    is_fix, is_bearing = (marks & int(mark) != 0 for mark in (Mark.FIX, Mark.BEARING))
+    lacking = {
+        "position_sigma": ~is_fix,
+        **dict.fromkeys(("sensor_x", "sensor_y", "azimuth_sigma"), is_fix),
+        **dict.fromkeys(("range_sigma", "range_rate", "range_rate_sigma"), is_fix | is_bearing),
+    }
+    for role in (role for role in lacking if role in numbers):
+        numbers[role] = np.where(lacking[role], np.nan, numbers[role])
+        rows.excuse(lacking[role], role, of_everything=True)
 
 
 def _heights(

@@ -17,7 +17,7 @@ import pyarrow.compute as pc
 from trackbeam.config import Config
 from trackbeam.formats.tables import cells
 from trackbeam.formats.tables.headers import MAX_COLUMNS, unrepeated
-from trackbeam.formats.tables.layout import OPTIONAL_ROLES, POSITIONS, Asked
+from trackbeam.formats.tables.layout import OPTIONAL_ROLES, POSITIONS, Asked, Way
 from trackbeam.formats.tables.vocabulary import headers_called, headers_for, ranked_headers
 
 # One way to get a value, such as a position from x and y. It has, for each role that it needs, the
@@ -70,8 +70,11 @@ def _rivals(names: tuple[str, ...], asked: Asked) -> Rivals:
     taken = {name for wanted in chosen.values() for name in headers_called(wanted, names)}
     free = [name for name in unrepeated(names) if name not in taken]
     positions = [pair for pair in POSITIONS if chosen.keys() & pair] or list(POSITIONS)
+    measurements: list[Sequence[Way]] = [positions]
+    if asked.fixes or asked.bearings:  # Each row takes its own way, so ways are no rivals.
+        measurements = [[(role,)] for pair in POSITIONS for role in pair]
     contests, leaders = [], []
-    for options in ([("track_id",)], [("time",)], positions, [("sensor_id",), ("sac", "sic")]):
+    for options in ([("track_id",)], [("time",)], *measurements, [("sensor_id",), ("sac", "sic")]):
         ranked = [[ranked_headers(r, free) for r in roles if r not in chosen] for roles in options]
         whole = [way for way in ranked if way and all(way)]
         ways = tuple(tuple(tuple(itertools.chain(*groups)) for groups in way) for way in whole)

@@ -11,20 +11,23 @@ from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 
 from trackbeam.config import CHOICES, Config
-from trackbeam.formats.tables import tshark, vocabulary
+from trackbeam.formats.tables import position_columns, tshark, vocabulary
 from trackbeam.formats.tables.height_columns import extra_heights
 from trackbeam.formats.tables.layout import (
+    BEARING,
     GLOBE,
     MARKS_HEADER,
     NO_COLUMN,
     PLANE,
     POLAR,
-    POSITIONS,
     SHIP_ROLES,
     Asked,
     Column,
     Layout,
+    Way,
 )
+from trackbeam.formats.tables.measurement_columns import AS_A_SPEED, extra_measurements
+from trackbeam.formats.tables.position_columns import claims
 from trackbeam.formats.tables.problems import InputError
 from trackbeam.formats.tables.vocabulary import (
     STEMS,
@@ -38,12 +41,12 @@ from trackbeam.schema.detections import SHIP_POSITION
 from trackbeam.tracking.received import RECEIVED
 
 MAX_COLUMNS = 10_000
-REQUIRED_ROLES = ("track_id", "time", *POLAR)  # Another of POSITIONS may stand for the last two.
+REQUIRED_ROLES = ("track_id", "time", *POLAR)  # Another way may stand for the last two.
 _POSITION_ROLES = (*POLAR, *PLANE, *GLOBE)
 _ROLES_OF_AN_END = ("track_id", "time", "date", "sensor_id", "sac", "sic")  # Which track, and when.
 # The roles that the unit flags are meant for, so a header that contradicts a flag is an error.
 # Other roles, such as a sigma, only borrow the flag's unit if their header states none.
-_MAIN_ROLES = {"time", *POLAR, *PLANE, "height"}
+_MAIN_ROLES = {"time", *POLAR, *PLANE, "height", "range_rate"}
 
 
 def find_layout(
@@ -73,14 +76,8 @@ def _layout(
     if len(names) > MAX_COLUMNS:
         raise InputError(f"has {len(names):,} columns; the limit is {MAX_COLUMNS:,}.")
     chosen = dict(asked.columns)
-    headers = _choose_headers(names, chosen, ignored, are_ends)
-    if "latitude" in headers and not asked.has_site:
-        raise InputError(
-            f"has positions as latitude and longitude ({headers['latitude']!r} and "
-            f"{headers['longitude']!r}), which need the radar's own: add --site LAT,LON,HEIGHT_M. "
-            "If it also has ranges and azimuths, add --column range=HEADER --column azimuth=HEADER "
-            "instead."
-        )
+    is_replayed = position_columns.is_replayed(names, chosen)
+    ways, headers = _choose_headers(names, asked, ignored, are_ends, is_replayed)
     roles = {role: Column(name, _unit(role, name, asked)) for role, name in headers.items()}
     free = [name for name in unrepeated(names) if name not in ignored]
     roles |= _extra_columns(roles, free, chosen)
@@ -95,23 +92,27 @@ def _layout(
         roles["received"] = Column(RECEIVED)
     if set(SHIP_POSITION) <= set(free):
         roles |= {role: Column(name, "deg") for role, name in SHIP_ROLES.items()}
-    return Layout(roles, _kept(asked.keep, names), _notices(roles, chosen), spares, unused)
-
-
-def position_roles(names: Sequence[str], chosen: Mapping[str, str]) -> tuple[str, str]:
-    """Which of POSITIONS a table gives: the one that is named, else the first that is whole."""
-    named = [pair for pair in POSITIONS if any(chosen.get(r, NO_COLUMN) != NO_COLUMN for r in pair)]
-    if len(named) > 1:
-        kinds = " and as ".join(" and ".join(pair) for pair in named)
-        raise InputError(f"cannot have its positions both as {kinds}, as --column names them.")
-    if named:
-        return named[0]
-    claims = {
-        role: role not in chosen and bool(headers_for(role, names)) for role in _POSITION_ROLES
-    }
-    whole = next((pair for pair in POSITIONS if all(claims[role] for role in pair)), POLAR)
-    # Beside a range or an azimuth, a latitude may well be that of the radar's own ship.
-    return POLAR if whole == GLOBE and any(claims[role] for role in POLAR) else whole
+    measurements, notices = extra_measurements(roles, ways, free, asked, is_replayed)
+    roles |= measurements
+    kept = _kept(asked.keep, names)
+    implies_bearings = ways == (BEARING,) and not asked.bearings and "range" not in chosen
+    if implies_bearings:
+        taken = {column.name for column in (*roles.values(), *spares)} | {*kept.values()}
+        notice = position_columns.bearings_notice(roles, [n for n in free if n not in taken])
+        if notice is None:
+            raise _lacking(["range"], names)
+        notices.append(notice)
+    return Layout(
+        roles,
+        ways,
+        kept,
+        (*_notices(roles, ways, asked, is_replayed), *notices),
+        spares,
+        unused,
+        is_replayed,
+        implies_bearings,
+        any(all(headers_for(role, free) for role in pair) for pair in (PLANE, GLOBE)),
+    )
 
 
 def count_required_roles(names: Sequence[str], config: Config) -> int:
@@ -131,9 +132,12 @@ def count_required_roles(names: Sequence[str], config: Config) -> int:
 
 
 def _choose_headers(
-    names: Sequence[str], chosen: Mapping[str, str], ignored: frozenset[str], are_ends: bool
-) -> dict[str, str]:
-    """The header of each role that is not extra, so that a bad value in it rejects the row."""
+    names: Sequence[str], asked: Asked, ignored: frozenset[str], are_ends: bool, is_replayed: bool
+) -> tuple[tuple[Way, ...], dict[str, str]]:
+    """The ways, and the header of each role in which a bad value rejects the row."""
+    chosen = dict(asked.columns)
+    if is_replayed:  # Kept columns come along, and must not be taken for the measurement.
+        chosen |= {role: name for role, name in position_columns.REPLAYED.items() if name in names}
     headers: dict[str, str] = {}
     for role in (role for role in STEMS if role in chosen):
         found = headers_called(chosen[role], names)
@@ -146,26 +150,33 @@ def _choose_headers(
             )
         _assign(headers, role, found)
     free = [name for name in names if name not in ignored and name not in headers.values()]
-    required: tuple[str, ...] = ("track_id", "time", *position_roles(free, chosen))
-    if are_ends and not any(role in headers or headers_for(role, free) for role in _POSITION_ROLES):
-        required = required[:2]
+    ways: tuple[Way, ...]
+    if is_replayed:
+        ways = (POLAR, GLOBE, BEARING) if set(GLOBE) <= set(headers) else (POLAR, BEARING)
+    elif are_ends and not any(r in headers or claims(r, free, True) for r in _POSITION_ROLES):
+        ways = ()
+    else:
+        ways = position_columns.find_ways(free, asked)
+    required = ("track_id", "time", *dict.fromkeys(role for way in ways for role in way))
     optional = ("date", "height", "sensor_id", "sensor_x", "sensor_y")
     for role in (*required, *optional, "range_sigma", "azimuth_sigma"):
-        found = [] if role in chosen else headers_for(role, free)
+        found = [] if role in chosen else claims(role, free, BEARING in ways and not is_replayed)
         if role != "height" or ("elevation" not in headers and are_plain_heights(found)):
             _assign(headers, role, found)
     if missing := [role for role in required if role not in headers]:
-        flags = " ".join(f"--column {role}=HEADER" for role in missing)
-        advice = f"add {flags}."
-        if set(POLAR) <= set(missing):
-            advice += " Positions may also be named as x and y, or as latitude and longitude."
-        if tshark.is_export(names):
-            advice = f"{tshark.ADVICE}. To read it as a table all the same, add {flags}."
-        raise InputError(f"has no {' or '.join(missing)} column among {listed(names)}: {advice}")
+        raise _lacking(missing, names)
     if ("sensor_x" in headers) != ("sensor_y" in headers):
         role = "sensor_x" if "sensor_y" in headers else "sensor_y"
         raise InputError(f"has half of a sensor position: add --column {role}=HEADER.")
-    return headers
+    return ways, headers
+
+
+def _lacking(roles: Sequence[str], names: Sequence[str]) -> InputError:
+    flags = " ".join(f"--column {role}=HEADER" for role in roles)
+    advice = f"add {flags}.{position_columns.missing_advice(roles)}"
+    if tshark.is_export(names):
+        advice = f"{tshark.ADVICE}. To read it as a table all the same, add {flags}."
+    return InputError(f"has no {' or '.join(roles)} column among {listed(names)}: {advice}")
 
 
 def are_plain_heights(names: Sequence[str]) -> bool:
@@ -188,6 +199,8 @@ def _unit(role: str, name: str, asked: Asked) -> str | None:
         return None
     stated, given = stated_unit(role, name), getattr(asked, setting)
     flag = "--" + setting.replace("_", "-")
+    if stated == vocabulary.FREQUENCY:
+        raise InputError(f"has a frequency in column {name!r}, not a speed: {AS_A_SPEED}.")
     if stated and given and stated != given and role in _MAIN_ROLES:
         raise InputError(
             f"says that column {name!r} is in {stated}, but {flag} says {given}: leave that out, "
@@ -228,7 +241,10 @@ def _kept(keep: Sequence[str], names: Sequence[str]) -> dict[str, str]:
     return {name: headers[0] for name, headers in found.items() if headers}
 
 
-def _notices(roles: Mapping[str, Column], chosen: Mapping[str, str]) -> tuple[str, ...]:
+def _notices(
+    roles: Mapping[str, Column], ways: Sequence[Way], asked: Asked, is_replayed: bool
+) -> tuple[str, ...]:
+    chosen = dict(asked.columns)
     notices = [
         f"Column {column.name!r} states no unit, so it is read in {column.unit}."
         for role, column in roles.items()
@@ -240,11 +256,12 @@ def _notices(roles: Mapping[str, Column], chosen: Mapping[str, str]) -> tuple[st
             f"Tracks are told apart by column {found['track_id']!r}; "
             "--column track_id=HEADER names another."
         )
-    for first, second in (pair for pair in (PLANE, GLOBE) if set(pair) <= set(found)):
-        notices.append(
-            f"With no range and azimuth, positions are read from columns {found[first]!r} and "
-            f"{found[second]!r}."
-        )
+    for way in (way for way in ways if way in (PLANE, GLOBE) and not is_replayed):
+        columns = "columns " + " and ".join(repr(roles[role].name) for role in way)
+        if asked.fixes and POLAR in ways:
+            notices.append(f"A row with a position in {columns} is a fix, even if it has a range.")
+        elif not asked.fixes and set(way) <= set(found):
+            notices.append(f"With no range and azimuth, positions are read from {columns}.")
     return tuple(notices)
 
 

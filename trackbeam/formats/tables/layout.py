@@ -8,7 +8,9 @@ from trackbeam.config import Config
 from trackbeam.formats.tables.vocabulary import UNIT_SETTINGS, stated_unit
 from trackbeam.schema.detections import SHIP_POSITION
 
+Way = tuple[str, ...]  # The roles that together give a row's measurement.
 POLAR, PLANE, GLOBE = POSITIONS = (("range", "azimuth"), ("x", "y"), ("latitude", "longitude"))
+BEARING = ("azimuth",)
 ID_ROLES = ("track_id", "sensor_id")
 # A table can do without these, and an empty one must not demand a unit or a choice.
 OPTIONAL_ROLES = ("height", "sensor_x", "sensor_y", "range_sigma", "azimuth_sigma")
@@ -31,16 +33,19 @@ class Layout:
     """The columns that matter, out of all that a table has."""
 
     roles: Mapping[str, Column]
+    ways: tuple[Way, ...]  # The best first. A table of nothing but ends of tracks may have none.
     kept: Mapping[str, str]  # A name in Config.keep -> its header, for those that are there.
     notices: tuple[str, ...] = ()
     spare_heights: tuple[Column, ...] = ()  # Tried in turn for rows that still have no height.
     # Headers that look like heights but are not used, each with a notice for when no row has one.
     unused_heights: Mapping[str, str] = field(default_factory=dict)
+    is_replayed: bool = False  # Its marks say which way each row takes.
+    implies_bearings: bool = False  # Only the lack of a range column says that it has bearings.
+    has_spare_positions: bool = False  # Beside its ranges and azimuths, and not used.
 
     @property
-    def position(self) -> tuple[str, ...]:
-        """Which of POSITIONS it has. A table of nothing but ends of tracks may have none."""
-        return next((pair for pair in POSITIONS if pair[0] in self.roles), ())
+    def position_roles(self) -> list[str]:
+        return list(dict.fromkeys(role for way in self.ways for role in way))
 
     @property
     def ids(self) -> list[str]:
@@ -62,16 +67,29 @@ class Asked(NamedTuple):
 
     columns: tuple[tuple[str, str], ...]
     keep: tuple[str, ...]
-    has_site: bool
+    has_one_site: bool  # Which serves every sensor.
+    fixes: bool
+    bearings: bool
     time_unit: str | None
     range_unit: str | None
     height_unit: str | None
     azimuth_unit: str | None
+    range_rate_unit: str | None
 
     @classmethod
     def by(cls, config: Config) -> "Asked":
-        units = config.time_unit, config.range_unit, config.height_unit, config.azimuth_unit
-        return cls(tuple(config.columns.items()), tuple(config.keep), config.has_site, *units)
+        return cls(
+            tuple(config.columns.items()),
+            tuple(config.keep),
+            config.site is not None,
+            config.fixes,
+            config.bearings,
+            config.time_unit,
+            config.range_unit,
+            config.height_unit,
+            config.azimuth_unit,
+            config.range_rate_unit,
+        )
 
     def unit(self, role: str, name: str) -> str | None:
         return stated_unit(role, name) or getattr(self, UNIT_SETTINGS[role])

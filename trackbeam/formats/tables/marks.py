@@ -1,13 +1,14 @@
 """What a table says of each row besides its position, such as that it ends its track."""
 
 import numpy as np
-import pyarrow as pa
 from numpy.typing import NDArray
 
 from trackbeam.arrays import Floats, Mask
 from trackbeam.errors import Warned
 from trackbeam.formats.tables import cells
-from trackbeam.formats.tables.layout import NO_COLUMN
+from trackbeam.formats.tables.derived import Measured
+from trackbeam.formats.tables.kinds import are_empty
+from trackbeam.formats.tables.layout import BEARING, GLOBE, NO_COLUMN, PLANE, POLAR
 from trackbeam.formats.tables.row_check import RowCheck
 from trackbeam.formats.tables.vocabulary import FLIGHT_LEVELS, PRESSURE_ALTITUDES, is_among
 from trackbeam.schema.detections import MARK_TYPE, Mark
@@ -17,23 +18,27 @@ _FLAGS = {
     "new_track": (Mark.STARTS_TRACK, "start no new track"),
     "end_of_track": (Mark.ENDS_TRACK, "end no track"),
 }
+# What these say depends on the job that reads a row, and not on the one that sent it.
+_OF_KINDS = (
+    Mark.PLACED | Mark.FIX | Mark.ON_EARTH | Mark.BEARING | Mark.AMONG_BEARINGS | Mark.SHARED_ID
+)
 
 
-def read_marks(
-    rows: RowCheck, heights: Floats | None, from_elevation: Mask | None
-) -> NDArray[MARK_TYPE] | None:
+def read_marks(rows: RowCheck, measured: Measured) -> NDArray[MARK_TYPE] | None:
     """Each row's Mark bits; None if the table can have none."""
-    roles = rows.layout.roles
+    roles, heights = rows.layout.roles, measured.numbers.get("height")
     levels = None if heights is None else _flight_levels(rows, heights)
+    from_elevation = measured.from_elevation
     has_plain_heights = from_elevation is None and levels is None
-    if "range" in roles and has_plain_heights and not roles.keys() & {"marks", *_FLAGS}:
+    if rows.layout.ways == (POLAR,) and has_plain_heights and not roles.keys() & {"marks", *_FLAGS}:
         return None
     bits = np.zeros(len(rows.table), MARK_TYPE)
     if "marks" in roles:
         values, unreadable = rows.read("marks", cells.read_numbers)
-        known = np.isin(values, np.arange(sum(Mark) + 1))
+        known = (values >= 0) & (values <= sum(Mark)) & (values == np.floor(values))
         bits[known] = values[known]
         stray = bits & int(Mark.NO_DETECTION | Mark.ENDS_TRACK) == int(Mark.NO_DETECTION)
+        stray |= bits & int(Mark.FIX | Mark.PLACED) == int(Mark.FIX)
         for bad in (unreadable, stray, ~known & ~np.isnan(values)):
             rows.blame(bad, roles["marks"].name, "is not a set of marks that trackbeam writes")
     for role, (mark, _) in _FLAGS.items():
@@ -45,7 +50,24 @@ def read_marks(
         bits |= from_elevation * MARK_TYPE(Mark.FROM_ELEVATION)
     if levels is not None:
         bits |= levels * MARK_TYPE(Mark.FLIGHT_LEVEL)
-    return bits if "range" in roles else bits | MARK_TYPE(Mark.PLACED)
+    return _with_kinds(bits, measured, rows.config.fixes)
+
+
+def _with_kinds(bits: NDArray[MARK_TYPE], measured: Measured, fixes: bool) -> NDArray[MARK_TYPE]:
+    """Marks each row's kind by its way, whatever it came marked as.
+
+    Only a fix in a plane stays one, as `replay` sends it as a range and an azimuth.
+    """
+    is_polar, in_plane, in_degrees, is_bearing = (
+        measured.ways.get(way, np.False_) for way in (POLAR, PLANE, GLOBE, BEARING)
+    )
+    on_earth = np.False_ if measured.on_earth is None else measured.on_earth
+    is_placed = in_plane | in_degrees | (is_polar & (bits & int(Mark.PLACED) != 0))
+    is_fix = on_earth | (is_placed & (fixes | (is_polar & (bits & int(Mark.FIX) != 0))))
+    bits = bits & ~MARK_TYPE(_OF_KINDS)
+    bits |= is_placed * MARK_TYPE(Mark.PLACED) | is_fix * MARK_TYPE(Mark.FIX)
+    bits |= on_earth * MARK_TYPE(Mark.ON_EARTH) | is_bearing * MARK_TYPE(Mark.BEARING)
+    return bits
 
 
 def _flight_levels(rows: RowCheck, heights: Floats) -> Mask | None:
@@ -87,11 +109,7 @@ def _flags(rows: RowCheck, role: str) -> Mask:
 
 
 def _have_no_position(rows: RowCheck) -> Mask:
-    """Where both cells are empty. Half a position, or one that cannot be read, is a fault."""
-    first, second = (rows.read(role, _are_empty) for role in rows.layout.position)
-    return np.asarray(first & second)
-
-
-def _are_empty(column: pa.Array) -> Mask:
-    values = cells.present(column) if column.type == pa.string() else column
-    return cells.mask(values.is_null(nan_is_null=True))
+    """Where every cell is empty. Half a position, or one that cannot be read, is a fault."""
+    return np.asarray(
+        np.all([are_empty(rows, role) for role in rows.layout.position_roles], axis=0)
+    )

@@ -32,8 +32,12 @@ def read_table(
     if isinstance(reader, JsonReader):
         position = [layout.roles[r].name for r in ("sensor_x", "sensor_y") if r in layout.roles]
         ignored = conventions.ignored | _stand_ins(reader.names, layout)
+        if layout.implies_bearings:  # The file says so, as no row could alone.
+            config = dataclasses.replace(config, bearings=True)
         for objects in reader.batches:
-            yield check_objects(objects, config, source, clock, position, decimals, ignored)
+            reading = check_objects(objects, config, source, clock, position, decimals, ignored)
+            reading.notices += layout.notices if layout.implies_bearings else ()
+            yield reading
         return
     if isinstance(reader, ColumnarReader):
         reader.part = part

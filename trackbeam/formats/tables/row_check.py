@@ -22,6 +22,7 @@ from trackbeam.formats.tables.kept import unencoded
 from trackbeam.formats.tables.layout import Column, Layout
 from trackbeam.formats.tables.time_column import apply_dates, read_times
 from trackbeam.formats.tables.vocabulary import SCALES, stated_zone, unit_pattern
+from trackbeam.schema.columns import nan_as_null
 from trackbeam.schema.detections import KEPT_PREFIX, TIMESTAMP, rejected_rows
 from trackbeam.schema.python_values import for_json, python_values
 from trackbeam.times.instants import Fault, Kind, to_utc, utc_offsets
@@ -30,6 +31,7 @@ from trackbeam.times.times_of_day import NO_TIME, DayClock
 from trackbeam.times.units import SECOND
 
 _FARTHEST = 1e9  # Metres.
+_FASTEST = 1e6  # Metres a second.
 _LARGEST = float(np.finfo(np.float64).max)
 # Role -> its unit once checked, its limits, and whether a row may lack it.
 NUMBER_ROLES = {
@@ -47,7 +49,11 @@ NUMBER_ROLES = {
     "sensor_y": ("m", -_FARTHEST, _FARTHEST, False),
     "range_sigma": ("m", *RANGE_SIGMA_LIMITS, True),
     "azimuth_sigma": ("deg", *AZIMUTH_SIGMA_LIMITS, True),
+    "position_sigma": ("m", *RANGE_SIGMA_LIMITS, True),
+    "range_rate": ("mps", -_FASTEST, _FASTEST, True),
+    "range_rate_sigma": ("mps", RANGE_SIGMA_LIMITS[0], _FASTEST, True),
 }
+WHOLE_ROW = ""  # In place of a header, for a complaint that is a sentence of its own.
 NO_TRACK_ID = "stands for no track id"
 _NO_NUMBER = "is not a number"
 TOO_LONG = (lengths.LONG_NAME, lengths.LONG_KEPT)
@@ -73,12 +79,13 @@ class RowCheck:
         if rows is not None and rows.any():
             self.faults.append((rows, header, complaint))
 
-    def excuse(self, rows: np.ndarray, role: str) -> None:
-        """Withdraws the complaint that these rows have no number for a role."""
-        lack = (self.layout.roles[role].name, _NO_NUMBER)
+    def excuse(self, rows: np.ndarray, role: str, of_everything: bool = False) -> None:
+        """Withdraws the complaint that these rows have no number for a role, or every complaint."""
+        header = self.layout.roles[role].name
         faults, self.faults = self.faults, []
         for blamed, name, complaint in faults:
-            self.blame(blamed & ~rows if (name, complaint) == lack else blamed, name, complaint)
+            is_excused = name == header and (of_everything or complaint == _NO_NUMBER)
+            self.blame(blamed & ~rows if is_excused else blamed, name, complaint)
 
     def ids(self, role: str) -> pa.Array:
         header = self.layout.roles[role].name
@@ -121,7 +128,7 @@ class RowCheck:
         return pa.array(times.micros, TIMESTAMP, mask=times.faults > 0)
 
     def numbers(self, role: str) -> Floats:
-        """In metres or degrees, with NaN where there is none."""
+        """In metres, degrees or m/s, with NaN where there is none."""
         if role not in self._numbers_read:
             column = self.layout.roles[role]
             self._numbers_read[role], faults = self.read(
@@ -202,10 +209,15 @@ class RowCheck:
             _, name, complaint = faults[number]
             shown = lengths.cut_values(original) if complaint in TOO_LONG else original
             reasons.append("no_track_id" if complaint == NO_TRACK_ID else "invalid")
-            messages.append(_sentence(name.removeprefix(KEPT_PREFIX), shown[name], complaint))
+            if name == WHOLE_ROW:
+                messages.append(complaint)
+            else:
+                messages.append(_sentence(name.removeprefix(KEPT_PREFIX), shown[name], complaint))
             raw.append(_to_json(shown))
         values = checked.take(bad)
         rejected = {name: values[name] for name in values.schema.names}
+        for name in ("range_m", "azimuth_deg"):
+            rejected[name] = nan_as_null(values[name].to_numpy())
         rejected |= {"reason": reasons, "message": messages, "raw": raw}
         return checked.filter(first < 0), rejected_rows(len(bad), rejected)
 

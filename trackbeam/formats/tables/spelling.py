@@ -75,10 +75,13 @@ class DecimalMarks:
     def __init__(self, layout: Layout, config: Config, delimiter: str | None) -> None:
         roles = [role for role in (*NUMBER_ROLES, "time") if role in layout.roles]
         self._roles = {} if config.decimal else {layout.roles[role].name: role for role in roles}
-        # Spare heights may never be needed, so they neither sway other columns nor stop a run.
+        # A row can do without these, so they neither sway other columns nor stop a run.
         spares = {column.name: "height" for column in layout.spare_heights}
         if "height" in layout.roles and "elevation" in layout.roles:
             spares[layout.roles["elevation"].name] = "elevation"
+        for role in ("position_sigma", "range_rate", "range_rate_sigma"):
+            if role in layout.roles and layout.roles[role].is_extra:
+                spares[layout.roles[role].name] = role
         self._spares = set(spares)
         self._roles |= {} if config.decimal else spares
         self._given, self._delimiter = config.decimal, delimiter

@@ -10,17 +10,19 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from trackbeam.config import CHOICES, Config
-from trackbeam.formats.tables import cells, headers, tshark, vocabulary
+from trackbeam.formats.tables import cells, headers, position_columns, tshark, vocabulary
 from trackbeam.formats.tables.empty import find_rivals, is_empty_column
-from trackbeam.formats.tables.layout import OPTIONAL_ROLES
+from trackbeam.formats.tables.layout import BEARING, GLOBE, OPTIONAL_ROLES, POLAR, Asked, Way
 
 # Headers too vague for a run to rely on, the likeliest first, without unit, case or spacing.
 _GUESSES = {
     "track_id": "tn trn track trk trkid trknum targetid target id icao24 icao address "
-    "aircraftaddress targetaddress ta mmsi callsign squawk",
+    "aircraftaddress targetaddress ta mmsi hex userid deviceid vehicleid callsign squawk",
     "time": "tod epoch utc t ts seconds date",
     "range": "distance dist rng r",
     "azimuth": "bearing az azi azim brg angle",
+    "latitude": "gpslat gpslatitude latdd",
+    "longitude": "gpslon gpslng gpslongitude londd",
 }
 
 
@@ -39,8 +41,10 @@ def suggest(sample: pa.Table, config: Config) -> Suggestion:
     usable = [name for name in sample.column_names if name not in ignored]
     if tshark.is_export(usable):
         suggestion.advice.append(f"Before you read this table: {tshark.ADVICE}.")
-    is_nested = not vocabulary.headers_for("range", usable) and _by_last_part("range", usable)
-    for role in ("track_id", "time", *_position_roles(usable, config), *OPTIONAL_ROLES):
+    position = _position_roles(usable, config)
+    first = position[0]
+    is_nested = not vocabulary.headers_for(first, usable) and _by_last_part(first, usable)
+    for role in ("track_id", "time", *position, *OPTIONAL_ROLES):
         taken = {*found.values(), *config.columns.values()}
         free = [name for name in usable if name not in taken]
         if is_nested and role in _GUESSES:  # Prefer the plot's own id and time to the top level's.
@@ -55,12 +59,26 @@ def suggest(sample: pa.Table, config: Config) -> Suggestion:
     return suggestion
 
 
-def _position_roles(names: list[str], config: Config) -> tuple[str, str]:
-    """The position's roles as a run would choose them, unless _GUESSES finds range and azimuth."""
-    roles = headers.position_roles(names, config.columns)
-    is_named = any(role in config.columns for role in roles)
-    is_polar = all(vocabulary.headers_for(r, names) or _guesses(r, names) for r in headers.POLAR)
-    return headers.POLAR if is_polar and not is_named else roles
+def _position_roles(names: list[str], config: Config) -> list[str]:
+    """The measurement's roles as a run would choose them, unless a guess finds more."""
+    ways = position_columns.find_ways(names, Asked.by(config))
+    roles = list(dict.fromkeys(role for way in ways for role in way))
+    if any(role in config.columns for role in roles):
+        return roles
+
+    def is_likely(role: str) -> bool:
+        return bool(vocabulary.headers_for(role, names) or _guesses(role, names))
+
+    def is_whole(way: Way) -> bool:
+        return all(position_columns.claims(role, names, BEARING in ways) for role in way)
+
+    is_flagged = config.fixes or config.bearings
+    # A phone's log has a distance and a bearing too, beside its latitude and longitude.
+    is_phone = ways == (GLOBE,) and not config.has_site and is_whole(GLOBE)
+    if not (is_flagged or is_phone) and all(map(is_likely, POLAR)):
+        return list(POLAR)
+    has_some = any(map(is_whole, ways)) or any(vocabulary.headers_for(r, names) for r in POLAR)
+    return list(GLOBE) if not has_some and all(map(is_likely, GLOBE)) else roles
 
 
 def _choose(role: str, free: list[str], sample: pa.Table, suggestion: Suggestion) -> list[str]:
@@ -102,7 +120,7 @@ def _by_last_part(role: str, names: list[str]) -> list[str]:
     """The paths that end in a name for the role, as CAT048.I040.RHO and asterix.048_040_RHO do."""
     ends = {name: re.split("[._]" if tshark.is_field(name) else "[.]", name)[-1] for name in names}
     stems = {n: vocabulary.split_unit(role, end)[0] for n, end in ends.items() if end != n}
-    known = [*vocabulary.STEMS[role][:2], _GUESSES[role]]
+    known = [*vocabulary.STEMS[role][:2], _GUESSES.get(role, "")]
     return [name for guess in " ".join(known).split() for name in stems if stems[name] == guess]
 
 

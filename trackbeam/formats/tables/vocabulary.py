@@ -14,6 +14,10 @@ from collections.abc import Iterable, Sequence
 # To metres or degrees.
 SCALES = {"m": 1.0, "km": 1e3, "nm": 1852.0, "ft": 0.3048, "fl": 30.48, "deg": 1.0}
 SCALES |= {"rad": 180 / math.pi, "mrad": 0.18 / math.pi}
+# To metres a second.
+SCALES |= {"mps": 1.0, "kt": 1852 / 3600, "kmh": 1 / 3.6, "mph": 0.44704, "fps": 0.3048}
+SCALES |= {"kmps": 1e3, "cmps": 0.01}
+FREQUENCY = "hz"  # Known only to be refused: it takes a wavelength to turn it into a speed.
 
 _LENGTHS = {
     "m": "m meter meters metre metres",
@@ -25,6 +29,16 @@ _UNIT_SPELLINGS = {
     "range_unit": _LENGTHS,
     "height_unit": {**_LENGTHS, "fl": "fl flightlevel"},
     "azimuth_unit": {"deg": "deg degs degree degrees", "rad": "rad radian radians", "mrad": "mrad"},
+    "range_rate_unit": {
+        "mps": "mps m/s m/sec ms-1 meterspersecond metrespersecond",
+        "kt": "kt kts kn knot knots",
+        "kmh": "km/h km/hr kph kmph",
+        "mph": "mph",
+        "fps": "fps ft/s ft/sec",
+        "kmps": "km/s kmps",
+        "cmps": "cm/s cmps",
+        FREQUENCY: "hz khz mhz hertz",
+    },
     "time_unit": {
         "s": "s sec secs second seconds",
         "ms": "ms msec millis milliseconds",
@@ -36,7 +50,7 @@ _UNIT_SPELLINGS = {
     },
 }
 UNITS = {
-    setting: {word: unit for unit, words in units.items() for word in words.split()}
+    setting: {re.sub("[/-]", "", word): unit for unit in units for word in units[unit].split()}
     for setting, units in _UNIT_SPELLINGS.items()
 }
 # The Config field that gives each role's unit where its header states none.
@@ -56,7 +70,15 @@ UNIT_SETTINGS = {
     "sensor_y": "range_unit",
     "range_sigma": "range_unit",
     "azimuth_sigma": "azimuth_unit",
+    "bearing": "azimuth_unit",
+    "bearing_sigma": "azimuth_unit",
+    "position_sigma": "range_unit",
+    "range_rate": "range_rate_unit",
+    "range_rate_sigma": "range_rate_unit",
 }
+# Receivers state these in metres, mostly without saying so.
+ACCURACIES = "accuracy horizontalaccuracy positionaccuracy gpsaccuracy"
+_DOPPLERS = "radialvelocity radialspeed radialvel dopplervelocity dopplerspeed doppler rdot vr"
 ADDRESSES = "icao24 icao icaoaddress aircraftaddress targetaddress mmsi"
 FLIGHT_LEVELS = "flightlevel fl"
 PRESSURE_ALTITUDES = (
@@ -87,6 +109,11 @@ STEMS = {
     "sensor_y": ("sensory",),
     "range_sigma": ("rangesigma",),
     "azimuth_sigma": ("azimuthsigma",),
+    "bearing": ("bearing", "truebearing lineofbearing"),  # The azimuth, in a table of bearings.
+    "bearing_sigma": ("bearingsigma",),
+    "position_sigma": ("positionsigma", ACCURACIES),
+    "range_rate": ("rangerate", _DOPPLERS),
+    "range_rate_sigma": ("rangeratesigma", " ".join(f"{s}sigma" for s in _DOPPLERS.split())),
     "callsign": ("callsign", "aircraftidentification targetidentification acid"),
     "address": ("aircraftaddress targetaddress icao24 icao icaoaddress modesaddress",),
     "new_track": ("newtrack", "isnewtrack"),
@@ -154,6 +181,8 @@ def stated_unit(role: str, name: str) -> str | None:
         return "fl"
     if role in ("latitude", "longitude"):
         return split_unit(role, name)[1] or "deg"
+    if role == "position_sigma" and is_among(role, name, ACCURACIES):
+        return split_unit(role, name)[1] or "m"
     return split_unit(role, name)[1]
 
 
@@ -164,7 +193,8 @@ def stated_zone(name: str) -> str | None:
 
 
 def is_unit(text: str) -> bool:
-    return any(squash(text) in units for units in UNITS.values())
+    """Speeds are left out, as a row of units renames its columns, and --keep goes by the names."""
+    return any(squash(text) in UNITS[setting] for setting in UNITS.keys() - {"range_rate_unit"})
 
 
 def with_unit(name: str, unit: str) -> str:
@@ -186,8 +216,9 @@ def split_unit(role: str, name: str) -> tuple[str, str | None]:
     if role in ("time", "date"):
         name = _TIME_PATTERN.sub("", _ZONE.sub("", name))
     parts = words(name)
-    units = UNITS.get(UNIT_SETTINGS.get(role, ""), {})
-    for cut in range(max(1, len(parts) - 2), len(parts)):
+    setting = UNIT_SETTINGS.get(role, "")
+    units, most_words = UNITS.get(setting, {}), 3 if setting == "range_rate_unit" else 2
+    for cut in range(max(1, len(parts) - most_words), len(parts)):
         if unit := units.get("".join(parts[cut:])):
             return "".join(parts[:cut]).removesuffix("in"), unit
     whole = "".join(parts)
