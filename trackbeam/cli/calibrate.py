@@ -73,7 +73,7 @@ def calibrate(
         found = calibrate_files(inputs, config, reference, progress)
     findings = _findings(found)
     # The date and the column to fuse by are the recording's, not the radars'.
-    radars_only = dataclasses.replace(found.config, date=None, fuse_by=None, keep=())
+    radars_only = dataclasses.replace(found.config, date=None, fuse=False, fuse_by=None, keep=())
     saving.write_text(output, config_text(radars_only, findings).rstrip())
 
     notices = (
@@ -88,6 +88,7 @@ def calibrate(
     if not any(map(is_registered, found.config.radars.values())):
         lines.append(RANDOM_ERROR_ONLY)
     fusing = ["--fuse-by", config.fuse_by] if config.fuse_by else []
+    fusing += ["--fuse"] if config.fuse else []
     lines.append(f"Use it with {shlex.join(['--config', str(output), *fusing])}")
     if not quiet:
         print("\n".join(map(printable, lines)))

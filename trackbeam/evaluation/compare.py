@@ -47,7 +47,8 @@ def settings_for(name: str, data: TruthSet) -> Config:
         turns="--turns" in words,
         lag=float(words[words.index("--lag") + 1]) if "--lag" in words else None,
         lean=False,  # Scores need the covariance,
-        fuse_by=None,  # and are of each radar's own tracks.
+        fuse=False,  # and are of each radar's own tracks.
+        fuse_by=None,
     )
 
 

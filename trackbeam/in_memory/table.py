@@ -53,7 +53,7 @@ def filter_table(table: Any, config: Config | None = None) -> FilteredTable:
     calibration = NetworkCalibrator(config).add(reading.detections).fit()
     config = with_radars(config, calibration)
     _, _, estimates, rejected = advance(Tracks(), reading.detections, END_OF_TIME, config)
-    fused = fuse(FusionState(), estimates, END_OF_TIME, config).rows if config.fuse_by else None
+    fused = fuse(FusionState(), estimates, END_OF_TIME, config).rows if config.is_fused else None
     own, registration = split_findings(calibration)
     statuses = value_counts(estimates["status"])
     judged = verdicts(signs_of(estimates, own), statuses, config, is_under_way=True)

@@ -167,8 +167,8 @@ class Tracker:
             the target, with the covariance grown for the time since `last_plot_time`.
         """
         micros = _instant(time, "time")
-        if fused and not self._config.fuse_by:
-            raise TrackbeamError("fused=True needs settings that have --fuse-by.")
+        if fused and not self._config.is_fused:
+            raise TrackbeamError("fused=True needs settings that have --fuse or --fuse-by.")
         waiting = [chunk.table for chunk in self._gate.waiting.chunks]
         running, newer = self._engine.look_ahead(waiting, micros, self._ending)
         if fused:
@@ -233,7 +233,7 @@ class Tracker:
         self._follow_calibration()
         _, config, metadata = self._in_force
         fused = (
-            join_rows([engine.fuse(each, config) for each in outcomes]) if config.fuse_by else None
+            join_rows([engine.fuse(each, config) for each in outcomes]) if config.is_fused else None
         )
         estimates = [table for each in outcomes for table in each.estimates]
         estimates = estimates or [no_estimates(config, self._kept)]

@@ -66,7 +66,7 @@ class Engine:
 
     def pieces(self) -> list[pa.Table]:
         pieces = [*calibrator_pieces(self.calibrator), *self.tracks.pieces()]
-        if self._config.fuse_by:
+        if self._config.is_fused:
             pieces.append(pa.table({FUSION_PIECE: [self._fusion.to_bytes()]}))
         return pieces
 

@@ -94,7 +94,7 @@ class OutputFolder:
         """Replace the previous result by these parts; write the summary last, and return it."""
         summary, moves = tally.summary(self.config), []
         kinds = {ESTIMATES: schema, REJECTED: schemas.REJECTED}
-        if self.config.fuse_by:
+        if self.config.is_fused:
             kinds[FUSED] = fused_schema(self.config, schema)
         for kind, empty_schema in kinds.items():
             names = sorted(part.name for part in parts if part.kind == kind)

@@ -104,7 +104,7 @@ class StreamFolder:
     def claim(self) -> None:
         """Take a folder that has no rows, with an empty file of each kind so that each opens."""
         self._put(storage.join(self.scratch, "claim"), self.job_id.encode())
-        kinds = ALL_KINDS if self.config.fuse_by else KINDS
+        kinds = ALL_KINDS if self.config.is_fused else KINDS
         empty_files = {kind: self._place(kind, UNDATED, part_name(0)) for kind in kinds}
         # A mistaken start may have left empty files of another format.
         remove([file for file in self._parts() if file not in empty_files.values()])

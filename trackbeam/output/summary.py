@@ -186,12 +186,13 @@ class Tally:
                 f"There is no site for {radars_in_words(unplaced)}, whose tracks therefore join no "
                 'others and have no latitude; give each a site under [radars."ID"] in --config.'
             )
-        elif is_under_way and self.fused and not self.identified:
+        elif is_under_way and self.fused and not (self.identified or config.fuse):
             yield f"No detection has a value for {config.fuse_by}, so --fuse-by joins no tracks."
         elif is_under_way and len(self.placed) > 1 and not self.combined:
+            alike = "" if config.fuse else f"they give them the same {config.fuse_by}, that "
             yield (
                 "No fused row combines two radars. If they do see the same targets, check that "
-                f"they give them the same {config.fuse_by}, that their clocks agree, and that each "
+                f"{alike}their clocks agree, and that each "
                 "is placed, by a site in --config or by sensor_x_m and sensor_y_m."
             )
 
@@ -213,7 +214,7 @@ class Tally:
             "read": self.read,
             "estimated": self.estimated,
             "rejected": self.rejected,
-            **({"fused": self.fused} if config.fuse_by else {}),
+            **({"fused": self.fused} if config.is_fused else {}),
             **({"tracks": self.tracks} if self.tracks else {}),
             "first_time": first,
             "last_time": last,

@@ -61,7 +61,7 @@ class StreamingGraph:
             ESTIMATES: (tracked.estimates, apart[ESTIMATES]) | "Estimates" >> beam.Flatten(),
             REJECTED: (tracked.rejected, apart[REJECTED]) | "Rejected" >> beam.Flatten(),
         }
-        if self.job.config.fuse_by:
+        if self.job.config.is_fused:
             results[FUSED] = (readings, tracked.estimates) | "Fuse" >> FuseReleases(self.job.config)
         writers = math.ceil(self.shards / _SHARDS_A_WRITER)
         publication = None

@@ -38,7 +38,7 @@ class FusionWatermark:
     """It stores nothing. After a restart, the wait for a slow clock begins again."""
 
     def __init__(self, config: Config) -> None:
-        self._is_wanted, self._lag = bool(config.fuse_by), lag_microseconds(config)
+        self._is_wanted, self._lag = config.is_fused, lag_microseconds(config)
         self._lagging: dict[str, int] = {}  # The earliest time that --lag may hold of each sensor.
         self._recent: deque[_Second] = deque()
         self._recent_rows = 0

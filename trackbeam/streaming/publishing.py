@@ -21,7 +21,7 @@ SLICE_ROWS = 20_000  # Rows that are encoded and sent at a time, which bounds th
 
 def published_kind(config: Config) -> str:
     """Where there is a fused picture, that is what consumers want."""
-    return FUSED if config.fuse_by else ESTIMATES
+    return FUSED if config.is_fused else ESTIMATES
 
 
 class Encoded(NamedTuple):

@@ -30,7 +30,7 @@ _FIXED = {
     "posterior": _OTHER_COLUMNS,
     "format": "the job's files must open as one table",
     "track_by": "the running tracks have ids of the old kind",
-    "fuse_by": "the fused tracks so far would not go on",
+    **dict.fromkeys(["fuse", "fuse_by"], "the fused tracks so far would not go on"),
     "date": "it is the day of the job's first message",
 }
 _KEPT_CHANGES = 100  # summary.json is rewritten every minute, so its history is bounded.

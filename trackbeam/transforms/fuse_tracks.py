@@ -88,8 +88,8 @@ class FuseTracks(beam.PTransform):
     def expand(self, estimates: beam.PCollection) -> beam.PCollection:
         description = description_of(estimates)
         config = self._config or (description.config if description else Config())
-        if not config.fuse_by:
-            raise TrackbeamError("FuseTracks needs settings that have --fuse-by.")
+        if not config.is_fused:
+            raise TrackbeamError("FuseTracks needs settings that have --fuse or --fuse-by.")
         fuse_fn = (
             BoundedFuseFn(config)
             if estimates.is_bounded

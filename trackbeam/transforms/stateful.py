@@ -87,7 +87,7 @@ def longest_wait(config: Config, max_delay: float) -> int:
 
 
 def _putting_off(config: Config) -> int:
-    return _LONGEST_PUTTING_OFF_IF_FUSED if config.fuse_by else _LONGEST_PUTTING_OFF
+    return _LONGEST_PUTTING_OFF_IF_FUSED if config.is_fused else _LONGEST_PUTTING_OFF
 
 
 def count(name: str, amount: int) -> None:

@@ -74,7 +74,7 @@ def stage(
         results.rejected
         | "StageRejected" >> beam.ParDo(_Stage(folder, REJECTED, NO_REJECTED.schema)),
     ]
-    if folder.config.fuse_by:
+    if folder.config.is_fused:
         fused = results.estimates | FuseTracks(folder.config)
         columns = None if schema is None else fused_schema(folder.config, schema)
         parts.append(fused | "StageFused" >> beam.ParDo(_Stage(folder, FUSED, columns)))

@@ -66,7 +66,7 @@ class Progress:
             self._summarised = written + tally.fused
             self._write_summary(tally)
         limit = self._job.stop_when_idle
-        is_fused = not self._job.config.fuse_by or tally.fused == tally.estimated
+        is_fused = not self._job.config.is_fused or tally.fused == tally.estimated
         return limit is not None and source["idle"] > limit and written == tally.read and is_fused
 
     def finish(self) -> dict[str, Any]:

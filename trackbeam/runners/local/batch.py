@@ -58,7 +58,7 @@ def run_local(
         pipeline_rows = _SAMPLING_FILTER_ROWS if samples else PIPELINE_ROWS
     with contextlib.ExitStack() as stack:
         spill, sightings = stack.enter_context(Spill(_spill_folder(job))), None
-        if job.config.fuse_by:
+        if job.config.is_fused:
             sightings = TimeOrder(stack.enter_context(Spill(spill.folder)))
         return _LocalRun(job, spill, sightings, progress, pipeline_rows).run()
 

@@ -56,7 +56,7 @@ class JobState:
         self.source = Source(job, job_id, progress, waiting, self.tally, fingerprints)
         self.tracker = LoggedEngine(checkpoint, job.config)
         self.tally.calibration = self.tracker.calibrator.in_force
-        self._fuser = Fuser(checkpoint, job.config) if job.config.fuse_by else None
+        self._fuser = Fuser(checkpoint, job.config) if job.config.is_fused else None
         self.outbox = Outbox(checkpoint, published_kind(job.config))
         self.filer = Filer(self.folder, self.outbox, batch, self._commit)
         self._committed = self._progress()
