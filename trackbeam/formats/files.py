@@ -61,6 +61,7 @@ class ReadPlan:
     estimated_rows: int
     # The sites that radars state, by sensor id. A ship's radar is sited where its log begins.
     sites: dict[str, Site] = field(default_factory=dict)
+    any_sensor: bool = False  # Whether a file may hold fixes or bearings that no flag names.
 
     def with_sites(self, config: Config) -> Config:
         """The settings to read and filter with: a stated site serves where none is given."""
@@ -75,6 +76,7 @@ class _File:
     kept: dict[str, set[pa.DataType]]
     rows: int
     sites: Sequence[tuple[str, Site]] = ()
+    any_sensor: bool = False
 
 
 def plan_reads(files: Sequence[tuple[str, int]], open_file: OpenFile, config: Config) -> ReadPlan:
@@ -92,7 +94,7 @@ def plan_reads(files: Sequence[tuple[str, int]], open_file: OpenFile, config: Co
     logs = [each.log for each in timed if each.log]
     if first_fix := next((log.site for log in logs if log.site), None):
         sites |= {radar: first_fix for log in logs for radar in log.radars}
-    return ReadPlan(tasks, kept, total_bytes, rows, sites)
+    return ReadPlan(tasks, kept, total_bytes, rows, sites, any(file.any_sensor for file in planned))
 
 
 def read_task(task: ReadTask, open_file: OpenFile, config: Config) -> Iterator[Reading]:
@@ -150,7 +152,14 @@ def _plan_file(path: str, size: int, open_file: OpenFile, config: Config) -> _Fi
             lines = opened.text.start.count("{" if isinstance(reader, JsonReader) else "\n")
             rows = size * (5 if is_packed else 1) * lines // len(opened.content.head)
         rows = max(rows, found.rows_seen)
-        return _File(stretches, found.has_times_of_day, reader.names, found.kept, rows)
+        return _File(
+            stretches,
+            found.has_times_of_day,
+            reader.names,
+            found.kept,
+            rows,
+            any_sensor=found.may_hold_any_kind,
+        )
 
 
 def _share(whole: Stretch, part: Part, rows: int) -> Stretch:

@@ -25,7 +25,7 @@ from trackbeam.formats.tables.headers import find_layout
 from trackbeam.formats.tables.layout import Layout
 from trackbeam.formats.tables.objects import to_ids, to_text, values_called
 from trackbeam.formats.tables.problems import naming
-from trackbeam.formats.tables.time_column import hhmmss_advice
+from trackbeam.formats.tables.time_column import hhmmss_advice, sample_ids
 from trackbeam.formats.tables.vocabulary import headers_called
 from trackbeam.schema.detections import DETECTIONS, KEPT_PREFIX, Reading, is_checked
 from trackbeam.schema.measurements import with_job_marks
@@ -244,9 +244,8 @@ def _hhmmss_warnings(table: pa.Table, layout: Layout, config: Config) -> list[st
     time = layout.roles["time"]
     if time.unit or pa.types.is_temporal(table[time.name].type):
         return []
-    column, ids = (
-        cells.plain(table[layout.roles[role].name][:_SAMPLE_ROWS]) for role in ("time", "track_id")
-    )
+    sample = table[:_SAMPLE_ROWS]
+    column = cells.plain(sample[time.name])
     is_dated = "date" in layout.roles or config.date is not None
-    advice = hhmmss_advice(column, config.decimal, cells.read_ids(ids)[0], is_dated)
+    advice = hhmmss_advice(column, config.decimal, sample_ids(sample, layout), is_dated)
     return [Warned(f"Column {time.name!r} has times {advice}")] if advice else []

@@ -15,7 +15,7 @@ from trackbeam.formats.tables.kept import unencoded
 from trackbeam.formats.tables.layout import GLOBE, PLANE, POLAR, SHIP_ROLES, Column, Layout
 from trackbeam.formats.tables.marks import read_marks
 from trackbeam.formats.tables.problems import InputError, naming
-from trackbeam.formats.tables.row_check import NO_TRACK_ID, NUMBER_ROLES, RowCheck
+from trackbeam.formats.tables.row_check import NO_TRACK_ID, NUMBER_ROLES, WHOLE_ROW, RowCheck
 from trackbeam.schema.columns import nan_as_null
 from trackbeam.schema.detections import (
     ADDRESS,
@@ -91,7 +91,7 @@ def check_rows(
 ) -> Reading:
     """`normalise` for a known layout, a file's decimal marks, and a `Piece.cut`."""
     if not layout.ways:
-        table, layout = _with_empty_position(table, layout)
+        table, layout = _with_empty_position(table, layout, config)
     rows, size = RowCheck(table, layout, config, source, decimals or {}), len(table)
     for header, too_long in (cut or {}).items():
         if any(layout.roles[role].name == header for role in _NAMES & layout.roles.keys()):
@@ -99,7 +99,7 @@ def check_rows(
         elif header in layout.kept.values():
             rows.blame(too_long, header, lengths.LONG_KEPT)
     sensors = derived.sensor_ids(rows)
-    track_ids = rows.ids("track_id")
+    track_ids = rows.ids("track_id") if "track_id" in layout.roles else pa.nulls(size, pa.string())
     time = rows.times(sensors, clock)
     measured = derived.measurements(rows, sensors)
     received, marks, bare = _received(rows, measured), read_marks(rows, measured), None
@@ -116,7 +116,7 @@ def check_rows(
         for role, values in measured.numbers.items()
     }
     if track_ids.null_count:
-        rows.blame(cells.mask(track_ids.is_null()), layout.roles["track_id"].name, NO_TRACK_ID)
+        track_ids = _without_ids(rows, track_ids, bare)
     columns = {
         "track_id": track_ids,
         "time": time,
@@ -151,12 +151,26 @@ def check_rows(
     return Reading(*tables, notices=tuple(rows.notices))
 
 
-def _with_empty_position(table: pa.Table, layout: Layout) -> tuple[pa.Table, Layout]:
-    """Bare ends of tracks with a range and an azimuth that are null, so that they read as usual."""
-    empty = {role: Column(f"(no {role})", NUMBER_ROLES[role][0]) for role in POLAR}
+def _without_ids(rows: RowCheck, track_ids: pa.Array, is_bare: Mask | None) -> pa.Array:
+    """Rejects the rows that have no track id, or under --form-tracks gives them an empty one."""
+    is_lacking = cells.mask(track_ids.is_null())
+    if not rows.config.form_tracks:
+        rows.blame(is_lacking, rows.layout.roles["track_id"].name, NO_TRACK_ID)
+        return track_ids
+    if is_bare is not None:
+        rows.blame(is_lacking & is_bare, WHOLE_ROW, "The row ends a track, and names none.")
+    return track_ids.fill_null("")
+
+
+def _with_empty_position(
+    table: pa.Table, layout: Layout, config: Config
+) -> tuple[pa.Table, Layout]:
+    """Bare ends of tracks with a position that is null, so that they read as usual."""
+    way = GLOBE if config.fixes else POLAR
+    empty = {role: Column(f"(no {role})", NUMBER_ROLES[role][0]) for role in way}
     for column in empty.values():
         table = table.append_column(column.name, pa.nulls(len(table), pa.float64()))
-    return table, dataclasses.replace(layout, roles={**layout.roles, **empty}, ways=(POLAR,))
+    return table, dataclasses.replace(layout, roles={**layout.roles, **empty}, ways=(way,))
 
 
 def _received(rows: RowCheck, measured: derived.Measured) -> Floats | None:

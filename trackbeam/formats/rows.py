@@ -45,6 +45,10 @@ Places = Sequence[int] | np.ndarray
 Rows = Sequence[Mapping[str, Any]]
 Keys = tuple[Any, ...]
 _COARSE = "is a float32, which is too coarse for a time of that size."
+_AMONG_PLOTS = (
+    "The row has no range column, unlike the file's first rows: if it is a bearing, add "
+    "--bearings; if it is a fix, add --fixes."
+)
 # Rows that lack one of these can share a table with rows that have it.
 _NULLABLE_ROLES = {
     "height",
@@ -147,15 +151,16 @@ def check_objects(
     expected: Sequence[str] = (),
     decimals: Mapping[str, str] | None = None,
     ignored: frozenset[str] | None = None,
+    plots_only: bool = False,
 ) -> Reading:
     """Checks rows, keeping their order. A row that lacks an `expected` key has it as null.
 
     For a file, `ignored` has the keys that are passed over in every row. Without it, each row
-    passes over its own empty keys.
+    passes over its own empty keys. In a radar's file, `plots_only` rejects any other kind of row.
     """
     clock, decimals = clock or DayClock(config.date), decimals or {}
     rows, by_keys = _by_keys(objects.rows, config)
-    groups, refused = _group(rows, by_keys, config, expected, ignored)
+    groups, refused = _group(rows, by_keys, config, expected, ignored, plots_only)
     readings = []
     for group in groups:
         indices, layout = sorted(group.indices), group.layout
@@ -214,6 +219,7 @@ def _group(
     config: Config,
     expected: Sequence[str],
     ignored: frozenset[str] | None,
+    plots_only: bool,
 ) -> tuple[list[_Group], dict[int, str]]:
     """The groups, and a sentence for each row whose keys will not do."""
     groups: list[_Group] = []
@@ -228,10 +234,11 @@ def _group(
             except InputError as error:
                 refused |= dict.fromkeys(indices, f"The row {error}")
                 continue
-            if layout.implies_bearings and not (
-                ignored is None and are_plainly_bearings(layout.roles)
-            ):
+            if layout.implies_bearings and not are_plainly_bearings(layout.roles):
                 refused |= dict.fromkeys(indices, f"The row {NO_RANGE}")
+                continue
+            if plots_only and layout.may_hold_any_kind(config):
+                refused |= dict.fromkeys(indices, _AMONG_PLOTS)
                 continue
             if layout.kept:  # Kept values are looked up in each row.
                 layout = dataclasses.replace(layout, kept={})

@@ -27,7 +27,7 @@ from trackbeam.schema import detections as schemas
 from trackbeam.schema.columns import run_starts
 from trackbeam.schema.fused import fused_schema
 from trackbeam.schema.kinds import ESTIMATES, FUSED, REJECTED
-from trackbeam.tracking.keys import identify
+from trackbeam.tracking.keys import identify_estimates
 
 STREAM_MARKER_PREFIX = ".stream-"
 _STAGING_PREFIX = ".trackbeam-staging-"
@@ -163,6 +163,7 @@ class PartWriter:
 
     def __init__(self, folder: OutputFolder, kind: str, schema: pa.Schema, label: str = "") -> None:
         self._part = Part(kind, f"{kind}-{label or uuid.uuid4().hex}.tmp", Tally())
+        self._config = folder.config
         self._track_keys: list[pa.Array] = []
         self._action = f"write to {folder.path}"
         self._path = folder.staged(self._part.name)
@@ -173,7 +174,7 @@ class PartWriter:
     def write(self, table: pa.Table) -> None:
         self._part.tally.add(_TALLIES[self._part.kind](table))
         if self._part.kind == ESTIMATES and len(table):
-            self._track_keys.append(_track_keys(table))
+            self._track_keys.append(_track_keys(table, self._config))
         with storage.explained(self._action):
             self._writer.write(table)
         release_pages(self._path)
@@ -187,10 +188,10 @@ class PartWriter:
         return self._part
 
 
-def _track_keys(estimates: pa.Table) -> pa.Array:
+def _track_keys(estimates: pa.Table, config: Config) -> pa.Array:
     """A track's rows come together, so only the first of each run is looked at."""
     names = estimates.select(["sensor_id", "track_id"])
-    return identify(names.take(run_starts(*names.columns)))[1]
+    return identify_estimates(names.take(run_starts(*names.columns)), config)[1]
 
 
 def _is_ours(path: str) -> bool:

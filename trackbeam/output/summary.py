@@ -18,6 +18,7 @@ from trackbeam.calibration.findings import (
 )
 from trackbeam.config import Config, with_radars
 from trackbeam.errors import TrackbeamError, Warned
+from trackbeam.formats.tables.headers import FORM_TRACKS_ADVICE
 from trackbeam.fusion.sightings import is_registered
 from trackbeam.schema.columns import value_counts
 from trackbeam.schema.detections import BARE_END, OUTPUT_VERSION, Reading, microseconds
@@ -159,9 +160,10 @@ class Tally:
             return
         if self.rejected:
             ((reason, _),) = self.reasons.most_common(1)
+            advice = f" {FORM_TRACKS_ADVICE}" * (reason == "no_track_id")
             raise TrackbeamError(
                 f"All {self.rejected:,} rows were rejected ({counts_in_words(self.reasons)}), "
-                f"such as {self.examples[reason]}"
+                f"such as {self.examples[reason]}{advice}"
             )
         if self.passed_over:
             holds = counts_in_words(self.passed_over)

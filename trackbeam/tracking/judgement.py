@@ -14,7 +14,7 @@ from trackbeam.config import Config
 from trackbeam.schema.estimates import LEARNT_SIGMA_COLUMNS
 from trackbeam.schema.sigmas import SIGMA_COLUMNS, WIDE_SIGMAS
 from trackbeam.tracking.fast_tracks import speed_signs, too_fast
-from trackbeam.tracking.shared_ids import shared_ids, sharing_signs
+from trackbeam.tracking.shared_ids import are_fixes, shared_ids, sharing_signs
 
 _LEAST_ROWS = 30
 _MOSTLY_NEW, _MANY_OUTLIERS, _MANY = 0.9, 0.1, 0.3
@@ -23,7 +23,6 @@ _ABSURD_M = 5e6
 _ABSURD_DEGREES = 10.0
 _TOO_SMALL, _TOO_LARGE = 2.0, 4.0  # Targets differ, and too large a sigma does the less harm.
 _COORDINATES = ("range", "azimuth")
-_UNITS = "--range-unit, --azimuth-unit and --time-unit"
 
 
 def signs_of(estimates: pa.Table, calibrated: Collection[str] = ()) -> Counter[str]:
@@ -33,17 +32,24 @@ def signs_of(estimates: pa.Table, calibrated: Collection[str] = ()) -> Counter[s
     """
     if not len(estimates):
         return Counter()
-    fast = estimates["status"].filter(estimates["speed_mps"].to_numpy() > _ABSURD_MPS)
-    azimuth = np.abs(estimates["azimuth_deg"].to_numpy())
-    signs = {
-        "fast": np.asarray(pc.equal(fast, "updated")),
-        "far": estimates["range_m"].to_numpy() > _ABSURD_M,
+    is_fast = estimates["speed_mps"].to_numpy() > _ABSURD_MPS
+    ranges, azimuth = estimates["range_m"].to_numpy(), np.abs(estimates["azimuth_deg"].to_numpy())
+    signs = {}
+    if is_any_sensor := estimates.schema.field("range_m").nullable:
+        signs["fixes"] = is_fix = are_fixes(estimates)
+        signs["fixes_on_earth"] = is_fix & np.isnan(ranges)
+        signs["bearings"] = is_bearing = ~is_fix & np.isnan(ranges)
+        is_fast &= ~is_bearing  # Its speed is only a guess until its range is known.
+        ranges, azimuth = np.where(is_fix, np.nan, ranges), np.where(is_fix, np.nan, azimuth)
+    signs |= {
+        "fast": np.asarray(pc.equal(estimates["status"].filter(is_fast), "updated")),
+        "far": ranges > _ABSURD_M,
         "past_pi": azimuth > np.pi / 2,
         "past_tau": azimuth > 1.01 * 2 * np.pi,
         "past_circle": azimuth > 361,
     }
     schema = estimates.schema
-    if all(pa.field(name, pa.float64(), False) in schema for name in LEARNT_SIGMA_COLUMNS):
+    if all(pa.field(name, pa.float64(), is_any_sensor) in schema for name in LEARNT_SIGMA_COLUMNS):
         untold = pa.array(list(calibrated), pa.string())
         columns = zip(_COORDINATES, SIGMA_COLUMNS, LEARNT_SIGMA_COLUMNS, WIDE_SIGMAS, strict=True)
         for coordinate, *names, wide in columns:
@@ -69,13 +75,15 @@ def verdicts(
     if rows < _LEAST_ROWS:
         return
     if is_under_way and count["init"] > _MOSTLY_NEW * rows:
+        gap = config.fix_gap if count["fixes"] > 0.5 * rows else config.max_gap
         yield (
             "Nearly every row starts a new segment, so next to nothing was filtered. If times are "
             "not in seconds, give --time-unit; if plots really are more than "
-            f"{config.max_gap:g} s apart, raise --max-gap; if the track id changes with every "
+            f"{gap:g} s apart, raise --max-gap; if the track id changes with every "
             "plot, name another with --column track_id=HEADER. A single scan gives this too."
         )
         return
+    units = _unit_flags(count, rows)
     mixed = "targets or radars may share a track id (--column track_id= or sensor_id=)"
     if count["past_circle"] > _MANY * rows:
         yield "Many azimuths are past 360°, so their unit looks wrong; check --azimuth-unit."
@@ -84,10 +92,10 @@ def verdicts(
     elif count["far"] > _MANY * rows:
         yield "Many ranges are over 5,000 km, so their unit looks wrong; check --range-unit."
     elif count["fast"] > _MANY * max(count["updated"], 1):
-        yield f"Many speeds are over {_ABSURD_MPS:,g} m/s, so a unit looks wrong; check {_UNITS}."
+        yield f"Many speeds are over {_ABSURD_MPS:,g} m/s, so a unit looks wrong; check {units}."
     elif count["outlier"] > _MANY_OUTLIERS * rows:
         yield (
-            f"Over a tenth of the plots are outliers. A unit may be wrong ({_UNITS}), {mixed}, the "
+            f"Over a tenth of the plots are outliers. A unit may be wrong ({units}), {mixed}, the "
             "feed may repeat old positions, or sigmas that were given may be too small (leave them "
             "out, and they are learnt)."
         )
@@ -100,6 +108,22 @@ def verdicts(
         yield from _misfits(count, rows)
         yield from too_fast(signs)
     yield from shared_ids(signs)
+    if config.shared_ids and 0 < count["fixes_on_earth"] < rows:
+        yield (
+            "Latitudes and longitudes share no track with the other sensors' measurements, as "
+            "nothing says where those sensors stand; add --site LAT,LON,HEIGHT_M."
+        )
+
+
+def _unit_flags(count: Counter[str], rows: int) -> str:
+    """Those that bear on the commonest kind of row."""
+    if count["fixes_on_earth"] > 0.5 * rows:
+        return "--time-unit"
+    if count["fixes"] > 0.5 * rows:
+        return "--range-unit and --time-unit"
+    if count["bearings"] > 0.5 * rows:
+        return "--azimuth-unit, --azimuth-from and --time-unit"
+    return "--range-unit, --azimuth-unit and --time-unit"
 
 
 def _misfits(count: Counter[str], rows: int) -> Iterator[str]:

@@ -19,7 +19,8 @@ import pyarrow.compute as pc
 
 from trackbeam.arrays import Floats, Mask
 from trackbeam.schema.columns import value_counts
-from trackbeam.schema.detections import microseconds
+from trackbeam.schema.detections import POSITION_SIGMA, microseconds, optional_numbers
+from trackbeam.schema.geometry import EARTH_RADIUS_M
 from trackbeam.schema.sigmas import SIGMA_COLUMNS
 from trackbeam.times.units import SECOND
 from trackbeam.tracking.keys import identify
@@ -32,10 +33,8 @@ _ONE_TARGET_M, _ONE_TARGET_STEPS = 200.0, 100.0
 _LEAST_RETURNS, _RETURNING_SHARE = 3, 0.1
 
 _PREFIX = "elsewhere "
-_COLUMNS = [
-    *("sensor_id", "track_id", "time", "status", "nis"),
-    *("range_m", "azimuth_deg", SIGMA_COLUMNS[0], "vx_mps", "vy_mps"),
-]
+_COLUMNS = ["sensor_id", "track_id", "time", "status", "nis", "azimuth_deg", "vx_mps", "vy_mps"]
+_METRES_A_DEGREE = EARTH_RADIUS_M * np.pi / 180
 _FAR_SIGMAS, _LEAST_NIS = 10.0, 100.0
 _FEW_PLOTS = 5
 _ON_THE_PATH = 0.995  # A cosine. Frozen, stale and mistimed plots lie along their target's path.
@@ -81,6 +80,11 @@ def is_shared(x: Floats, y: Floats, is_first: Mask, least_leap: Floats | None = 
     return np.asarray(returns >= np.maximum(_RETURNING_SHARE * sizes, _LEAST_RETURNS))[stretch]
 
 
+def are_fixes(estimates: pa.Table) -> Mask:
+    """Of all the kinds of measurement, only a fix has no azimuth sigma."""
+    return np.asarray(estimates[SIGMA_COLUMNS[1]].is_null())
+
+
 def sharing_signs(estimates: pa.Table) -> Counter[str]:
     """The signs of shared ids in these estimates. Merged signs go through `with_few_suspects`."""
     dx, dy = (
@@ -88,6 +92,14 @@ def sharing_signs(estimates: pa.Table) -> Counter[str]:
     )
     along, degrees = (estimates[name].to_numpy() for name in SIGMA_COLUMNS)
     across = degrees * estimates["range_m"].to_numpy() * (np.pi / 180)
+    if estimates[SIGMA_COLUMNS[1]].null_count:
+        is_fix, sigma = are_fixes(estimates), optional_numbers(estimates, POSITION_SIGMA, np.nan)
+        along, across = np.where(is_fix, sigma, along), np.where(is_fix, sigma, across)
+        on_earth = _apart(_degrees(estimates, "plot_"), _degrees(estimates, ""))
+        dx, dy = (
+            np.where(np.isnan(dx), on_earth.real, dx),
+            np.where(np.isnan(dy), on_earth.imag, dy),
+        )
     rows = np.flatnonzero(dx * dx + dy * dy > _FAR_SIGMAS**2 * (along * along + across * across))
     if not len(rows):
         return Counter()
@@ -95,24 +107,46 @@ def sharing_signs(estimates: pa.Table) -> Counter[str]:
     places = _second_places(far, miss)
     # The search for leaps is dear, so only tracks with several plots far off in range get it.
     in_range = (miss * np.exp(1j * np.radians(far["azimuth_deg"].to_numpy()))).imag
+    in_range = np.where(are_fixes(estimates)[rows], miss, in_range)
     counts = value_counts(far["track_id"].filter(np.abs(in_range) > _ONE_TARGET_M / 2))
     if suspects := [name for name, count in counts.items() if count > _FEW_PLOTS]:
         is_suspect = pc.is_in(estimates["track_id"], pa.array(suspects, pa.string()))
-        for sensor_id, track_id in _leaping(estimates.select(_COLUMNS).filter(is_suspect)):
+        is_suspect = np.asarray(is_suspect) & ~np.isnan(along)  # A bearing has no place.
+        for sensor_id, track_id in _leaping(estimates.filter(is_suspect), along[is_suspect]):
             places[_Place(sensor_id, track_id, 0, 0, 0)] = _CONVINCING_PLOTS
     return _as_signs(places)
 
 
-def _leaping(estimates: pa.Table) -> set[tuple[str, str]]:
+def _degrees(estimates: pa.Table, prefix: str) -> np.ndarray:
+    """Longitude + i latitude, or NaN."""
+    east, north = (f"{prefix}{name}_deg" for name in ("longitude", "latitude"))
+    return optional_numbers(estimates, east, np.nan) + 1j * optional_numbers(
+        estimates, north, np.nan
+    )
+
+
+def _apart(degrees: np.ndarray, origins: np.ndarray) -> np.ndarray:
+    """East + i north in metres. That is rough over a long way, which is enough to tell a leap."""
+    east = ((degrees - origins).real + 180) % 360 - 180
+    east_north = east * np.cos(np.radians(origins.imag)) + 1j * (degrees - origins).imag
+    return np.asarray(east_north * _METRES_A_DEGREE)
+
+
+def _leaping(estimates: pa.Table, sigmas: Floats) -> set[tuple[str, str]]:
     """The sensor and id of each track that leaps to and fro within some period."""
     tracks, times = identify(estimates)[0], microseconds(estimates)
     order = np.lexsort((times, tracks))
     estimates, stretches = estimates.take(order), (tracks[order], times[order] // _PERIOD_US)
     is_first = np.asarray(np.diff(stretches, prepend=-1).any(axis=0))
-    # Only ranges are searched, as one target's azimuths may scatter widely for a spell.
-    ranges, sigmas = (estimates[name].to_numpy() for name in ("range_m", SIGMA_COLUMNS[0]))
-    least_leap = np.maximum(_FAR_SIGMAS * sigmas, _ONE_TARGET_M)
-    found = estimates.filter(is_first & is_shared(ranges, 0.0 * ranges, is_first, least_leap))
+    # Only a radar's ranges are searched, as one target's azimuths may scatter widely for a spell.
+    places = estimates["range_m"].to_numpy() + 0j
+    if (is_fix := are_fixes(estimates)).any():
+        in_plane = estimates["plot_x_m"].to_numpy() + 1j * estimates["plot_y_m"].to_numpy()
+        degrees = _degrees(estimates, "plot_")
+        on_earth = _apart(degrees, degrees[is_first][is_first.cumsum() - 1])
+        places = np.where(is_fix, np.where(np.isnan(in_plane), on_earth, in_plane), places)
+    least_leap = np.maximum(_FAR_SIGMAS * sigmas[order], _ONE_TARGET_M)
+    found = estimates.filter(is_first & is_shared(places.real, places.imag, is_first, least_leap))
     return set(zip(found["sensor_id"].to_pylist(), found["track_id"].to_pylist(), strict=True))
 
 

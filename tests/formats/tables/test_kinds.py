@@ -230,3 +230,26 @@ def test_a_replay_is_read_as_its_recording_was(encode, site):
     found = decode_messages(messages, range(len(messages)), "queue", config, DayClock(None))
     for name in set(recorded.column_names) - {"source", "place", "kept:x_m", "kept:lat"}:
         assert str(column(found, name)) == str(recorded[name].to_pylist()), name
+
+
+@each_path()
+def test_plots_need_no_track_id_where_tracks_are_formed(path):
+    assert column(path(table(track_id=None), form_tracks=True), "track_id") == [""]
+    assert column(path(table(track_id=["a", None]), form_tracks=True), "track_id") == ["a", ""]
+
+
+def test_the_refusal_of_a_table_with_no_ids_names_the_flag():
+    with pytest.raises(TrackbeamError, match="add --form-tracks"):
+        read(stored(table(track_id=None)))
+
+
+def test_a_radars_dense_plots_with_no_ids_are_no_spreadsheet_days():
+    content = table(track_id=None, time=[30_000 + 1e-4 * n for n in range(9)])
+    assert len(read(stored(content), form_tracks=True).detections) == 9
+
+
+def test_a_fix_far_down_a_radars_file_needs_the_flag():
+    plots = '{"track_id":1,"time":0,"range_m":5,"azimuth_deg":5}\n' * 50_001
+    text = plots + '{"track_id":2,"time":0,"lat":54,"lon":8}\n'
+    assert "add --fixes" in read(text).rejected["message"][0].as_py()
+    assert kinds(read(text, fixes=True))[-1] == "earth"

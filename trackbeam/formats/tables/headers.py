@@ -42,6 +42,7 @@ from trackbeam.tracking.received import RECEIVED
 
 MAX_COLUMNS = 10_000
 REQUIRED_ROLES = ("track_id", "time", *POLAR)  # Another way may stand for the last two.
+FORM_TRACKS_ADVICE = "If the plots have no track ids, add --form-tracks."
 _POSITION_ROLES = (*POLAR, *PLANE, *GLOBE)
 _ROLES_OF_AN_END = ("track_id", "time", "date", "sensor_id", "sac", "sic")  # Which track, and when.
 # The roles that the unit flags are meant for, so a header that contradicts a flag is an error.
@@ -139,11 +140,12 @@ def _choose_headers(
     if is_replayed:  # Kept columns come along, and must not be taken for the measurement.
         chosen |= {role: name for role, name in position_columns.REPLAYED.items() if name in names}
     headers: dict[str, str] = {}
+    needed = ("time",) if asked.form_tracks else ("track_id", "time")
     for role in (role for role in STEMS if role in chosen):
         found = headers_called(chosen[role], names)
         if not found and are_ends and role not in _ROLES_OF_AN_END:
             continue
-        if not found and (chosen[role] != NO_COLUMN or role in ("track_id", "time")):
+        if not found and (chosen[role] != NO_COLUMN or role in needed):
             raise InputError(
                 f"has no column {chosen[role]!r}, which --column names as the {role}; "
                 f"its columns are {listed(names)}."
@@ -157,9 +159,9 @@ def _choose_headers(
         ways = ()
     else:
         ways = position_columns.find_ways(free, asked)
-    required = ("track_id", "time", *dict.fromkeys(role for way in ways for role in way))
+    required = (*needed, *dict.fromkeys(role for way in ways for role in way))
     optional = ("date", "height", "sensor_id", "sensor_x", "sensor_y")
-    for role in (*required, *optional, "range_sigma", "azimuth_sigma"):
+    for role in dict.fromkeys(("track_id", *required, *optional, "range_sigma", "azimuth_sigma")):
         found = [] if role in chosen else claims(role, free, BEARING in ways and not is_replayed)
         if role != "height" or ("elevation" not in headers and are_plain_heights(found)):
             _assign(headers, role, found)
@@ -174,6 +176,8 @@ def _choose_headers(
 def _lacking(roles: Sequence[str], names: Sequence[str]) -> InputError:
     flags = " ".join(f"--column {role}=HEADER" for role in roles)
     advice = f"add {flags}.{position_columns.missing_advice(roles)}"
+    if "track_id" in roles:
+        advice += f" {FORM_TRACKS_ADVICE}"
     if tshark.is_export(names):
         advice = f"{tshark.ADVICE}. To read it as a table all the same, add {flags}."
     return InputError(f"has no {' or '.join(roles)} column among {listed(names)}: {advice}")

@@ -47,6 +47,10 @@ class Layout:
     def position_roles(self) -> list[str]:
         return list(dict.fromkeys(role for way in self.ways for role in way))
 
+    def may_hold_any_kind(self, config: Config) -> bool:
+        """Whether its rows may be bearings or fixes, even if no flag says so."""
+        return BEARING in self.ways or (GLOBE in self.ways and config.site is None)
+
     @property
     def ids(self) -> list[str]:
         return [column.name for role, column in self.roles.items() if role in ID_ROLES]
@@ -70,6 +74,7 @@ class Asked(NamedTuple):
     has_one_site: bool  # Which serves every sensor.
     fixes: bool
     bearings: bool
+    form_tracks: bool
     time_unit: str | None
     range_unit: str | None
     height_unit: str | None
@@ -84,6 +89,7 @@ class Asked(NamedTuple):
             config.site is not None,
             config.fixes,
             config.bearings,
+            config.form_tracks,
             config.time_unit,
             config.range_unit,
             config.height_unit,

@@ -22,11 +22,13 @@ _PLAIN = {str, int, float, bool, type(None), list}
 
 def needs_paths(names: Iterable[Any], config: Config) -> bool:
     """Whether to look inside: the top level lacks a required role, or a path named by --column."""
-    return _needs_paths(tuple(names), tuple(config.columns.items()))
+    return _needs_paths(tuple(names), tuple(config.columns.items()), config.form_tracks)
 
 
 @functools.lru_cache(maxsize=256)
-def _needs_paths(keys: tuple[Any, ...], columns: tuple[tuple[str, str], ...]) -> bool:
+def _needs_paths(
+    keys: tuple[Any, ...], columns: tuple[tuple[str, str], ...], form_tracks: bool
+) -> bool:
     if len(keys) > MAX_COLUMNS:
         return False
     names, chosen = [key for key in keys if isinstance(key, str)], dict(columns)
@@ -36,7 +38,8 @@ def _needs_paths(keys: tuple[Any, ...], columns: tuple[tuple[str, str], ...]) ->
     def has(role: str) -> bool:
         return role in chosen or bool(headers_for(role, names))
 
-    return not (has("track_id") and has("time") and any(all(map(has, pair)) for pair in POSITIONS))
+    is_placed = any(all(map(has, pair)) for pair in POSITIONS)
+    return not ((form_tracks or has("track_id")) and has("time") and is_placed)
 
 
 def flattened(row: Mapping[str, Any]) -> dict[str, Any]:

@@ -34,8 +34,11 @@ def read_table(
         ignored = conventions.ignored | _stand_ins(reader.names, layout)
         if layout.implies_bearings:  # The file says so, as no row could alone.
             config = dataclasses.replace(config, bearings=True)
+        plots_only = not (config.fixes or config.bearings or layout.may_hold_any_kind(config))
         for objects in reader.batches:
-            reading = check_objects(objects, config, source, clock, position, decimals, ignored)
+            reading = check_objects(
+                objects, config, source, clock, position, decimals, ignored, plots_only
+            )
             reading.notices += layout.notices if layout.implies_bearings else ()
             yield reading
         return

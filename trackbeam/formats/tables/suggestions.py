@@ -51,6 +51,8 @@ def suggest(sample: pa.Table, config: Config) -> Suggestion:
             free = _by_last_part(role, free) or free
         if role in config.columns:
             names = vocabulary.headers_called(config.columns[role], sample.column_names)
+        elif role == "track_id" and config.form_tracks:
+            names = vocabulary.headers_for(role, free)
         else:
             names = _choose(role, free, sample, suggestion)
         if names:
@@ -105,6 +107,7 @@ def _choose(role: str, free: list[str], sample: pa.Table, suggestion: Suggestion
         suggestion.unknown.append(role)
         kind = "number" if all(name.isdecimal() for name in sample.column_names) else "name"
         suggestion.advice.append(f"Replace HEADER by the {kind} of the {role} column.")
+        suggestion.advice += [headers.FORM_TRACKS_ADVICE] * (role == "track_id")
     return names
 
 

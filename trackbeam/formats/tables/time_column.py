@@ -10,6 +10,7 @@ import pyarrow.compute as pc
 
 from trackbeam.config import Config
 from trackbeam.formats.tables import cells
+from trackbeam.formats.tables.layout import Layout
 from trackbeam.schema.columns import encode
 from trackbeam.times import numbers, spellings
 from trackbeam.times.instants import UNSTATED, Fault, Kind, Times
@@ -60,6 +61,13 @@ def apply_dates(times: Times, dates: pa.Array | None, config: Config) -> None:
         times.fail(rows & ~days.of_kind(Kind.MOMENT), Fault.BAD_DATE)
         times.micros[rows] += days.micros[rows] // DAY_MICROS * DAY_MICROS
         times.kinds[rows] = Kind.MOMENT
+
+
+def sample_ids(sample: pa.Table, layout: Layout) -> pa.Array:
+    """The track ids of some rows, by which their times are judged. Null where they have none."""
+    if "track_id" not in layout.roles:
+        return pa.nulls(len(sample), pa.string())
+    return cells.read_ids(cells.plain(sample[layout.roles["track_id"].name]))[0]
 
 
 def hhmmss_advice(column: pa.Array, mark: str | None, ids: pa.Array, is_dated: bool) -> str | None:

@@ -24,7 +24,7 @@ from trackbeam.formats.tables.opening import Opened
 from trackbeam.formats.tables.pieces import TableReader
 from trackbeam.formats.tables.problems import FlagError
 from trackbeam.formats.tables.spelling import DateOrders, DecimalMarks, FloatIds, KeptTypes
-from trackbeam.formats.tables.time_column import apply_dates, hhmmss_advice, read_times
+from trackbeam.formats.tables.time_column import apply_dates, hhmmss_advice, read_times, sample_ids
 from trackbeam.schema.columns import encode
 from trackbeam.times.instants import Fault, Kind
 from trackbeam.times.numbers import HHMMSS, refuse_coarse_floats
@@ -53,6 +53,7 @@ class WholeFile:
     has_times_of_day: bool
     kept: dict[str, set[pa.DataType]]  # For the names in Config.keep that the file has.
     rows_seen: int
+    may_hold_any_kind: bool
 
 
 def decide_for_file(reader: TableReader, config: Config, source: str, reopen: Reopen) -> WholeFile:
@@ -86,7 +87,8 @@ def decide_for_file(reader: TableReader, config: Config, source: str, reopen: Re
         ignored,
     )
     of_day = sample is not None and _check_times(sample, layout, config, conventions, source)
-    return WholeFile(conventions, of_day, kept.types(conventions.decimal), rows)
+    kept_types = kept.types(conventions.decimal)
+    return WholeFile(conventions, of_day, kept_types, rows, layout.may_hold_any_kind(config))
 
 
 def _ignored(reader: TableReader, config: Config, reopen: Reopen) -> frozenset[str]:
@@ -122,7 +124,7 @@ def _check_times(
                 "time_unit",
                 unit,
             )
-        ids = cells.read_ids(cells.plain(sample[layout.roles["track_id"].name]))[0]
+        ids = sample_ids(sample, layout)
         dates = cells.plain(sample[layout.roles["date"].name]) if "date" in layout.roles else None
     except cells.ColumnTypeError:  # Checking the rows will say so.
         return False
@@ -163,6 +165,8 @@ def _are_spreadsheet_days(column: pa.Array, mark: str | None, ids: pa.Array) -> 
     if not (len(values) and low <= values.min() and values.max() <= high):
         return False
     tracks = encode(ids.filter(numbers))[0]
+    has_id = cells.mask(ids.filter(numbers).is_valid())
+    tracks = np.where(has_id, tracks, -1 - np.arange(len(tracks)))  # Each may be another target.
     order = np.lexsort((values, tracks))
     steps = np.diff(values[order])[np.diff(tracks[order]) == 0]
     steps = steps[steps > 0]
