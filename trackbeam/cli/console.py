@@ -148,15 +148,25 @@ def calibration_lines(calibration: dict[str, dict[str, float]]) -> list[str]:
 
 
 def _learnt(found: dict[str, float]) -> Iterator[tuple[str, str]]:
-    errors = f"{found['range_sigma']:g} m in range and {found['azimuth_sigma']:g}° in azimuth"
-    if found["cross_sigma"]:
-        errors += f", plus {found['cross_sigma']:g} m across the beam at any range"
-    yield "Accuracy", f"{errors} (standard deviations)"
+    if "range_sigma" in found:
+        errors = f"{found['range_sigma']:g} m in range and {found['azimuth_sigma']:g}° in azimuth"
+        if found.get("cross_sigma"):
+            errors += f", plus {found['cross_sigma']:g} m across the beam at any range"
+        yield "Accuracy", f"{errors} (standard deviations)"
+    if "position_sigma" in found:
+        yield "Fixes", f"{found['position_sigma']:g} m on each axis (standard deviation)"
+    if wander := found.get("wander_time"):
+        yield "Wander", f"positions step aside by about {wander:g} m for each m/s of manoeuvre"
+    if found.get("range_rate_trust") == 0:
+        yield "Range rate", "not used, as it disagrees with the ranges"
+    elif "range_rate_sigma" in found:
+        yield "Range rate", f"{found['range_rate_sigma']:g} m/s (standard deviation)"
     if found["time_sigma"]:
         yield "Timing", f"time stamps jitter by {found['time_sigma']:g} s"
     if found["tail_share"]:
         share, scale = found["tail_share"], found["tail_scale"]
-        yield "Wild plots", f"{share:.1%} have {scale:g} times the usual azimuth error"
+        error = "azimuth error" if "range_sigma" in found else "error"
+        yield "Wild plots", f"{share:.1%} have {scale:g} times the usual {error}"
     if speed := found.get("usual_speed"):
         top = (
             f", and next to none over {_speed(found['top_speed'])}" if "top_speed" in found else ""
