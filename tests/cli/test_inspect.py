@@ -124,3 +124,30 @@ def test_recordings_are_described_by_their_layout(folder):
         ",-104.50000,1600",
     ):
         assert expected in output
+
+
+def test_fixes_are_found_in_nested_json_with_their_accuracy(folder):
+    row = '{"mmsi":7,"time":%d,"report":{"position":{"lat":50.1,"lng":179.9,"accuracy":8}}}\n'
+    (folder / "ships").write_text(row % 0 + row % 10)
+    output = invoke("inspect", "ships")
+    assert "2 are fixes anywhere on the Earth" in output
+    assert "2 are fixes that state their accuracy" in output
+    assert command(output).endswith(
+        "--column latitude=report.position.lat --column longitude=report.position.lng"
+    )
+
+
+def test_the_flags_for_a_mixed_table_are_suggested(folder):
+    mixed = table(
+        sensor_id=["radar", "camera", "ais"],
+        range_m=[100, None, None],
+        azimuth_deg=[45, 45, None],
+        lat=[None, None, 50],
+        lon=[None, None, 1],
+    )
+    (folder / "ferry").write_bytes(stored(mixed))
+    output = invoke("inspect", "ferry")
+    assert command(output).endswith("--bearings --fixes")
+    assert "1 are bearings" in output
+    assert "add --shared-ids" in output
+    assert "Rejected" not in output

@@ -17,6 +17,14 @@ if TYPE_CHECKING:
 
 _MOST_LINES = 60  # Of any one list.
 _PLACEHOLDERS = {"decimal": "MARK", "date_order": "ORDER"}
+_KINDS = {
+    "plots": "a radar's plots, whose errors lie along and across its beam",
+    "range_rate_mps": "plots with a range rate too",
+    "fixes_on_earth": "fixes anywhere on the Earth, which need no site",
+    "fixes_in_a_plane": "fixes in the plane of x and y",
+    "position_sigma_m": "fixes that state their accuracy",
+    "bearings": "bearings, which give a range only as the sensor moves or as others join it",
+}
 
 
 @with_config(RADAR, INPUT)
@@ -55,6 +63,14 @@ def _report(found: "Inspection", inputs: list[str], config: Config) -> Iterator[
         inputs = [path for family in found.families for path, _ in family.files]
     yield from ("", "Try next:", "  " + _command(inputs, config, found), "")
     yield from found.suggestion.advice
+    contents = found.contents
+    if (
+        contents
+        and contents.kinds["bearings"]
+        and not config.shared_ids
+        and contents.has_ids_in_common()
+    ):
+        yield "If a track id means one target to every sensor, add --shared-ids to join them."
     if config.radars:
         yield "Add your --config, for the settings of each radar."
 
@@ -101,14 +117,18 @@ def _counts(
 
     radars = contents.radars()
     yield f"Detections   {contents.detections:,}"
+    are_radars = set(contents.kinds) <= {"plots", "range_rate_mps"}
+    if set(contents.kinds) != {"plots"}:
+        for kind in (kind for kind in _KINDS if kind in contents.kinds):
+            yield f"  {contents.kinds[kind]:,} are {_KINDS[kind]}"
     yield f"Tracks       {sum(radar.tracks for radar in radars):,}"
     if contents.first and contents.last and not unsure_times:
         yield f"Time span    {time_span(contents.first, contents.last)}"
-    yield f"Radars       {len(radars):,}"
+    yield f"{'Radars' if are_radars else 'Sensors':<13}{len(radars):,}"
     yield from _capped(
         [
             f"  {radar.sensor_id or '(unnamed)'}: {radar.detections:,} detections, "
-            f"{radar.tracks:,} tracks, scan period "
+            f"{radar.tracks:,} tracks, {'scan period' if are_radars else 'usual interval'} "
             + (f"{radar.scan_period_s:.3g} s" if radar.scan_period_s else "unknown")
             + (", at {:.5f},{:.5f},{:.0f}".format(*site) if site else "")
             for radar in radars

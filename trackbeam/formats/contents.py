@@ -8,7 +8,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from trackbeam.schema.detections import Mark, Reading, marked, reject
+from trackbeam.schema.detections import POSITION_SIGMA, RANGE_RATE, Mark, Reading, marked, reject
 
 _SAMPLE_ROWS = 1_000_000  # The scan period is measured on the first of the rows.
 _KEYS = ["sensor_id", "track_id"]
@@ -26,6 +26,7 @@ class RadarCount:
 class Contents:
     detections: int = 0
     false_targets: int = 0  # Among the detections.
+    kinds: Counter[str] = field(default_factory=Counter)  # Likewise, by `_count_kinds`'s names.
     first: dt.datetime | None = None
     last: dt.datetime | None = None
     rejected: Counter[str] = field(default_factory=Counter)
@@ -49,6 +50,7 @@ class Contents:
             (row,) = rejected.slice(reasons.index(reason), 1).to_pylist()
             self.examples[reason] = f"{row['source']} at {row['place']}: {row['message']}"
         if len(detections):
+            self.kinds += _count_kinds(detections)
             self._add_detections(detections)
 
     def _add_detections(self, table: pa.Table) -> None:
@@ -79,6 +81,13 @@ class Contents:
             ).to_pylist()
         ]
 
+    def has_ids_in_common(self) -> bool:
+        """Whether any track id comes from more than one sensor."""
+        tracks = (
+            _rows_by_track(pa.concat_tables(self._tracks))["track_id"] if self._tracks else None
+        )
+        return tracks is not None and len(tracks.unique()) < len(tracks)
+
     def _scan_periods(self) -> dict[str, float]:
         """For each radar, the median time from one plot of a track to the next."""
         plots = pa.concat_tables(self._sample).sort_by(
@@ -91,6 +100,21 @@ class Contents:
         sensors, starts = np.unique(plots["sensor_id"][1:].to_numpy()[counted], return_index=True)
         by_sensor = zip(sensors, np.split(steps[counted], starts[1:]), strict=False)
         return {sensor: float(np.median(own)) for sensor, own in by_sensor}
+
+
+def _count_kinds(detections: pa.Table) -> Counter[str]:
+    fixes, on_earth, bearings = (
+        int(marked(detections, mark).sum()) for mark in (Mark.FIX, Mark.ON_EARTH, Mark.BEARING)
+    )
+    counts = Counter(
+        plots=len(detections) - fixes - bearings,
+        fixes_in_a_plane=fixes - on_earth,
+        fixes_on_earth=on_earth,
+        bearings=bearings,
+    )
+    for name in {RANGE_RATE, POSITION_SIGMA} & set(detections.column_names):
+        counts[name] = len(detections) - detections[name].null_count
+    return +counts
 
 
 def _rows_by_track(table: pa.Table) -> pa.Table:

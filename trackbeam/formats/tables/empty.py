@@ -11,9 +11,11 @@ from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from trackbeam.arrays import Mask
 from trackbeam.config import Config
 from trackbeam.formats.tables import cells
 from trackbeam.formats.tables.headers import MAX_COLUMNS, unrepeated
@@ -93,17 +95,18 @@ def _rivals(names: tuple[str, ...], asked: Asked) -> Rivals:
 
 def is_empty_column(column: pa.ChunkedArray) -> bool:
     parts: Sequence[pa.ChunkedArray] = (column[:64], column)  # The first few nearly always tell.
-    return not any(map(_has_value, parts))
+    return not any(are_filled(part).any() for part in parts)
 
 
-def _has_value(column: pa.ChunkedArray) -> bool:
+def are_filled(column: pa.Array | pa.ChunkedArray) -> Mask:
+    """Which cells hold something, be it readable or not."""
     try:
         values = cells.plain(column)
     except cells.ColumnTypeError:
-        return True
+        return np.ones(len(column), bool)
     if values.type == pa.string():
         values = cells.present(values)
-    return bool(pc.is_null(values, nan_is_null=True).false_count)
+    return ~cells.mask(pc.is_null(values, nan_is_null=True))
 
 
 def is_empty_value(value: Any) -> bool:

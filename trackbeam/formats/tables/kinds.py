@@ -1,10 +1,10 @@
 """Which of its table's ways each row takes: a plot's, a fix's or a bearing's."""
 
 import numpy as np
-import pyarrow as pa
 
 from trackbeam.arrays import Mask
 from trackbeam.formats.tables import cells
+from trackbeam.formats.tables.empty import are_filled
 from trackbeam.formats.tables.layout import BEARING, GLOBE, NO_COLUMN, PLANE, POLAR, Way
 from trackbeam.formats.tables.row_check import WHOLE_ROW, RowCheck
 from trackbeam.schema.detections import Mark
@@ -66,11 +66,7 @@ def ends_of_tracks(rows: RowCheck) -> Mask:
 
 
 def are_empty(rows: RowCheck, role: str) -> Mask:
-    def of(column: pa.Array) -> Mask:
-        values = cells.present(column) if column.type == pa.string() else column
-        return cells.mask(values.is_null(nan_is_null=True))
-
-    return np.asarray(rows.read(role, of))
+    return ~are_filled(rows.table[rows.layout.roles[role].name])
 
 
 def confine_faults(rows: RowCheck, taken: Ways) -> None:

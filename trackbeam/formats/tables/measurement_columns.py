@@ -30,7 +30,7 @@ def extra_measurements(
     has_plots = "range" in roles or (has_positions and not has_fixes)
 
     def look_for(role: str) -> None:
-        groups = [] if role in chosen else ranked_headers(role, free)
+        groups = [] if role in chosen else ranked_headers(role, free) or _beside(role, roles, free)
         for group in groups:
             usable = [name for name in group if asked.unit(role, name) not in (None, FREQUENCY)]
             if len(usable) == 1:
@@ -58,6 +58,14 @@ def extra_measurements(
         for role, column in found.items()
         if not vocabulary.squash(column.name).startswith(vocabulary.squash(role))
     ]
+
+
+def _beside(role: str, roles: Mapping[str, Column], free: Sequence[str]) -> list[list[str]]:
+    """The nested keys that claim a role from within the same object as the position."""
+    places = [roles[first].name for first in ("range", "x", "latitude") if first in roles]
+    parents = {name.rpartition(".")[0] for name in places} - {""}
+    paths = {it.rpartition(".")[2]: it for it in free if it.rpartition(".")[0] in parents}
+    return [[paths[leaf] for leaf in group] for group in ranked_headers(role, paths)]
 
 
 def _used(role: str, column: Column) -> str:

@@ -1,6 +1,7 @@
 """Flags that would probably make a table readable. They are shown to the user, never applied."""
 
 import contextlib
+import dataclasses
 import re
 from dataclasses import dataclass, field
 from typing import Any
@@ -11,8 +12,8 @@ import pyarrow.compute as pc
 
 from trackbeam.config import CHOICES, Config
 from trackbeam.formats.tables import cells, headers, position_columns, tshark, vocabulary
-from trackbeam.formats.tables.empty import find_rivals, is_empty_column
-from trackbeam.formats.tables.layout import BEARING, GLOBE, OPTIONAL_ROLES, POLAR, Asked, Way
+from trackbeam.formats.tables.empty import are_filled, find_rivals, is_empty_column
+from trackbeam.formats.tables.layout import BEARING, GLOBE, OPTIONAL_ROLES, PLANE, POLAR, Asked, Way
 
 # Headers too vague for a run to rely on, the likeliest first, without unit, case or spacing.
 _GUESSES = {
@@ -24,6 +25,7 @@ _GUESSES = {
     "latitude": "gpslat gpslatitude latdd",
     "longitude": "gpslon gpslng gpslongitude londd",
 }
+_MANY = 0.05  # Of the rows. A radar's own plots lack their range far more seldom.
 
 
 @dataclass
@@ -41,6 +43,7 @@ def suggest(sample: pa.Table, config: Config) -> Suggestion:
     usable = [name for name in sample.column_names if name not in ignored]
     if tshark.is_export(usable):
         suggestion.advice.append(f"Before you read this table: {tshark.ADVICE}.")
+    config = _with_likely_kinds(sample, config, suggestion)
     position = _position_roles(usable, config)
     first = position[0]
     is_nested = not vocabulary.headers_for(first, usable) and _by_last_part(first, usable)
@@ -59,6 +62,32 @@ def suggest(sample: pa.Table, config: Config) -> Suggestion:
             found[role] = names[0]
             _settle_unit(role, names[0], sample[names[0]], config, suggestion)
     return suggestion
+
+
+def _with_likely_kinds(sample: pa.Table, config: Config, suggestion: Suggestion) -> Config:
+    """Suggests --bearings or --fixes for a table whose plots lie among many rows of that kind."""
+    found = {
+        role: vocabulary.headers_called(config.columns[role], sample.column_names)
+        if role in config.columns
+        else vocabulary.headers_for(role, sample.column_names)
+        for role in (*POLAR, *PLANE, *GLOBE)
+    }
+    if not all(found[role] for role in POLAR):
+        return config
+    filled = {
+        role: are_filled(sample[names[0]]) if names else np.False_ for role, names in found.items()
+    }
+    has_position = (filled["x"] & filled["y"]) | (filled["latitude"] & filled["longitude"])
+    kinds = {
+        "bearings": (filled["azimuth"], "an azimuth and no range"),
+        "fixes": (has_position & ~filled["azimuth"], "a position and no range or azimuth"),
+    }
+    for setting, (rows, words) in kinds.items():
+        if (rows & ~filled["range"]).sum() > _MANY * len(sample) and not getattr(config, setting):
+            suggestion.settings[setting] = True
+            suggestion.advice.append(f"Many rows have {words}, which suggests --{setting}.")
+            config = dataclasses.replace(config, **{setting: True})  # type: ignore[arg-type]
+    return config
 
 
 def _position_roles(names: list[str], config: Config) -> list[str]:

@@ -181,7 +181,7 @@ def stated_unit(role: str, name: str) -> str | None:
         return "fl"
     if role in ("latitude", "longitude"):
         return split_unit(role, name)[1] or "deg"
-    if role == "position_sigma" and is_among(role, name, ACCURACIES):
+    if role == "position_sigma" and is_among(role, name.rpartition(".")[2], ACCURACIES):
         return split_unit(role, name)[1] or "m"
     return split_unit(role, name)[1]
 
