@@ -1,10 +1,12 @@
-"""The default filter in plain NumPy, one step at a time, for any f and h.
+"""The default filter on NumPy arrays, one step at a time, for any f and h.
 
-docs/paper.md has the equations. `kernel` is the same filter, compiled for the radar model, with
-the weighing of surprising plots (`kernel.hypotheses`) before it.
+`filters.general` does the work, and docs/paper.md has the equations. `kernel` is the same filter
+for the radar model alone, with the weighing of surprising plots (`kernel.hypotheses`) before it.
 """
 
+import functools
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Self
 
@@ -13,19 +15,15 @@ import numpy as np
 from trackbeam.arrays import Floats
 from trackbeam.errors import TrackbeamError
 from trackbeam.filters.algebra.model import Gaussian, Model
-from trackbeam.filters.algebra.moments import Line, collapse, cubature, square_root
 from trackbeam.filters.default import plot_noise
-from trackbeam.filters.default.bank import (
-    FORGETTING,
-    SHAPE_EVIDENCE,
-    SHAPE_PULL,
-    Bank,
-    make_bank,
-    pace,
-)
-from trackbeam.filters.default.plot_noise import AS_GIVEN, Scale, Timing
-
-_NATURAL_GRADIENT_STEPS = 3
+from trackbeam.filters.default.bank import FORGETTING, SHAPE_EVIDENCE, Bank, make_bank
+from trackbeam.filters.default.plot_noise import Scale, Timing
+from trackbeam.filters.general import record, steps
+from trackbeam.filters.general.lines import Lines, by_cubature, misfit
+from trackbeam.filters.general.measurement import Measured
+from trackbeam.filters.general.motion import noise_roots
+from trackbeam.filters.general.record import Kind, Plan
+from trackbeam.filters.general.stacks import LEVELS
 
 
 class NoiseBelief(NamedTuple):
@@ -62,16 +60,6 @@ class Belief(_Factors):
         changed = super()._replace(**changes)
         vars(changed).update(extras)
         return changed
-
-
-class _Update(NamedTuple):
-    """What one component makes of a measurement with innovation e, of covariance V."""
-
-    x: Gaussian
-    pull: Floats  # V⁻¹ e
-    precision: Floats  # V⁻¹
-    nis: float
-    log_likelihood: float
 
 
 @dataclass(frozen=True)
@@ -114,7 +102,7 @@ class SSVBAKF:
         if axes < 1 or len(x.mean) % axes:
             raise TrackbeamError(f"A state of {len(x.mean)} numbers has no groups of {axes} axes.")
         weights = self._bank.start.copy()
-        level, components = self._level(weights), (x,) * len(weights)
+        level, components = math.exp(weights @ self._bank.log_level), (x,) * len(weights)
         belief = Belief(x, x, level, 0.0, weights, components, np.eye(axes), SHAPE_EVIDENCE)
         return belief._replace(q=np.zeros_like(x.cov))
 
@@ -123,218 +111,158 @@ class SSVBAKF:
         y, noise = _checked(y, noise, "y")
         if not 0 <= dt < math.inf:
             raise TrackbeamError(f"dt must be finite and not negative, not {dt!r}.")
-        levels = self._bank.level
-        weights, mixed = _mix(belief, self._bank.transitions, pace(dt))
-        moved = [self._through_f(component, dt) for component in mixed]
+        n = len(belief.x.mean)
+        plan, kind, head = self._laid_out(n, len(belief.shape), len(y))
+        rows = _as_row(belief, plan, kind, head)[None]
+        unit = _of_shape(self.model.unit_noise(dt), (n, n), "unit_noise")
+        rate = np.zeros(n)
+        if self.model.rate:
+            before = record.gaussians(plan, rows[0], n)[0][:, 0] @ belief.weights
+            rate = _of_shape(self.model.rate(before), (n,), "rate")
+        lag = math.sqrt(max(rows[0, kind.at + record.TIMING], 0.0)) * rate
+        intervals, roots = np.array([dt], float), noise_roots(unit[None])
+        seen = Measured(y[None], noise[None], intervals, roots, rate.reshape(1, n, 1))
 
-        # One factor of the unit noise for each group of axes.
-        root = square_root(self.model.unit_noise(dt))
-        roots = np.hsplit(root, len(root) // len(belief.shape))
-        shaped = _shaped(belief.shape, roots)
-        priors = [
-            Gaussian(m.mean, m.cov + level * shaped) for m, level in zip(moved, levels, strict=True)
-        ]
-
-        # R in each case: an ordinary measurement, then each tail. A late time stamp adds `lag`.
-        shares, powers = self._tails(len(y))
-        r = belief.r or self._first_r(shares, len(y))
-        usual = self.tail_share * shares
-        tails = usual + plot_noise.TAIL_PERSISTENCE * np.maximum(r.surplus, -usual)
-        sigmas = np.sqrt([scale.factor for scale in r.scales]) * self._tail_scale**powers
-        noises = noise * sigmas[:, :, None] * sigmas[:, None, :]
-        before = collapse(belief.weights, belief.components).mean
-        rate = self.model.rate(before) if self.model.rate else np.zeros(len(before))
-        lag = math.sqrt(max(r.timing.variance, 0.0)) * rate
-        line = self._linearise_h(collapse(weights, priors), y, noises[0], lag)
-
-        # Bayes' rule over components (j) and cases (k). Each component then merges its cases.
-        updates = [[self._condition(x, line, y, each, lag) for each in noises] for x in priors]
-        joint = np.array([[each.log_likelihood for each in row] for row in updates])
-        joint = np.exp(joint - joint.max()).clip(1e-200) * np.outer(
-            weights, [1 - tails.sum(), *tails]
-        )
-        joint /= joint.sum()
-        weights, cases = joint.sum(axis=1), joint / joint.sum(axis=1, keepdims=True)
-        components = [
-            collapse(case, [each.x for each in row])
-            for case, row in zip(cases, updates, strict=True)
-        ]
-        pulls = np.array([[each.pull for each in row] for row in updates])
-        precisions = np.array([[each.precision for each in row] for row in updates])
-        excesses = _excesses(pulls, precisions)
-        pull = np.einsum("jk,jka->ja", cases, pulls) @ line.slope
-        excess = line.slope.T @ np.einsum("jk,jkab->jab", cases, excesses) @ line.slope
-        m = [
-            Gaussian(
-                each.mean + each.cov @ a, each.cov + each.cov @ (e - np.outer(a, a)) @ each.cov
-            )
-            for each, a, e in zip(moved, pull, excess, strict=True)
-        ]
-
-        evidence = self.forgetting * belief.evidence + 1
-        shape = _learn_shape(
-            belief.shape, evidence, roots, np.tensordot(weights * levels, excess, 1)
-        )
-        learnt = r._replace(surplus=joint.sum(axis=0)[1:] - usual, y=y)
-        # A value that merely repeats says nothing of the noise.
-        if self.learn_r and not np.array_equal(y, r.y):  # type: ignore[arg-type]
-            push = 2 * math.log(self._tail_scale) * learnt.surplus @ powers[1:]
-            learnt = self._learn_r(
-                learnt, joint, pulls, precisions, noises, push, line.slope @ rate, dt
-            )
-            components = [_less_sure(each, line.slope, r, learnt) for each in components]
-
-        typical = (joint.sum(axis=0) @ sigmas**-2) ** -0.5
-        typical = noise * np.outer(typical, typical)
-        return Belief(
-            x=self._when_measured(collapse(weights, components), line, y, typical, lag),
-            m=collapse(weights, m),
-            noise_level=self._level(weights),
-            nis=float(weights @ [row[0].nis for row in updates]),
-            weights=weights,
-            components=tuple(components),
-            shape=shape,
-            evidence=evidence,
-        )._replace(q=weights @ levels * _shaped(shape, roots), r=learnt)
-
-    def _level(self, weights: Floats) -> float:
-        return math.exp(weights @ self._bank.log_level)
-
-    @property
-    def _tail_scale(self) -> float:
-        return self.tail_scale if self.tail_share else 1.0
-
-    def _tails(self, size: int) -> tuple[Floats, Floats]:
-        """Each tail's share, and the powers of the tail scale for no tail and for each."""
-        tails = self.model.tails or ((1.0, (1,) * size), (0.2, (3,) * size))
-        if any(len(powers) != size for _, powers in tails):
-            raise TrackbeamError(f"The model's tails must each give {size} powers, as y has.")
-        shares, powers = zip(*tails, strict=True)
-        return np.array(shares), np.array([(0,) * size, *powers], float)
-
-    def _first_r(self, shares: Floats, size: int) -> NoiseBelief:
-        surplus = plot_noise.NEW_TRACK_SURPLUS * shares
-        return NoiseBelief((AS_GIVEN,) * size, surplus, Timing(self.time_sigma**2, 0.0), None)
-
-    def _through_f(self, x: Gaussian, dt: float) -> Gaussian:
-        f, jacobian = self.model.f, self.model.f_jacobian
-        if jacobian:
-            slope = jacobian(x.mean, dt)
-            return Gaussian(f(x.mean, dt), slope @ x.cov @ slope.T)
-        line = cubature(lambda points: f(points, dt), np.subtract, x)
-        return Gaussian(line.value, line.slope @ x.cov @ line.slope.T + line.error)
-
-    def _linearise_h(self, prior: Gaussian, y: Floats, noise: Floats, lag: Floats) -> Line:
-        """Fit h under q(x), which full natural-gradient steps move from the prior."""
-        prior = Gaussian(prior.mean, prior.cov + np.outer(lag, lag))
-        line = self._fit_h(prior)
-        for _ in range(_NATURAL_GRADIENT_STEPS - 1):
-            line = self._fit_h(self._condition(prior, line, y, noise, 0 * lag).x)
-        return line
-
-    def _fit_h(self, x: Gaussian) -> Line:
-        h, jacobian = self.model.h, self.model.h_jacobian
-        if jacobian:
-            return Line(x.mean, h(x.mean), jacobian(x.mean), np.zeros(1))
-        return cubature(h, self.model.residual, x)
-
-    def _innovation(self, x: Gaussian, line: Line, y: Floats) -> Floats:
-        if line.value.shape != y.shape:
-            raise TrackbeamError(f"h gives the shape {line.value.shape}, but y has {y.shape}.")
-        return self.model.residual(y, line.value) - line.slope @ (x.mean - line.point)
-
-    def _condition(
-        self, prior: Gaussian, line: Line, y: Floats, noise: Floats, lag: Floats
-    ) -> _Update:
-        innovation, slope = self._innovation(prior, line, y), line.slope
-        noise = noise + line.error + np.outer(slope @ lag, slope @ lag)
-        spread = slope @ prior.cov @ slope.T + noise
-        precision = np.asarray(np.linalg.inv(spread), np.float64)
-        gain, pull = prior.cov @ slope.T @ precision, precision @ innovation
-        kept = np.eye(len(gain)) - gain @ slope
-        cov = kept @ prior.cov @ kept.T + gain @ noise @ gain.T  # Joseph's form stays positive.
-        nis = float(innovation @ pull)
-        x = Gaussian(prior.mean + gain @ innovation, (cov + cov.T) / 2)
-        return _Update(x, pull, precision, nis, -(nis + np.linalg.slogdet(spread).logabsdet) / 2)
-
-    def _learn_r(
-        self,
-        r: NoiseBelief,
-        joint: Floats,
-        pulls: Floats,
-        precisions: Floats,
-        noises: Floats,
-        push: Floats,
-        rate: Floats,
-        dt: float,
-    ) -> NoiseBelief:
-        """The scores and information of the log variances and of the timing, over all cases."""
-        excesses = _excesses(pulls, precisions)
-        roots = np.sqrt(np.tensordot(joint, precisions).diagonal())
-        misses, rates = np.tensordot(joint, pulls) / roots, rate * roots
-        speed = float(np.linalg.norm(rates)) + plot_noise.LEAST_RATE
-        along = float(rates @ misses) / speed
-        misses -= plot_noise.timing_share(speed**2, dt) * along / speed * rates
-        scores = np.einsum("jk,jkab,kba->a", joint, excesses, noises) / 2
-        shares = np.einsum("jkab,kba->jka", precisions, noises)
-        information = np.einsum("jk,jka->a", joint, shares**2) / 2
-        scores += plot_noise.TAIL_PUSH * push
-        excess, precision = (
-            float(rate @ np.tensordot(joint, each) @ rate) for each in (excesses, precisions)
-        )
-        return r._replace(
-            scales=tuple(map(plot_noise.learn_scale, r.scales, scores, information, misses)),
-            timing=plot_noise.learn_timing(r.timing, excess, precision, along, dt, self.forgetting),
-        )
-
-    def _when_measured(
-        self, path: Gaussian, line: Line, y: Floats, noise: Floats, lag: Floats
-    ) -> Gaussian:
-        """path + lag t, where the time stamp's error t, in sigmas, is inferred from y."""
+        with np.errstate(all="ignore"):
+            prior, is_found = steps.predict(plan, rows, intervals, roots, self._through_f(dt))
+            if is_found[0]:
+                after, _, lines = steps.update(plan, kind, prior, seen, self._through_h(y))
+                is_found = lines.is_found
+        if not is_found[0]:
+            raise TrackbeamError(f"f or h is not finite around the state {belief.x.mean.tolist()}.")
+        found = _as_belief(steps.moments(plan, after, roots), plan, kind)
         if not lag.any():
-            return path
-        weighted = np.linalg.solve(noise, line.slope @ lag)
-        left = 1 / (1 + weighted @ line.slope @ lag)  # The variance of t, given the path.
-        kept = np.eye(len(lag)) - left * np.outer(lag, weighted @ line.slope)
-        mean = path.mean + left * (weighted @ self._innovation(path, line, y)) * lag
-        return Gaussian(mean, kept @ path.cov @ kept.T + left * np.outer(lag, lag))
+            return found
+        typical = _typical_noise(plan, kind, rows[0], after[0], noise)
+        return found._replace(x=_when_measured(found.x, lines, typical, lag))
+
+    def _laid_out(self, n: int, axes: int, m: int) -> tuple[Plan, Kind, Floats]:
+        tails = self.model.tails or ((1.0, (1,) * m), (0.2, (3,) * m))
+        if any(len(powers) != m for _, powers in tails):
+            raise TrackbeamError(f"The model's tails must each give {m} powers, as y has.")
+        bank = self._bank._replace(tail_share=self.tail_share, tail_scale=self.tail_scale)
+        plan, (kind,), head = record.lay_out(n, axes, bank, [tails], self.time_sigma)
+        return plan._replace(learns_r=bool(self.learn_r), shares_line=True), kind, head
+
+    def _through_f(self, dt: float) -> Callable[[Floats, Floats], Lines]:
+        f, jacobian = self.model.f, self.model.f_jacobian
+
+        def by_jacobian(means: Floats, _: Floats) -> Lines:
+            points = means[0, :, 0].T.copy()
+            values = _of_shape([f(x, dt) for x in points], points.shape, "f")
+            shape = (*points.shape, points.shape[1])
+            slopes = [jacobian(x, dt) for x in points]  # type: ignore[misc]
+            return _tangents(means, values, _of_shape(slopes, shape, "f_jacobian"))
+
+        def at_points(points: Floats, _: object) -> Floats:
+            flat = points.reshape(-1, points.shape[-1])
+            return _of_shape(f(flat, dt), flat.shape, "f").reshape(points.shape)
+
+        return by_jacobian if jacobian else functools.partial(by_cubature, at_points)
+
+    def _through_h(self, y: Floats) -> Callable[[Floats, Floats], Lines]:
+        """Every level has the same Gaussian here, so h is called for the first alone."""
+        h, jacobian, residual = self.model.h, self.model.h_jacobian, self.model.residual
+
+        def expected(x: Floats) -> Floats:
+            values = np.asarray(h(x), float)
+            if values.shape != (*x.shape[:-1], len(y)):
+                shape = values.shape[x.ndim - 1 :]
+                raise TrackbeamError(f"h gives the shape {shape}, but y has {y.shape}.")
+            return values
+
+        def by_jacobian(means: Floats, _: Floats) -> Lines:
+            x = means[0, :, 0, 0].copy()
+            value = -residual(y, expected(x))
+            slope = _of_shape(jacobian(x), (len(y), len(x)), "h_jacobian")  # type: ignore[misc]
+            return _tangents(means, value[None].repeat(LEVELS, 0), slope[None].repeat(LEVELS, 0))
+
+        def at_points(points: Floats, _: object) -> Floats:
+            return misfit(expected(points[0, 0]), y, residual)[None, None].repeat(LEVELS, 1)
+
+        return by_jacobian if jacobian else functools.partial(by_cubature, at_points)
 
 
-def _mix(belief: Belief, transitions: Floats, share: float) -> tuple[Floats, list[Gaussian]]:
-    """Move weight between the levels, and give each the moments of what it now holds."""
-    moves = share * transitions + (1 - share) * np.eye(len(transitions))
-    flows = belief.weights[:, None] * moves
-    return flows.sum(axis=0), [collapse(flow / flow.sum(), belief.components) for flow in flows.T]
+def _tangents(means: Floats, values: Floats, slopes: Floats) -> Lines:
+    """The lines of one mixture, from a value (LEVELS, m) and a slope (LEVELS, m, n) a level."""
+    m = values.shape[1]
+    stacks = values.T[None, :, None].copy(), slopes.transpose(1, 2, 0)[None].copy()
+    return Lines(means, *stacks, np.zeros((1, m, m, LEVELS)), np.array([np.isfinite(values).all()]))
 
 
-def _excesses(pulls: Floats, precisions: Floats) -> Floats:
-    """V⁻¹ e e' V⁻¹ - V⁻¹, which is zero on average if V is right."""
-    return pulls[..., :, None] * pulls[..., None, :] - precisions
+def _as_row(belief: Belief, plan: Plan, kind: Kind, head: Floats) -> Floats:
+    row = np.empty(record.row_size(plan, plan.n))
+    row[: plan.head] = head
+    row[record.EVIDENCE], row[record.WEIGHTS : record.SHAPE] = belief.evidence, belief.weights
+    record.shape_of(plan, row)[:] = belief.shape
+    means, covs = record.gaussians(plan, row, plan.n)
+    means[:, 0].T[:] = [each.mean for each in belief.components]
+    covs.transpose(2, 0, 1)[:] = [each.cov for each in belief.components]
+    if r := belief.r:
+        if len(r.scales) != (m := kind.powers.shape[1]):
+            raise TrackbeamError(
+                f"y has {m} values, but the last one had {len(r.scales)}. For several kinds of "
+                "measurement, use a trackbeam.TrackModel."
+            )
+        last = [math.nan] * m if r.y is None else r.y
+        scales = (number for scale in r.scales for number in scale)
+        row[kind.at + record.TIMING : plan.head] = [*r.timing, *r.surplus, *last, *scales]
+    return row
 
 
-def _shaped(shape: Floats, roots: list[Floats]) -> Floats:
-    return np.sum([part @ shape @ part.T for part in roots], axis=0)
+def _as_belief(found: steps.Moments, plan: Plan, kind: Kind) -> Belief:
+    n, row, mean, cov = plan.n, found.rows[0], found.mean[0], found.cov[0]
+    means, covs = record.gaussians(plan, row, n)
+    belief = Belief(
+        x=Gaussian(mean[:n], cov[:n, :n].copy()),
+        m=Gaussian(mean[n:], cov[n:, n:].copy()),
+        noise_level=float(found.level[0]),
+        nis=float(row[record.NIS]),
+        weights=row[record.WEIGHTS : record.SHAPE],
+        components=tuple(map(Gaussian, means[:, 0].T.copy(), covs.transpose(2, 0, 1).copy())),
+        shape=record.shape_of(plan, row),
+        evidence=float(row[record.EVIDENCE]),
+    )
+    scales = row[kind.scales_at : plan.head].reshape(-1, record.SCALE_SIZE)
+    belief.q = found.q[0]
+    belief.r = NoiseBelief(
+        scales=tuple(map(Scale._make, scales.tolist())),
+        surplus=row[kind.at + record.SURPLUS : kind.last_at],
+        timing=Timing(*row[kind.at + record.TIMING : kind.at + record.SURPLUS].tolist()),
+        y=row[kind.last_at : kind.scales_at],
+    )
+    return belief
 
 
-def _learn_shape(shape: Floats, evidence: float, roots: list[Floats], excess: Floats) -> Floats:
-    """The inverse Wishart's update by the whitened E[(x - m)(x - m)'] = Q + Q excess Q."""
-    whitened = np.mean([part.T @ excess @ part for part in roots], axis=0)
-    shape = shape + shape @ whitened @ shape / evidence
-    shape = (shape + shape.T) / (2 * shape.diagonal().mean())  # The levels carry the scale.
-    return (1 - SHAPE_PULL) * shape + SHAPE_PULL * np.eye(len(shape))
+def _typical_noise(plan: Plan, kind: Kind, before: Floats, after: Floats, noise: Floats) -> Floats:
+    """The R of this step, with the cases' precisions averaged by their posterior shares."""
+    tails = kind.usual + after[kind.at + record.SURPLUS : kind.last_at]
+    factors = before[kind.scales_at : plan.head : record.SCALE_SIZE]
+    precisions = 1 / (factors * plan.tail_scale ** (2 * kind.powers))
+    sigmas = (np.array([1 - tails.sum(), *tails]) @ precisions) ** -0.5
+    return noise * np.outer(sigmas, sigmas)
 
 
-def _less_sure(x: Gaussian, slope: Floats, before: NoiseBelief, after: NoiseBelief) -> Gaussian:
-    cov = x.cov
-    for row, old, new in zip(slope, before.scales, after.scales, strict=True):
-        tied = cov @ row
-        if tied @ row > 0:
-            cov = cov + plot_noise.widening(old, new) * np.outer(tied, tied) / (tied @ row)
-    return Gaussian(x.mean, cov)
+def _when_measured(path: Gaussian, lines: Lines, noise: Floats, lag: Floats) -> Gaussian:
+    """path + lag t, where the time stamp's error t, in sigmas, is inferred from y."""
+    point, value, slope = lines.point[0, :, 0, 0], lines.value[0, :, 0, 0], lines.slope[0, ..., 0]
+    weighted = np.linalg.solve(noise, slope @ lag)
+    left = 1 / (1 + weighted @ slope @ lag)  # The variance of t, given the path.
+    kept = np.eye(len(lag)) - left * np.outer(lag, weighted @ slope)
+    mean = path.mean - left * (weighted @ (value + slope @ (path.mean - point))) * lag
+    return Gaussian(mean, kept @ path.cov @ kept.T + left * np.outer(lag, lag))
+
+
+def _of_shape(values: Any, shape: tuple[int, ...], name: str) -> Floats:
+    """What one of the model's functions gave. Compiled code checks no bounds, so this must."""
+    values = np.array(values, float, order="C", ndmin=len(shape))
+    if values.shape != shape:
+        raise TrackbeamError(f"{name} gives the shape {values.shape}, where {shape} is needed.")
+    return values
 
 
 def _checked(mean: Floats, cov: Floats, name: str) -> Gaussian:
-    mean, cov = np.array(mean, float, ndmin=1), np.array(cov, float, ndmin=2)
+    mean, cov = np.array(mean, float, ndmin=1), np.array(cov, float, order="C", ndmin=2)
     if mean.ndim != 1 or cov.shape != (len(mean),) * 2:
         raise TrackbeamError(
             f"{name} must have the shape (n,) and its covariance (n, n), "
