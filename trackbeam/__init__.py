@@ -11,6 +11,7 @@ from trackbeam.config_file import load_config
 from trackbeam.errors import TrackbeamError
 
 if TYPE_CHECKING:
+    from trackbeam.filters.general.track_model import Measurement, TrackModel
     from trackbeam.in_memory.table import filter_table
     from trackbeam.in_memory.tracker import Tracker
     from trackbeam.schema.estimates import estimates_schema
@@ -24,9 +25,11 @@ __all__ = [
     "Config",
     "FilterTracks",
     "FuseTracks",
+    "Measurement",
     "Radar",
     "ReadDetections",
     "ToRows",
+    "TrackModel",
     "TrackbeamError",
     "Tracker",
     "WriteResults",
@@ -39,8 +42,10 @@ __all__ = [
 _MODULES = {
     "FilterTracks": "transforms.filter_tracks",
     "FuseTracks": "transforms.fuse_tracks",
+    "Measurement": "filters.general.track_model",
     "ReadDetections": "transforms.read",
     "ToRows": "transforms.to_rows",
+    "TrackModel": "filters.general.track_model",
     "Tracker": "in_memory.tracker",
     "WriteResults": "transforms.write",
     "estimates_schema": "schema.estimates",

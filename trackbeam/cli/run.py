@@ -9,6 +9,7 @@ from typing import Annotated
 import typer
 
 from trackbeam.cli.console import compilation_notice, print_summary, print_warnings, progress_bars
+from trackbeam.cli.model import ModelName, with_named_model
 from trackbeam.cli.options import (
     BATCH,
     FILTER,
@@ -41,6 +42,7 @@ def run(
             help="direct, prism, flink or another Beam runner; its options follow --",
         ),
     ] = "direct",
+    model: ModelName = None,
     quiet: Quiet = False,
 ) -> None:
     """Filter recorded detections into tracks.
@@ -51,6 +53,8 @@ def run(
     inputs, beam_arguments = _split_beam_arguments(inputs)
     if runner == "direct":
         _require_storage_options(beam_arguments)
+
+    config = with_named_model(config, model)
 
     gc.disable()  # Collecting would only slow the imports.
     from trackbeam.output.batch_folder import OutputFolder

@@ -11,6 +11,7 @@ import typer
 
 from trackbeam.cli.console import compilation_notice, print_summary
 from trackbeam.cli.log import LOG, LogFormat, is_plain, with_fields
+from trackbeam.cli.model import ModelName, with_named_model
 from trackbeam.cli.options import Output, OutputFormat, Quiet, with_config
 from trackbeam.cli.signals import stop_on_signals
 from trackbeam.config import Config
@@ -81,6 +82,7 @@ def stream(
     runner: Annotated[
         str, typer.Option(metavar="NAME", help="direct or flink; Beam's options follow --")
     ] = "direct",
+    model: ModelName = None,
     log_format: LogFormat = "text",
     quiet: Quiet = False,
 ) -> None:
@@ -96,7 +98,7 @@ def stream(
         source=parse_url(url, tables),
         output=output,
         checkpoint=checkpoint,
-        config=config,
+        config=with_named_model(config, model),
         max_delay=max_delay,
         output_format=output_format,
         stop_when_idle=stop_when_idle,

@@ -20,12 +20,13 @@ from trackbeam.schema.detections import join_tables, output_metadata
 from trackbeam.schema.estimates import as_written
 from trackbeam.tracking.judgement import signs_of, verdicts
 from trackbeam.tracking.learnt import calibration_notices
+from trackbeam.tracking.models.users import with_checked_model
 from trackbeam.tracking.step import END_OF_TIME, advance
 from trackbeam.tracking.tracks import Tracks
 
 
 @python_terms()
-def filter_table(table: Any, config: Config | None = None) -> FilteredTable:
+def filter_table(table: Any, config: Config | None = None, *, model: Any = None) -> FilteredTable:
     """Filter a whole recording that is in memory, with the results that `trackbeam run` gives.
 
     Each call starts every track afresh. For plots that arrive in pieces, use `Tracker`.
@@ -34,6 +35,7 @@ def filter_table(table: Any, config: Config | None = None) -> FilteredTable:
         table: The detections, in any order: an Arrow, pandas or Polars table, a Polars LazyFrame,
             or a list of rows (dictionaries, named tuples or dataclasses).
         config: The settings. Without sigmas, each radar's errors are learnt from the table.
+        model: Your own `TrackModel`, in place of a radar's.
 
     Returns:
         Two Arrow tables, `estimates` and `rejected`. Estimates are sorted by track, then by time.
@@ -48,7 +50,7 @@ def filter_table(table: Any, config: Config | None = None) -> FilteredTable:
         >>> round(estimates["speed_mps"][-1].as_py())
         100
     """
-    config = config or Config()
+    config = with_checked_model(config, model)
     reading = check_table(table, config)
     calibration = NetworkCalibrator(config).add(reading.detections).fit()
     config = with_radars(config, calibration)

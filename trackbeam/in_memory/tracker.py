@@ -5,6 +5,7 @@ to the engine that a stream has too, raises warnings, and saves the whole as byt
 """
 
 import datetime as dt
+import functools
 import itertools
 import math
 import struct
@@ -21,6 +22,7 @@ from trackbeam.formats.frames import check_table
 from trackbeam.formats.tables.kept import common_type, with_kept_types
 from trackbeam.formats.tables.objects import to_ids
 from trackbeam.in_memory.gate import TrackerGate
+from trackbeam.in_memory.model_prediction import predicted_by_model
 from trackbeam.in_memory.prediction import predicted
 from trackbeam.in_memory.recent import RecentEstimates
 from trackbeam.in_memory.results import FilteredTable, filtered_table, warn
@@ -40,6 +42,7 @@ from trackbeam.times.times_of_day import DayClock
 from trackbeam.times.units import EPOCH, SECOND
 from trackbeam.tracking.keys import keys_of_id
 from trackbeam.tracking.learnt import Calibration
+from trackbeam.tracking.models.users import identity_of, other_model, with_checked_model
 from trackbeam.tracking.tracks import NEVER
 
 TRACKER_VERSION = 2
@@ -69,6 +72,7 @@ class Tracker:
         config: The settings. `lag` and `fuse_by` work here; `smooth` needs a whole recording.
         max_delay: By how many seconds a plot may trail the newest one and still be put in order.
             Each estimate comes out that much later.
+        model: Your own `TrackModel`, in place of a radar's.
 
     Example:
         >>> tracker = trackbeam.Tracker(trackbeam.Config(sensor="air"))
@@ -81,8 +85,11 @@ class Tracker:
         >>> estimates, rejected = tracker.finish()
     """
 
-    def __init__(self, config: Config | None = None, max_delay: float = 0.0) -> None:
-        config = config or Config()
+    def __init__(
+        self, config: Config | None = None, max_delay: float = 0.0, *, model: Any = None
+    ) -> None:
+        with python_terms():
+            config = with_checked_model(config, model)
         if not (isinstance(max_delay, _NUMBER) and 0 <= max_delay < math.inf):
             raise TrackbeamError(f"max_delay must be zero or more seconds, not {max_delay!r}.")
         if config.smooth:
@@ -173,7 +180,8 @@ class Tracker:
         running, newer = self._engine.look_ahead(waiting, micros, self._ending)
         if fused:
             return self._engine.predict_targets(running, newer, micros, self._in_force.config)
-        return predicted(self._recent.alive_at(micros, running, newer), micros, self._config)
+        carry = predicted if self._config.model is None else predicted_by_model
+        return carry(self._recent.alive_at(micros, running, newer), micros, self._config)
 
     def to_bytes(self) -> bytes:
         """The settings and the whole state, which `from_bytes` of any later release can read."""
@@ -194,16 +202,25 @@ class Tracker:
             "rows_since_review": self._recent.rows_since_review,
             "tables": {name: len(tables) for name, tables in groups.items()},
         }
+        if identity := identity_of(self._config):
+            facts["model"] = identity
         content = pack_parts(facts, itertools.chain(*groups.values()))
         return _HEADER.pack(_MAGIC, TRACKER_VERSION, zlib.crc32(content)) + content
 
     @classmethod
     @python_terms()
-    def from_bytes(cls, data: bytes) -> "Tracker":
-        """A tracker that goes on exactly as the one that gave `data` by `to_bytes` would have."""
+    def from_bytes(cls, data: bytes, *, model: Any = None) -> "Tracker":
+        """A tracker that goes on exactly as the one that gave `data` by `to_bytes` would have.
+
+        The bytes hold no code, so a tracker that had a `model` must be given it again.
+        """
         version, content = _checked_content(data)
         facts, parts = unpack_parts(content)
-        tracker = cls(config := Config(**facts["settings"]), facts["max_delay"])
+        config = Config(**facts["settings"])
+        if mismatch := other_model(facts.get("model"), with_checked_model(None, model)):
+            raise TrackbeamError(f"The stored Tracker has tracks of {mismatch}; see `model`.")
+        tracker = cls(config, facts["max_delay"], model=model)
+        config = tracker._config
         if version == 1:
             facts, groups = from_version_1(config, facts, parts)
         else:
@@ -218,7 +235,7 @@ class Tracker:
         return tracker
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Tracker.from_bytes, (self.to_bytes(),)
+        return functools.partial(Tracker.from_bytes, model=self._config.model), (self.to_bytes(),)
 
     def _take(
         self, detections: pa.Table, bad: pa.Table, complete_before: int, drain: bool = False

@@ -17,7 +17,7 @@ from apache_beam.options.pipeline_options import PipelineOptions
 from apache_beam.runners.portability.fn_api_runner import FnApiRunner
 from apache_beam.transforms.environments import EmbeddedPythonEnvironment
 
-from trackbeam.config import Config
+from trackbeam.config import Config, with_model
 from trackbeam.errors import TrackbeamError
 from trackbeam.pipeline.short_runs import suit_short_runs
 from trackbeam.schema.kinds import ESTIMATES, FUSED, REJECTED
@@ -85,7 +85,7 @@ def _fuse(sightings: beam.PCollection, config: Config) -> Outputs:
 def _run(stage: Stage, config: Config, elements: list[Any], sinks: dict[str, Sink]) -> None:
     thread = threading.get_ident()
     with _BUILDING:
-        graph, options = _graph(stage, json.dumps(config.to_dict()), thread)
+        graph, options = _graph(stage, json.dumps(config.to_dict()), config.model, thread)
     _RUNNING[thread] = elements, sinks
     try:
         # Named outright: plain DirectRunner would try to download Prism.
@@ -97,12 +97,13 @@ def _run(stage: Stage, config: Config, elements: list[Any], sinks: dict[str, Sin
 
 
 @functools.lru_cache(maxsize=32)
-def _graph(stage: Stage, settings: str, thread: int) -> tuple[Any, PipelineOptions]:
+def _graph(stage: Stage, settings: str, model: Any, thread: int) -> tuple[Any, PipelineOptions]:
     """Building the graph takes three times as long as running it, so it is built once."""
     options = PipelineOptions([])
     pipeline = beam.Pipeline(runner=FnApiRunner(), options=options)
     elements = pipeline | beam.Impulse() | beam.ParDo(_Supply(), thread)
-    for name, output in stage(elements, Config(**json.loads(settings))).items():
+    config = with_model(Config(**json.loads(settings)), model)
+    for name, output in stage(elements, config).items():
         _ = output | name >> beam.ParDo(_Collect(), name, thread)
     return pipeline.to_runner_api(default_environment=EmbeddedPythonEnvironment.default()), options
 

@@ -17,6 +17,9 @@ from trackbeam.arrays import Floats, Indices, Mask
 Column: TypeAlias = pa.Array | pa.ChunkedArray
 _TRIAL_ROWS = 2_000  # A shorter column is hashed whole. In a longer one, these show if it has runs.
 
+# In checked detections, this goes before each column that a user's model reads.
+MODEL_PREFIX = "model:"
+
 
 def run_starts(*columns: Column) -> Indices:
     """The rows at which any column changes, and the first. For a, a, b, a they are 0, 2 and 3.

@@ -47,6 +47,11 @@ class StreamJob:
             raise TrackbeamError(
                 f"--publish-as must be json, arrow or asterix, not {self.publish_as!r}."
             )
+        if self.publish_as == "asterix" and self.config.model is not None:
+            raise TrackbeamError(
+                f"--publish-as asterix does not work with {self.config.model.label}: CAT062 needs "
+                "a place for each track, and a model's state may be anything."
+            )
         if isinstance(start := self.starts_at, float) and start > time.time():
             raise TrackbeamError(
                 f"--start {self.start} is in the future (a time with no zone is in UTC); use "

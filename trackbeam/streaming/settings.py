@@ -13,6 +13,7 @@ from trackbeam.errors import TrackbeamError
 from trackbeam.schema.estimates import estimates_schema
 from trackbeam.streaming.job import StreamJob
 from trackbeam.streaming.upgrades import columns_of_version_1
+from trackbeam.tracking.models.users import identity_of, other_model
 
 # One restart that changed something: {"at": its time, "changed": {name: {"was": ..., "now": ...}}}.
 # A radar's own settings have names such as "radars.north.azimuth_offset".
@@ -40,7 +41,8 @@ _SHOWN = 6  # A new calibration file may change hundreds of values. A notice nam
 def terms_of(job: StreamJob) -> dict[str, Any]:
     """What a checkpoint stores of its job. Brokers may move, so their hosts are left out."""
     queue = f"{job.source.scheme} {job.source.name}"
-    return {"queue": queue, "format": job.output_format, "settings": job.config.to_dict()}
+    terms = {"queue": queue, "format": job.output_format, "settings": job.config.to_dict()}
+    return terms | ({"model": model} if (model := identity_of(job.config)) else {})
 
 
 def start_of(job: StreamJob) -> list[str]:
@@ -55,6 +57,11 @@ def change_since(earlier: Mapping[str, Any], job: StreamJob) -> Change | None:
         raise TrackbeamError(
             f"{where} belongs to {earlier['queue']}, not to {terms['queue']}; "
             "use a new --checkpoint and OUT."
+        )
+    if mismatch := other_model(earlier.get("model"), job.config):
+        raise TrackbeamError(
+            f"{where} has tracks of {mismatch}. Give the same --model as before, or use a new "
+            "--checkpoint and OUT."
         )
     # Through Config, so that a setting which is newer than the checkpoint has its default.
     before = Config(**earlier["settings"])

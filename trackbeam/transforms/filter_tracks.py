@@ -14,10 +14,11 @@ from trackbeam.errors import TrackbeamError, python_terms
 from trackbeam.schema.detections import NO_REJECTED
 from trackbeam.schema.estimates import estimates_schema
 from trackbeam.schema.kinds import ESTIMATES, REJECTED
+from trackbeam.tracking.models.users import identity_of, other_model, with_checked_model
 from trackbeam.transforms.calibrate import Calibrate
 from trackbeam.transforms.calibrate_live import CalibrateLiveFn
 from trackbeam.transforms.coders import KEYED_BLOCK
-from trackbeam.transforms.descriptions import describe, estimate_columns, kept_types
+from trackbeam.transforms.descriptions import describe, description_of, estimate_columns, kept_types
 from trackbeam.transforms.direct_engines import ready_for_timers
 from trackbeam.transforms.key_by_track import KeyByTrack
 from trackbeam.transforms.stateful import (
@@ -50,6 +51,8 @@ class FilterTracks(beam.PTransform):
             of a table keep their own, and those of single rows are text until `ToRows`.
         learn_live: Whether to learn the radars that have no sigmas from unbounded input. That is a
             stage of its own, so a Flink checkpoint of a pipeline without it opens only with False.
+        model: Your own `TrackModel`, in place of a radar's. Workers must be able to import
+            whatever its functions come from.
 
     Returns:
         `estimates` and `rejected`, two PCollections of Arrow tables. `ToRows` splits them.
@@ -66,11 +69,12 @@ class FilterTracks(beam.PTransform):
         *,
         kept: pa.Schema | None = None,
         learn_live: bool = True,
+        model: Any = None,
     ) -> None:
         super().__init__()
-        config = config or Config()
         check_delay(max_delay)
         with python_terms():
+            config = with_checked_model(config, model)
             estimates_schema(config)  # Refuses a bad `keep` before anything runs.
         self._config = config
         self._max_delay, self._learn_live = max_delay, learn_live
@@ -79,6 +83,12 @@ class FilterTracks(beam.PTransform):
     def expand(self, detections: beam.PCollection) -> Any:
         """Gives FilterResults; Beam would warn of that as an annotation."""
         bounded = detections.is_bounded
+        if (read := description_of(detections)) and (
+            mismatch := other_model(identity_of(read.config), self._config)
+        ):
+            raise TrackbeamError(
+                f"ReadDetections has read rows of {mismatch}; give it and FilterTracks the same."
+            )
         kept = pa.schema([*kept_types(detections, self._config), *self._kept])  # The later counts.
         if self._config.smooth and not bounded:
             raise TrackbeamError("Smoothing needs each track's future, so it needs bounded input.")

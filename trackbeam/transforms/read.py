@@ -3,6 +3,7 @@
 import logging
 import os
 from collections.abc import Callable, Iterable, Iterator
+from typing import Any
 
 import apache_beam as beam
 
@@ -14,6 +15,7 @@ from trackbeam.formats.frames import reading_in_python_terms
 from trackbeam.output.batch_job import readings
 from trackbeam.output.storage import find_files, open_file
 from trackbeam.schema.detections import Reading
+from trackbeam.tracking.models.users import with_checked_model
 from trackbeam.transforms.descriptions import describe
 
 _LOG = logging.getLogger("trackbeam")
@@ -27,15 +29,23 @@ class ReadDetections(beam.PTransform):
     Args:
         inputs: A file, folder, glob or URL, or several.
         config: The settings, of which this uses those about columns, units and times.
+        model: Your own `TrackModel`, whose columns are then read in place of a radar's.
 
     Example:
         >>> results = pipeline | trackbeam.ReadDetections("plots/") | trackbeam.FilterTracks()
     """
 
-    def __init__(self, inputs: FilePath | Iterable[FilePath], config: Config | None = None) -> None:
+    def __init__(
+        self,
+        inputs: FilePath | Iterable[FilePath],
+        config: Config | None = None,
+        *,
+        model: Any = None,
+    ) -> None:
         super().__init__()
         self._inputs = [inputs] if isinstance(inputs, str | os.PathLike) else list(inputs)
-        self._config = config or Config()
+        with python_terms():
+            self._config = with_checked_model(config, model)
 
     def expand(self, begin: beam.pvalue.PBegin) -> beam.PCollection:
         with python_terms():

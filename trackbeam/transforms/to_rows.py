@@ -28,6 +28,7 @@ from trackbeam.formats.tables.kept import plain_type
 from trackbeam.schema.detections import TIMESTAMP
 from trackbeam.schema.fused import FUSED_SCHEMA, copied_columns
 from trackbeam.times.units import EPOCH, SECOND
+from trackbeam.tracking.models.users import with_checked_model
 from trackbeam.transforms.descriptions import Description, description_of, estimate_columns
 from trackbeam.transforms.direct_engines import nothing
 
@@ -56,6 +57,7 @@ class ToRows(beam.PTransform):
             comes between the two, and the tables are then taken for estimates.
         kept: The types of kept columns, where neither the input's files nor its Beam schema
             state them. A kept column of unknown type is text.
+        model: The model that `FilterTracks` had, if any. It is needed when `config` is.
 
     Example:
         >>> results = pipeline | trackbeam.ReadDetections("plots/") | trackbeam.FilterTracks()
@@ -63,9 +65,12 @@ class ToRows(beam.PTransform):
         >>> top = rows | beam.GroupBy("track_id").aggregate_field("speed_mps", max, "top_mps")
     """
 
-    def __init__(self, config: Config | None = None, kept: pa.Schema | None = None) -> None:
+    def __init__(
+        self, config: Config | None = None, kept: pa.Schema | None = None, *, model: Any = None
+    ) -> None:
         super().__init__()
-        self._config, self._kept = config or Config(), kept
+        with python_terms():
+            self._config, self._kept = with_checked_model(config, model), kept
 
     def expand(self, tables: Any) -> beam.PCollection:
         if not isinstance(tables, beam.PCollection):

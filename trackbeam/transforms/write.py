@@ -19,6 +19,7 @@ from trackbeam.schema.estimates import estimates_schema
 from trackbeam.schema.fused import fused_schema
 from trackbeam.schema.kinds import ESTIMATES, FUSED, REJECTED
 from trackbeam.tracking.learnt import attached
+from trackbeam.tracking.models.users import with_checked_model
 from trackbeam.transforms.descriptions import description_of
 from trackbeam.transforms.filter_tracks import FilterResults
 from trackbeam.transforms.fuse_tracks import FuseTracks
@@ -57,8 +58,10 @@ class WriteResults(beam.PTransform):
         estimates, rejected = results
         if not estimates.is_bounded:
             raise TrackbeamError("WriteResults writes at the end, so it needs bounded input.")
-        if not self._has_config and (description := description_of(estimates)):
-            self._folder.config = description.config
+        if description := description_of(estimates):
+            own = self._folder.config if self._has_config else description.config
+            with python_terms():
+                self._folder.config = with_checked_model(own, description.config.model)
         with python_terms():
             self._folder.check()
         parts = stage(FilterResults(estimates, rejected), self._folder, None)

@@ -3,6 +3,7 @@
 import collections
 import contextlib
 import logging
+import os
 import shlex
 import socket
 import subprocess
@@ -36,7 +37,10 @@ def process_workers(scratch: Path, *, vital: bool = False) -> list[str]:
     mark = shlex.quote(str(scratch / _WORKER_DIED))
     # The pause lets a job that is ending anyway report that first.
     watched = f'{command} "$@" || {{ sleep 3; : > {mark}; kill -9 "$PPID"; }}'
-    script.write_text(f"#!/bin/sh\n{watched}\n" if vital else f'#!/bin/sh\nexec {command} "$@"\n')
+    # They look for modules where this process does, and so find the one that --model names.
+    path = shlex.quote(os.pathsep.join(map(os.path.abspath, sys.path)))
+    start = watched if vital else f'exec {command} "$@"'
+    script.write_text(f"#!/bin/sh\nexport PYTHONPATH={path}\n{start}\n")
     script.chmod(0o700)
     return [
         "--environment_type=PROCESS",
