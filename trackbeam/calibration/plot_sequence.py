@@ -13,7 +13,7 @@ import pyarrow as pa
 
 from trackbeam.arrays import Indices
 from trackbeam.config import Config
-from trackbeam.schema.detections import microseconds
+from trackbeam.schema.detections import microseconds, with_degrees_as_position
 from trackbeam.tracking.gaps import gap_microseconds
 from trackbeam.tracking.keys import scrambled, stable_hashes
 
@@ -80,6 +80,7 @@ class PlotSequence:
 
 def _fingerprints(detections: pa.Table, times: Indices) -> Indices:
     """A hash of each plot's track, time, range and azimuth."""
+    detections = with_degrees_as_position(detections)
     hashes = stable_hashes(detections["track_id"])
     for values in (times, detections["range_m"].to_numpy(), detections["azimuth_deg"].to_numpy()):
         hashes = scrambled(hashes + values.view(np.uint64))

@@ -20,6 +20,7 @@ from trackbeam.schema.columns import encode
 from trackbeam.schema.detections import (
     DETECTIONS,
     MARKS,
+    MORE_NUMBERS,
     OPTIONAL_COLUMNS,
     Mark,
     join_rows,
@@ -40,7 +41,7 @@ _STRETCH_US = 600 * SECOND  # It divides a day, so the date given to times of da
 _STRETCHES_A_DAY = DAY_MICROS // _STRETCH_US
 _LAST_RANK = 2**63 - 1
 _STRIDE = 61  # A prime, so as not to fall in step with the order of the tracks in a scan.
-_NEEDED = {*DETECTIONS.names, *OPTIONAL_COLUMNS.names, MARKS, RECEIVED}
+_NEEDED = {*DETECTIONS.names, *OPTIONAL_COLUMNS.names, *MORE_NUMBERS, MARKS, RECEIVED}
 
 
 def needed_columns(detections: pa.Table) -> pa.Table:

@@ -7,8 +7,11 @@ benchmarks/rough_radars.py.
 
 import numpy as np
 
+from trackbeam.arrays import Floats
 from trackbeam.estimate_fields import ESTIMATE_FIELDS
-from trackbeam.filters.blocks import INIT, UPDATED, Estimates, Plots
+from trackbeam.filters.algebra.earth import to_degrees
+from trackbeam.filters.blocks import INIT, UPDATED, Estimates
+from trackbeam.schema.geometry import unrolled
 
 _BASELINE_PLOTS = 10  # Speed is taken over up to so many plots, so that noise adds little to it.
 _LEAST_SPEEDS = 20
@@ -27,18 +30,21 @@ _QUICKEST_STOP_S = 2.0
 _HIGHEST_CEILING = 1e9
 
 
-def traffic_of(plots: Plots, filtered: Estimates) -> dict[str, float]:
+def traffic_of(interval_s: Floats, filtered: Estimates) -> dict[str, float]:
     """The `Radar` fields of the traffic, or nothing if too few tracks are long enough."""
     rows = np.arange(len(filtered.status))
     segment_start = np.maximum.accumulate(np.where(filtered.status == INIT, rows, 0))
     earlier = np.maximum(rows - _BASELINE_PLOTS, segment_start)
-    clock = np.where(np.isfinite(plots.interval_s), plots.interval_s, 0.0).cumsum()
+    clock = np.where(np.isfinite(interval_s), interval_s, 0.0).cumsum()
     seconds = clock - clock[earlier]
     counts = (filtered.status == UPDATED) & (rows - earlier >= 2) & (seconds > 0)
     if counts.sum() < _LEAST_SPEEDS:
         return {}
 
     x, y = filtered.values[:2]
+    if len(filtered.planes):
+        latitude, longitude, _ = to_degrees(filtered.planes, x, y)
+        x, y = unrolled(np.radians(longitude), np.radians(latitude))
     speeds = np.hypot(x - x[earlier], y - y[earlier])[counts] / seconds[counts]
     quantiles = np.quantile(speeds, [_USUAL_SHARE, _TOP_SHARE])
     usual, top = np.clip(quantiles, *_SPEED_LIMITS).tolist()
@@ -46,7 +52,7 @@ def traffic_of(plots: Plots, filtered: Estimates) -> dict[str, float]:
 
     levels = filtered.values[ESTIMATE_FIELDS.index("noise_level"), counts]
     seen = _CEILING_TO_LEVEL * np.quantile(levels, _MANOEUVRE_SHARE)
-    turning = (_GENTLE_TURN * usual) ** 2 * np.median(plots.interval_s[counts])
+    turning = (_GENTLE_TURN * usual) ** 2 * np.median(interval_s[counts])
     ceiling = max(min(seen, usual**2 / _QUICKEST_STOP_S), turning) * (
         1 + _AMPLE_PLOTS / len(levels)
     )

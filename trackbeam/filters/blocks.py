@@ -1,6 +1,6 @@
 """The arrays through which every filter is run over a block of many tracks."""
 
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias, TypeVar, cast
 
 import numpy as np
 from numpy.typing import NDArray
@@ -27,6 +27,7 @@ class FilterSettings(NamedTuple):
     noise_ceiling: float | None = None
     usual_speed: float | None = None
     top_speed: float | None = None
+    wander_time: float | None = None  # Of fixes only.
 
 
 class Plots(NamedTuple):
@@ -48,6 +49,32 @@ class Plots(NamedTuple):
     seed: NDArray[np.uint64]  # For filters that draw at random.
 
 
+class Fixes(NamedTuple):
+    """As `Plots`, for positions whose error is the same in every direction."""
+
+    interval_s: Floats
+    x_m: Floats
+    y_m: Floats
+    sigma_m: Floats  # On each axis.
+    least_sigma_m: Floats  # What stays of it, however good the track learns that its fixes are.
+
+
+class EarthFixes(NamedTuple):
+    """As `Fixes`, anywhere on WGS 84. Each estimate is in a plane of its own: see `planes`."""
+
+    interval_s: Floats
+    longitude_rad: Floats
+    latitude_rad: Floats
+    sigma_m: Floats
+    least_sigma_m: Floats
+
+
+# Every filter takes plots. The other kinds are for the default filter.
+Measurements: TypeAlias = Plots | Fixes | EarthFixes
+Kind = TypeVar("Kind", bound=Measurements)
+PLANE_SIZE = 6  # The numbers in an `earth.Plane`.
+
+
 class Estimates(NamedTuple):
     """One estimate for each plot."""
 
@@ -59,20 +86,24 @@ class Estimates(NamedTuple):
     # (2, n): the learnt multiples of the variances of range and azimuth. No columns from a filter
     # that takes them as given.
     factors: Floats
+    planes: Floats  # (n, PLANE_SIZE): where x and y lie on the Earth. No rows but for EarthFixes.
 
 
-def some_plots(plots: Plots, rows: Indices | Mask | slice) -> Plots:
-    return Plots._make(column[rows] for column in plots)
+def some_plots(plots: Kind, rows: Indices | Mask | slice) -> Kind:
+    return cast(Kind, plots._make(column[rows] for column in plots))
 
 
-def blank_estimates(plots: Plots, posterior: bool = False, factors: bool = False) -> Estimates:
+def blank_estimates(
+    plots: Measurements, posterior: bool = False, factors: bool = False
+) -> Estimates:
     """Room for the estimates of these plots."""
-    n = len(plots.range_m)
+    n = len(plots.interval_s)
     return Estimates(
         np.empty((len(ESTIMATE_FIELDS), n)),
         np.zeros(n, np.int8),
         np.empty((len(POSTERIOR_FIELDS), n if posterior else 0)),
         np.empty((2, n if factors else 0)),
+        np.empty((n if isinstance(plots, EarthFixes) else 0, PLANE_SIZE)),
     )
 
 

@@ -6,7 +6,7 @@ from types import ModuleType
 import numpy as np
 
 from trackbeam.arrays import Floats, Indices, Mask
-from trackbeam.filters.blocks import Estimates, FilterSettings, Plots
+from trackbeam.filters.blocks import Estimates, FilterSettings, Measurements, Plots
 from trackbeam.filters.windows import Windows
 
 _MODULES = {
@@ -19,14 +19,17 @@ _MODULES = {
 }
 
 
-def state_size(settings: FilterSettings) -> int:
-    """How many numbers the filter keeps for a track."""
-    module = _module(_MODULES[settings.name])
-    return int(module.TURNING_STATE_SIZE if settings.turns else module.STATE_SIZE)
+def state_size(settings: FilterSettings, kind: type = Plots) -> int:
+    """How many numbers the filter keeps for a track of this class of measurements."""
+    if settings.name == "ssvbakf":
+        return int(_module("default.kernel.record").state_size(kind, settings.turns))
+    if kind is not Plots:
+        raise ValueError(f"Only ssvbakf takes {kind.__name__}, not {settings.name}.")
+    return int(_module(_MODULES[settings.name]).STATE_SIZE)
 
 
 def filter_tracks(
-    settings: FilterSettings, plots: Plots, starts: Indices, states: Floats
+    settings: FilterSettings, plots: Measurements, starts: Indices, states: Floats
 ) -> Estimates:
     """Filter each track's plots, carrying on from its row of `states` and updating that in place.
 
@@ -38,7 +41,7 @@ def filter_tracks(
 
 
 def smooth_tracks(
-    settings: FilterSettings, plots: Plots, starts: Indices, states: Floats, windows: Windows
+    settings: FilterSettings, plots: Measurements, starts: Indices, states: Floats, windows: Windows
 ) -> Estimates:
     """As `filter_tracks`, but each estimate also draws on later plots. Default filter only.
 
@@ -69,9 +72,9 @@ def _module(name: str) -> ModuleType:
     return importlib.import_module(f"trackbeam.filters.{name}")
 
 
-def _check(settings: FilterSettings, plots: Plots, starts: Indices, states: Floats) -> None:
+def _check(settings: FilterSettings, plots: Measurements, starts: Indices, states: Floats) -> None:
     """Compiled code checks no bounds, so arrays that do not fit must stop here."""
-    shape = (len(starts) - 1, state_size(settings))
+    shape = (len(starts) - 1, state_size(settings, type(plots)))
     if states.shape != shape or states.dtype != np.float64 or not states.flags.c_contiguous:
         raise ValueError(f"states must be a C-ordered float64 array of shape {shape}.")
     if starts[0] != 0 or np.any(starts[1:] < starts[:-1]):

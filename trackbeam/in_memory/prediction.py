@@ -5,12 +5,15 @@ level that each track has learnt. To that is added the doubt of a manoeuvre that
 estimates, so it serves every filter alike.
 """
 
+from typing import Any
+
 import numpy as np
 import pyarrow as pa
 
 from trackbeam.arrays import Floats
 from trackbeam.config import Config
 from trackbeam.estimate_fields import ESTIMATE_FIELDS
+from trackbeam.filters.algebra.earth import planes_at
 from trackbeam.formats.motion import numbers
 from trackbeam.schema.detections import (
     ADDRESS,
@@ -22,7 +25,9 @@ from trackbeam.schema.detections import (
 )
 from trackbeam.schema.estimates import ON_EARTH, TRUE_HEADING, estimates_table
 from trackbeam.schema.fused import COVARIANCE_FIELDS
+from trackbeam.schema.geometry import EARTH_RADIUS_M
 from trackbeam.times.units import SECOND
+from trackbeam.tracking.fixes import put_on_earth
 from trackbeam.tracking.keys import by_sensor
 from trackbeam.tracking.manoeuvres import lasting_manoeuvre
 
@@ -37,13 +42,32 @@ _OF_THE_TARGET = {
 def predicted(estimates: pa.Table, time: int, config: Config) -> pa.Table:
     """Each estimate carried to `time`, in Unix microseconds. Its own time is `last_plot_time`."""
     radars = by_sensor(estimates) if len(estimates) else [("", estimates)]
-    return join_rows([_of_one_radar(sensor, rows, time, config) for sensor, rows in radars])
+    return join_rows(
+        [
+            _of_one_radar(sensor, alike, time, config)
+            for sensor, rows in radars
+            for alike in _by_frame(rows)
+        ]
+    )
+
+
+def _by_frame(estimates: pa.Table) -> list[pa.Table]:
+    """The rows in a plane, and those on the Earth, which have no x."""
+    if estimates["x_m"].null_count in (0, len(estimates)):
+        return [estimates]
+    return [
+        estimates.filter(estimates["x_m"].is_valid()),
+        estimates.filter(estimates["x_m"].is_null()),
+    ]
 
 
 def _of_one_radar(sensor: str, estimates: pa.Table, time: int, config: Config) -> pa.Table:
     seconds = (time - microseconds(estimates)) / SECOND
     columns = dict(zip(estimates.column_names, estimates.columns, strict=True))
     columns |= carried_on(estimates, seconds)
+    if estimates["x_m"].null_count:
+        columns |= _round_the_earth(estimates, columns, seconds)
+        del columns["x_m"], columns["y_m"]
     columns["time"] = pa.repeat(pa.scalar(time, TIMESTAMP), len(estimates))
     # Speed, headings, latitude and longitude then follow from the new state, as in any estimate.
     as_plots = pa.table(columns | {KEPT_PREFIX + name: columns[name] for name in config.keep})
@@ -51,6 +75,17 @@ def _of_one_radar(sensor: str, estimates: pa.Table, time: int, config: Config) -
     whole = estimates_table(as_plots, columns, height_m, config, config.radar(sensor).site)
     wanted = [name for name in whole.column_names if name in (*_OF_THE_TARGET, *config.keep)]
     return whole.select(wanted).append_column("last_plot_time", estimates["time"])
+
+
+def _round_the_earth(estimates: pa.Table, carried: dict[str, Any], t: Floats) -> dict[str, Floats]:
+    """The `carried` columns after a straight path from each estimate, where north may differ."""
+    latitude, longitude = (np.radians(numbers(estimates, name)) for name in ON_EARTH)
+    moves = t * np.array([carried["vx_mps"], carried["vy_mps"]])
+    moves /= 1.0 + np.nan_to_num(carried["z_m"]) / EARTH_RADIUS_M  # As seen at sea level.
+    names = ESTIMATE_FIELDS[2:14]
+    values = np.array([*moves, *(carried[name] for name in names)])
+    degrees = put_on_earth(values, planes_at(longitude, latitude))
+    return dict(zip((*ON_EARTH, *names), (*degrees, *values[2:]), strict=True))
 
 
 def carried_on(estimates: pa.Table, t: Floats) -> dict[str, Floats]:

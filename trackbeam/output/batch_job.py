@@ -15,7 +15,7 @@ from trackbeam.output import storage
 from trackbeam.output.batch_folder import OutputFolder, Part
 from trackbeam.output.summary import Tally
 from trackbeam.schema.detections import Reading
-from trackbeam.schema.estimates import estimates_schema
+from trackbeam.schema.estimates import estimates_schema_for
 from trackbeam.tracking.learnt import Calibration
 
 _NAMED_INPUTS = 100  # The most file names that summary.json lists.
@@ -40,7 +40,8 @@ class BatchJob:
         plan = plan_reads(files, storage.open_file, folder.config)
         folder.config = config = plan.with_sites(folder.config)
         names = sorted(os.path.basename(path) for path, _ in files)[:_NAMED_INPUTS]
-        return cls(config, plan, folder, estimates_schema(config, plan.kept), names)
+        schema = estimates_schema_for(config, plan.kept, plan.any_sensor)
+        return cls(config, plan, folder, schema, names)
 
     def commit(self, parts: Sequence[Part], read: Tally) -> dict[str, Any]:
         """Make staged parts the result, if they account for every row read."""

@@ -17,7 +17,7 @@ from trackbeam.config import Config
 from trackbeam.errors import TrackbeamError
 from trackbeam.schema.columns import encode, run_starts
 from trackbeam.schema.detections import output_metadata
-from trackbeam.schema.estimates import as_written
+from trackbeam.schema.estimates import as_written, conformed
 from trackbeam.schema.sigmas import SIGMA_COLUMNS
 
 OUTPUT_FORMATS = ("parquet", "arrow")
@@ -85,8 +85,8 @@ class TableWriter:
         self._pending, self._pending_rows = [], 0
 
     def _conformed(self, table: pa.Table) -> pa.Table:
-        if self._is_lean:
-            table = table.select(self._schema.names)
+        if "status" in self._schema.names:
+            table = conformed(table, self._schema)
         if table.schema.equals(self._schema):
             return table
         try:

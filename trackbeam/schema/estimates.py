@@ -22,6 +22,7 @@ from trackbeam.schema.detections import (
     CALLSIGN,
     KEPT_PREFIX,
     MARKS,
+    POSITION_SIGMA,
     SHIP_POSITION,
     TIMESTAMP,
     Mark,
@@ -73,6 +74,20 @@ LATER_COLUMNS = pa.schema(
     ]
 )
 ON_EARTH = ("latitude_deg", "longitude_deg")
+FIX_AS_READ = ("plot_latitude_deg", "plot_longitude_deg")
+LEARNT_POSITION_SIGMA = f"learnt_{POSITION_SIGMA}"
+# A job that may have fixes or bearings ends its columns with these. A kept one takes their place.
+_OF_FIXES = (*FIX_AS_READ, POSITION_SIGMA, LEARNT_POSITION_SIGMA)
+# And there these may be null, as a fix on the Earth has no x and a bearing no range.
+_OF_A_RADAR = frozenset(
+    (
+        *("range_m", "azimuth_deg", "x_m", "y_m", "plot_x_m", "plot_y_m"),
+        *SIGMA_COLUMNS,
+        *LEARNT_SIGMA_COLUMNS,
+    )
+)
+_MAY_BE_KEPT = frozenset((*LATER_COLUMNS.names, *_OF_FIXES))
+_NO_PLOT = Mark.FIX | Mark.BEARING
 _LEAN = (
     *("track_id", "sensor_id", CALLSIGN, ADDRESS, "segment_start", "time", "status"),
     *("x_m", "y_m", "z_m", "vx_mps", "vy_mps", "vz_mps", *ON_EARTH),
@@ -85,7 +100,8 @@ def estimates_schema(config: Config | None = None, kept: pa.Schema | None = None
     """The Arrow schema of the estimates, as a sink such as `WriteToParquetBatched` needs it.
 
     Args:
-        config: The settings, some of which add columns.
+        config: The settings, some of which add columns. For fixes or bearings, set `fixes` or
+            `bearings` even where the input implies it.
         kept: The types of the columns that `Config.keep` names. Any that it lacks is text.
 
     Example:
@@ -95,16 +111,22 @@ def estimates_schema(config: Config | None = None, kept: pa.Schema | None = None
     return no_estimates(config or Config(), kept).schema
 
 
-def no_estimates(config: Config, kept: pa.Schema | None) -> pa.Table:
+def estimates_schema_for(config: Config, kept: pa.Schema | None, any_sensor: bool) -> pa.Schema:
+    """As `estimates_schema`. `any_sensor` says that the input may hold fixes or bearings."""
+    return no_estimates(config, kept, any_sensor).schema
+
+
+def no_estimates(config: Config, kept: pa.Schema | None, any_sensor: bool = False) -> pa.Table:
     """An empty table of estimates."""
     types = {spec.name: spec.type for spec in kept or ()}
     kept_types = tuple((name, types.get(name, pa.string())) for name in config.keep)
-    return _no_estimates(config.has_site, config.posterior, kept_types)
+    any_sensor = any_sensor or config.fixes or config.bearings or config.shared_ids
+    return _no_estimates(config.has_site, config.posterior, kept_types, any_sensor)
 
 
 @functools.lru_cache(maxsize=64)  # Making one takes longer than filtering a scan of plots.
 def _no_estimates(
-    has_site: bool, posterior: bool, kept: tuple[tuple[str, pa.DataType], ...]
+    has_site: bool, posterior: bool, kept: tuple[tuple[str, pa.DataType], ...], any_sensor: bool
 ) -> pa.Table:
     # Parquet writes a column that cannot be null much faster.
     fields = [spec.with_nullable(False) for spec in _ESTIMATES]
@@ -112,7 +134,7 @@ def _no_estimates(
         fields += [pa.field(name, pa.float64()) for name in ON_EARTH]
     if posterior:
         fields += [pa.field(name, pa.float64(), nullable=False) for name in POSTERIOR_FIELDS]
-    own = {spec.name for spec in fields}
+    own = {spec.name for spec in fields} | {*ON_EARTH * any_sensor}
     for name, kind in kept:
         if name in (*_AS_READ, "sensor_id", *SIGMA_COLUMNS):
             continue  # Every estimate has it already.
@@ -124,19 +146,40 @@ def _no_estimates(
     left_out = {*dict(kept), *([] if has_site else [TRUE_HEADING])}
     left_out.update(() if squawk_among(dict(kept)) else SQUAWK_DOUBTS)
     fields += [spec for spec in LATER_COLUMNS if spec.name not in left_out]
+    if any_sensor:
+        fields = [spec.with_nullable(True) if spec.name in _OF_A_RADAR else spec for spec in fields]
+        present = {spec.name for spec in fields}
+        more = (*ON_EARTH, TRUE_HEADING, *_OF_FIXES)
+        fields += [pa.field(name, pa.float64()) for name in more if name not in present]
     return pa.schema(fields).empty_table()
 
 
+def conformed(estimates: pa.Table, schema: pa.Schema) -> pa.Table:
+    """The columns of `schema`, with nulls for those that a radar's rows lack beside fixes."""
+    if estimates.column_names == schema.names:
+        return estimates
+    for name in (*ON_EARTH, TRUE_HEADING, *_OF_FIXES):
+        if name in schema.names and name not in estimates.column_names:
+            estimates = estimates.append_column(name, pa.nulls(len(estimates), pa.float64()))
+    return estimates.select(schema.names)
+
+
 def stream_schema(config: Config, columns: Sequence[str], rows: pa.Table | None) -> pa.Schema:
-    """A stream's `columns`, and for the `rows` of a ship's radar their place on the Earth too.
+    """A stream's `columns`, and those that the `rows` of fixes or of a ship's radar add.
 
     A job fixes its columns before it sees a message, when it cannot know that a radar will say
-    where it is. Every row from live NMEA has these columns, so its files are still all alike.
+    where it is, or that its sensor is no radar. All the rows of one such feed have the same
+    columns, so its files are still all alike.
     """
-    is_ship = not config.has_site and rows is not None and TRUE_HEADING in rows.column_names
-    is_ship = is_ship and TRUE_HEADING not in config.keep
-    schema = estimates_schema(_with_any_site(config) if is_ship else config)
-    return pa.schema(map(schema.field, [*columns, *(*ON_EARTH, TRUE_HEADING) * is_ship]))
+    present = set() if rows is None else {*rows.column_names} - {*config.keep}
+    if LEARNT_POSITION_SIGMA in present:
+        schema, usual = no_estimates(config, None, True).schema, no_estimates(config, None).schema
+        added = [name for name in schema.names if name not in usual.names]
+    elif TRUE_HEADING in present and not config.has_site:
+        schema, added = estimates_schema(_with_any_site(config)), [*ON_EARTH, TRUE_HEADING]
+    else:
+        schema, added = estimates_schema(config), []
+    return pa.schema(map(schema.field, dict.fromkeys([*columns, *added])))
 
 
 def _with_any_site(config: Config) -> Config:
@@ -162,7 +205,11 @@ def estimates_table(
     config: Config,
     site: Site | None,
 ) -> pa.Table:
-    """Join one radar's checked detections to the filter's columns, and add the derived ones."""
+    """Join one radar's checked detections to the filter's columns, and add the derived ones.
+
+    Fixes on the Earth have ON_EARTH among the filter's columns, in place of x and y. In rows of
+    fixes or bearings, a column that is left out or NaN becomes null.
+    """
     kept = kept_schema(detections)
     vx, vy = filtered["vx_mps"], filtered["vy_mps"]
     heading = compass_degrees(np.degrees(np.arctan2(vx, vy)))
@@ -185,8 +232,12 @@ def estimates_table(
     for name in HEIGHT_FIELDS:
         if name in filtered:  # NaN, where a track has no height, becomes null.
             columns[name] = nan_as_null(filtered[name])
+    any_sensor = LEARNT_POSITION_SIGMA in filtered and LEARNT_POSITION_SIGMA not in config.keep
+    any_sensor = any_sensor or (MARKS in present and marked(detections, _NO_PLOT).any())
     is_on_ship = SHIP_POSITION[0] in present
-    if site is not None or is_on_ship:
+    if "x_m" not in filtered:
+        columns[TRUE_HEADING] = heading
+    elif site is not None or is_on_ship:
         z_m = filtered.get("z_m", height_m)
         radar, x_m, y_m = site, filtered["x_m"], filtered["y_m"]
         if is_on_ship:
@@ -195,11 +246,14 @@ def estimates_table(
         degrees.append(compass_degrees(heading + convergence))
         for name, values in zip((*ON_EARTH, TRUE_HEADING), degrees, strict=True):
             columns[name] = pa.array(values, from_pandas=is_on_ship)  # NaN before the first fix.
-    for name in LATER_COLUMNS.names:
-        if name in config.keep:
-            columns.pop(name, None)
+    for name in _MAY_BE_KEPT.intersection(config.keep):
+        columns.pop(name, None)
     columns = {name: detections[KEPT_PREFIX + name] for name in kept.names} | columns
-    schema = no_estimates(_with_any_site(config) if is_on_ship else config, kept).schema
+    schema = no_estimates(_with_any_site(config) if is_on_ship else config, kept, any_sensor).schema
+    if schema.field("range_m").nullable:
+        ours = _OF_A_RADAR.union(_OF_FIXES).difference(_MAY_BE_KEPT.intersection(config.keep))
+        for name in ours.intersection(columns):
+            columns[name] = nan_as_null(np.asarray(columns[name]))
     arrays = [
         columns[name] if name in columns else pa.nulls(len(detections), schema.field(name).type)
         for name in schema.names

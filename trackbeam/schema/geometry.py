@@ -24,6 +24,13 @@ def compass_degrees(degrees: Floats) -> Floats:
     return turned
 
 
+def unrolled(longitude_rad: Floats, latitude_rad: Floats) -> tuple[Floats, Floats]:
+    """An x and y for points along a path, in which each step has about its true length."""
+    turned = np.diff(longitude_rad, prepend=longitude_rad[:1])
+    turned -= 2 * np.pi * np.rint(turned / (2 * np.pi))
+    return EARTH_RADIUS_M * (turned * np.cos(latitude_rad)).cumsum(), EARTH_RADIUS_M * latitude_rad
+
+
 def on_earth(
     site: Site, x_m: Floats, y_m: Floats, height_m: Floats
 ) -> tuple[Floats, Floats, Floats]:

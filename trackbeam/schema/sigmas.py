@@ -9,11 +9,12 @@ import pyarrow.compute as pc
 
 from trackbeam.arrays import Floats, Indices
 from trackbeam.config import Config, Radar, unlisted_radar
-from trackbeam.schema.detections import optional_numbers
+from trackbeam.schema.detections import POSITION_SIGMA, optional_numbers
 
 SIGMA_COLUMNS = ("range_sigma_m", "azimuth_sigma_deg")
 # Where nothing is known. Tracks learn downwards from here faster than they would upwards.
 WIDE_SIGMAS = (30.0, 0.5)
+WIDE_POSITION_SIGMA = 30.0
 
 Sensors: TypeAlias = pa.Array | pa.ChunkedArray | None  # The ids of some rows, if they have any.
 
@@ -28,8 +29,14 @@ def sigmas(detections: pa.Table, radar: Radar) -> tuple[Floats, Floats]:
     return in_range, in_azimuth
 
 
+def position_sigmas(detections: pa.Table, radar: Radar) -> Floats:
+    """The sigmas (m, on each axis) of one sensor's fixes."""
+    given = radar.position_sigma or WIDE_POSITION_SIGMA
+    return np.require(optional_numbers(detections, POSITION_SIGMA, given), requirements="W")
+
+
 def given_sigmas(setting: str, sensors: Sensors, rows: int, config: Config) -> Floats:
-    """What the settings say of each row's range_sigma or azimuth_sigma; NaN where nothing."""
+    """What the settings say of one sigma, such as range_sigma, for each row; NaN where nothing."""
     given = np.empty(rows)
     for radar, own in radars_of(sensors, config):
         given[own] = getattr(radar, setting) or np.nan

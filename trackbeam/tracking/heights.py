@@ -69,15 +69,22 @@ def level_ranges(
     return slant.level_ranges(vertical.slant_m, sigma_m, height, before, is_exact, radar.height_m)
 
 
+def final_heights(vertical: Vertical, windows: Windows | None) -> Floats:
+    """The HEIGHT_FIELDS to report."""
+    final = vertical.filtered[: climb.VV + 1]
+    if windows is not None:
+        final = climb.smooth_heights(vertical.heights, vertical.filtered, windows)
+    if vertical.is_placed is not None:
+        final = np.where(vertical.is_placed & np.isnan(vertical.heights.height_m), np.nan, final)
+    return final
+
+
 def finish_heights(
     values: Floats, plots: Plots, vertical: Vertical, windows: Windows | None, radar: Radar
 ) -> Floats:
-    """The HEIGHT_FIELDS to report. Their doubt is added to `Estimates.values`, in place."""
-    final, used = vertical.filtered[: climb.VV + 1], vertical.filtered[climb.Z]
-    if windows is not None:
-        final = climb.smooth_heights(vertical.heights, vertical.filtered, windows)
-    if (is_placed := vertical.is_placed) is not None:
-        used = np.where(is_placed, np.nan, used)
-        final = np.where(is_placed & np.isnan(vertical.heights.height_m), np.nan, final)
+    """`final_heights`, whose doubt is added to `Estimates.values`, in place."""
+    final, used = final_heights(vertical, windows), vertical.filtered[climb.Z]
+    if vertical.is_placed is not None:
+        used = np.where(vertical.is_placed, np.nan, used)
     slant.allow_for_height(values, vertical.slant_m, plots.azimuth_rad, used, final, radar.height_m)
     return final

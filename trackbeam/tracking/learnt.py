@@ -34,7 +34,10 @@ def calibration_notices(calibration: Calibration) -> list[str]:
     if few != [""]:
         named = ", ".join(map(repr, few[:5])) + (" and others" if few[5:] else "")
         whose = f"Radars {named} have" if few[1:] else f"Radar {named} has"
+    remedy = "give --range-sigma and --azimuth-sigma if you know them"
+    if all("position_sigma" in calibration[sensor_id] for sensor_id in few):
+        remedy = "a column position_sigma_m can give each fix's own"
     return [
         f"{whose} too few plots in tracks to calibrate on, so tracks start from wide sigmas and "
-        "learn their own; give --range-sigma and --azimuth-sigma if you know them."
+        f"learn their own; {remedy}."
     ]

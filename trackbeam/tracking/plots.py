@@ -2,6 +2,7 @@
 
 import numpy as np
 import pyarrow as pa
+from numpy.typing import NDArray
 
 from trackbeam.arrays import Floats, Indices
 from trackbeam.config import Config, Radar
@@ -29,6 +30,7 @@ def filter_settings(config: Config, radar: Radar) -> FilterSettings:
         radar.noise_ceiling,
         radar.usual_speed,
         radar.top_speed,
+        radar.wander_time,
     )
 
 
@@ -89,7 +91,6 @@ def corrected_plots(
     else:
         range_m, range_sigma, range_shift = level_ranges(vertical, range_sigma, radar)
 
-    track_seeds = scrambled(stable_hashes(tracks.keys) + np.uint64(config.seed))
     plots = Plots(
         interval_s=interval_s,
         range_m=range_m,
@@ -99,6 +100,13 @@ def corrected_plots(
         sensor_x_m=np.require(optional_numbers(detections, "sensor_x_m", 0.0), requirements="W"),
         sensor_y_m=np.require(optional_numbers(detections, "sensor_y_m", 0.0), requirements="W"),
         range_shift_m=range_shift,
-        seed=np.repeat(track_seeds, np.diff(starts)) + microseconds(detections).view(np.uint64),
+        seed=seeds(detections, starts, tracks, config),
     )
     return plots, vertical
+
+
+def seeds(
+    detections: pa.Table, starts: Indices, tracks: Tracks, config: Config
+) -> NDArray[np.uint64]:
+    track_seeds = scrambled(stable_hashes(tracks.keys) + np.uint64(config.seed))
+    return np.repeat(track_seeds, np.diff(starts)) + microseconds(detections).view(np.uint64)

@@ -15,8 +15,8 @@ _MANOEUVRE_S = 10.0
 _USUAL_SHARE = 0.25  # Of the noise ceiling: the mean level of simulated traffic.
 
 
-def allow_for_slow_errors(values: Floats, plots: Plots, radar: Radar) -> None:
-    """Change `Estimates.values` in place."""
+def allow_for_slow_errors(values: Floats, plots: Plots | None, radar: Radar) -> None:
+    """Change `Estimates.values` in place. Fixes have no `plots`, and no line of sight."""
     x, y, u, v, xx, xy, yy, xu, xv, yu, yv, uu, uv, vv = values[
         : ESTIMATE_FIELDS.index("noise_level")
     ]
@@ -44,7 +44,11 @@ def allow_for_slow_errors(values: Floats, plots: Plots, radar: Radar) -> None:
         for position, velocity in ((xx, uu), (yy, vv)):
             position += of_velocity * seconds**2 / 3
             velocity += of_velocity
-    if radar.slow_range_sigma or radar.slow_azimuth_sigma or radar.slow_cross_sigma:
+    if plots is None:
+        if sigma := max(radar.slow_range_sigma or 0.0, radar.slow_cross_sigma or 0.0):
+            xx += sigma**2
+            yy += sigma**2
+    elif radar.slow_range_sigma or radar.slow_azimuth_sigma or radar.slow_cross_sigma:
         arc = plots.range_m * np.radians(radar.slow_azimuth_sigma or 0.0)
         along, across = (radar.slow_range_sigma or 0.0) ** 2, (radar.slow_cross_sigma or 0.0) ** 2
         east, north = np.sin(plots.azimuth_rad), np.cos(plots.azimuth_rad)

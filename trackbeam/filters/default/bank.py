@@ -67,6 +67,7 @@ class Bank(NamedTuple):
     time_sigma: float = 0.0  # s, where a segment's estimate of it starts.
     learns_plot_errors: bool = True  # Off, the sigmas stay as given.
     traffic: Traffic = Traffic()
+    wander_time: float = 0.0  # s. See `motion.wandered`.
 
 
 def pace(dt: float) -> float:
@@ -83,6 +84,7 @@ def bank_for(settings: FilterSettings) -> Bank:
         tail_share=float(share),
         tail_scale=float(settings.tail_scale or TAIL_SCALE) if share else 1.0,
         time_sigma=float(settings.time_sigma or 0.0),
+        wander_time=float(settings.wander_time or 0.0),
         traffic=Traffic(
             _SIGMA_TO_USUAL_SPEED * usual if usual else wide.speed_sigma,
             float(settings.top_speed or wide.top_speed),

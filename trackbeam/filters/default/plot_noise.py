@@ -69,6 +69,15 @@ def next_zigzag(zigzag: float, last_miss: float, miss: float) -> tuple[float, fl
     return miss, zigzag - _RECENT * (miss * last_miss + zigzag)
 
 
+def next_round_zigzag(
+    zigzag: float, last: tuple[float, float], miss: tuple[float, float]
+) -> tuple[tuple[float, float], float]:
+    """The same for a miss on two axes, in a way that favours no direction."""
+    cut = _LARGEST_MISS / max(math.sqrt(0.5 * (miss[0] ** 2 + miss[1] ** 2)), _LARGEST_MISS)
+    x, y = cut * miss[0], cut * miss[1]
+    return (x, y), zigzag - _RECENT * (0.5 * (x * last[0] + y * last[1]) + zigzag)
+
+
 def timing_share(squared_rate: float, dt: float) -> float:
     """How much of a miss along the path a time stamp's error could explain.
 
@@ -89,7 +98,14 @@ def learn_scale(scale: Scale, score: float, information: float, miss: float) -> 
     innovations then swing from side to side, as no manoeuvre makes them. `miss` is one, in sigmas.
     """
     miss, zigzag = next_zigzag(scale.zigzag, scale.last_miss, miss)
-    score += max(zigzag - _CHANCE_ZIGZAG, 0.0)
+    return rescaled(scale, score, information, miss, zigzag, 1.0)
+
+
+def rescaled(
+    scale: Scale, score: float, information: float, miss: float, zigzag: float, axes: float
+) -> Scale:
+    """The step of `learn_scale`, given the new zigzag of a variance that so many axes share."""
+    score += axes * max(zigzag - _CHANCE_ZIGZAG, 0.0)
 
     # Forget faster where the recent misses are far smaller or larger than this variance predicts.
     recent_score = scale.recent_score + _RECENT * (max(score, -information) - scale.recent_score)

@@ -27,7 +27,7 @@ class Evidence(NamedTuple):
     ordinary: Position  # With those of an ordinary plot.
     dt: float
     shift: tuple[float, float]  # See `Plots.range_shift_m`.
-    sight: tuple[float, float]  # The east and north parts of the unit line of sight.
+    sight: tuple[float, float]  # The east and north parts of the unit line of sight, or zeros.
     predicted: Estimate
     level: float  # The noise level before the plot.
     log_density: float  # Of the plot, if it is an ordinary one.
@@ -58,6 +58,8 @@ def as_far_off(miss: Position, squared_size: float) -> float:
 def wild_azimuth(miss: Position, sight: tuple[float, float]) -> float:
     """Its range is true and its azimuth is not, as when a reply is garbled."""
     (dx, dy, xx, xy, yy), (east, north) = miss, sight
+    if east == 0.0 and north == 0.0:  # A fix has no azimuth.
+        return 0.0
     along = xx * east * east + 2.0 * xy * east * north + yy * north * north
     along = max(along, VARIANCE_FLOOR * (xx + yy))
     in_range = math.exp(-0.5 * (dx * east + dy * north) ** 2 / along) / math.sqrt(math.tau * along)

@@ -2,12 +2,14 @@
 
 For each plot it predicts the mixture, asks `hypotheses` whether the plot is to be believed, and
 updates. The eight components of the mixture lie side by side in one vector (see `lanes`), so the
-code reads like that of a single Kalman filter. docs/paper.md has the equations.
+code reads like that of a single Kalman filter. docs/paper.md has the equations. A "plot" here
+may also be a fix: `kinds` has the few steps that differ.
 """
 
 import functools
 import math
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
@@ -24,17 +26,17 @@ from trackbeam.filters.algebra.lanes import (
     store_all,
     total,
 )
-from trackbeam.filters.algebra.plane import Position, locate, squared_distance
+from trackbeam.filters.algebra.plane import Position, squared_distance
 from trackbeam.filters.blocks import (
     INIT,
     UPDATED,
     Estimates,
     FilterSettings,
-    Plots,
+    Measurements,
     blank_estimates,
 )
 from trackbeam.filters.default.bank import SHAPE_EVIDENCE, Bank, bank_for
-from trackbeam.filters.default.kernel import frozen, gaussian, hypotheses, plot_errors, record
+from trackbeam.filters.default.kernel import gaussian, hypotheses, kinds, plot_errors, record, trace
 from trackbeam.filters.default.kernel.bad_plots import Evidence
 from trackbeam.filters.default.kernel.estimate import (
     LEVEL,
@@ -46,6 +48,7 @@ from trackbeam.filters.default.kernel.estimate import (
     write_noise,
 )
 from trackbeam.filters.default.kernel.gaussian import Mixture, Symmetric, Vector
+from trackbeam.filters.default.kernel.hypotheses import Verdict
 from trackbeam.filters.default.kernel.measurement import (
     Correction,
     Fit,
@@ -54,26 +57,21 @@ from trackbeam.filters.default.kernel.measurement import (
     learn_shape,
     weigh,
 )
-from trackbeam.filters.default.kernel.motion import START_TURN_RATE, Shape, through_f, with_noise
+from trackbeam.filters.default.kernel.motion import (
+    START_TURN_RATE,
+    Shape,
+    through_f,
+    wandered,
+    with_noise,
+)
+from trackbeam.filters.default.kernel.plot_errors import PlotErrors
 from trackbeam.filters.default.kernel.rivals import Rival, first_seen
-from trackbeam.filters.default.kernel.sighting import Sighting, linearise
+from trackbeam.filters.default.kernel.sighting import Located, Pair, Sighting
 from trackbeam.filters.default.plot_noise import AS_GIVEN
-from trackbeam.filters.windows import LONGEST_WINDOW
-
-STATE_SIZE, TURNING_STATE_SIZE = record.STATE_SIZE, record.TURNING_STATE_SIZE
-
-# For the smoother, a plot leaves a trace: its Sighting, whether the track rests on it or jumped
-# to it, its Tails, and the Shape and the mixed Mixture from which it was predicted.
-TRACE_IS_USED = len(Sighting._fields)
-TRACE_HAS_JUMPED = TRACE_IS_USED + 1
-TRACE_TAILS = TRACE_HAS_JUMPED + 1
-TRACE_SHAPE = TRACE_TAILS + len(Tails._fields)
-TRACE_MIXTURE = TRACE_SHAPE + len(Shape._fields)
-TRACE_SIZE = TRACE_MIXTURE + gaussian.TURNING_SIZE
 
 
 def filter_tracks(
-    settings: FilterSettings, plots: Plots, starts: Indices, states: Floats
+    settings: FilterSettings, plots: Measurements, starts: Indices, states: Floats
 ) -> Estimates:
     """See `registry.filter_tracks`."""
     out = blank_estimates(plots, settings.posterior, factors=True)
@@ -81,24 +79,32 @@ def filter_tracks(
     return out
 
 
-def log_likelihoods(settings: FilterSettings, plots: Plots, out: Estimates) -> Floats:
+def log_likelihoods(settings: FilterSettings, plots: Measurements, out: Estimates) -> Floats:
     """The log density (m⁻²) of each plot given those before it, with the radar taken as given.
 
     It is -inf for a plot that starts a segment or is an outlier. `out` is filled in passing.
     """
     bank = bank_for(settings)._replace(learns_plot_errors=False)
     found = np.full(len(plots.interval_s), -np.inf)
-    states = np.zeros((1, TURNING_STATE_SIZE if settings.turns else STATE_SIZE))
+    states = np.zeros((1, record.state_size(type(plots), settings.turns)))
     kernel(settings.turns)(bank, plots, np.array([0, len(found)]), states, out, found)
     return found
 
 
 @functools.cache
-def kernel(turning: bool) -> Callable[[Bank, Plots, Indices, Floats, Estimates, Floats], None]:
-    """The compiled filter. Closing over `turning` makes that a constant in it."""
+def kernel(turning: bool) -> Callable[..., None]:
+    """The compiled filter. Closing over `turning` makes that a constant in it.
+
+    numba compiles it again for each class of measurements that it is given.
+    """
 
     def filter_block(
-        bank: Bank, plots: Plots, starts: Indices, states: Floats, out: Estimates, densities: Floats
+        bank: Bank,
+        plots: Measurements,
+        starts: Indices,
+        states: Floats,
+        out: Estimates,
+        densities: Floats,
     ) -> None:
         for track in range(len(states)):
             first, end = starts[track], starts[track + 1]
@@ -107,10 +113,29 @@ def kernel(turning: bool) -> Callable[[Bank, Plots, Indices, Floats, Estimates, 
     return compiled(filter_block)
 
 
+class _Belief(NamedTuple):
+    """What is known of a track: q(x), q(m), q(Q) and q(R)."""
+
+    x: Mixture
+    m: Mixture
+    shape: Shape
+    errors: PlotErrors
+
+
+class _Weighed(NamedTuple):
+    """A plot beside the prediction, on the assumption that it is an ordinary one."""
+
+    predicted: Position
+    seen: Sighting
+    expected: Tails
+    by: Correction
+    fit: Fit
+
+
 @inlined
 def run(
     bank: Bank,
-    plots: Plots,
+    plots: Measurements,
     first: int,
     end: int,
     row: Floats,
@@ -120,122 +145,179 @@ def run(
     turning: bool,
 ) -> None:
     """Filter plots first:end of one track, from the state in `row` and back into it."""
-    shape = record.load_shape(row, record.SHAPE)
-    errors = record.load_errors(row)
-    last_plot = row[record.LAST_PLOT], row[record.LAST_PLOT + 1]
-    mixture = gaussian.load_mixture(row, record.MIXTURE, turning)
-    middle, transitions = gaussian.centre(mixture), load_matrix(bank.transitions)
-    wants_posterior = out.posterior.shape[1] > 0
+    x, shape = (
+        gaussian.load_mixture(row, record.MIXTURE, turning),
+        record.load_shape(row, record.SHAPE),
+    )
+    errors, last_plot = record.load_errors(row), (row[record.LAST_PLOT], row[record.LAST_PLOT + 1])
+    middle, transitions = gaussian.centre(x), load_matrix(bank.transitions)
+    is_round = kinds.is_round(plots)
     for i in range(first, end):
-        dt, u, v = plots.interval_s[i], middle.u, middle.v
-        tails = Tails(0.0, 0.0, 0.0)
+        dt = plots.interval_s[i]
         if dt == math.inf:  # Other restarts keep q(R), or too small a sigma would stay.
             errors = plot_errors.at_start(bank, AS_GIVEN, AS_GIVEN)
-        factors = errors.range.factor, errors.azimuth.factor
-        plot, east, north = locate(plots, i, factors)
-        this_plot = plots.range_m[i], plots.azimuth_rad[i]
-        needs_m = wants_posterior or i == end - 1
-        choice, nis, m, known_plots = hypotheses.RESTART, 0.0, mixture, 1.0
-        is_weighed = False
-        seen = Sighting(plot.x, plot.y, east, north, 1.0, 1.0, 0.0, 0.0, 0.0)
+        at = kinds.locate(plots, i, row, middle, _factors(errors))
+        needs_m = out.posterior.shape[1] > 0 or i == end - 1
+        m, choice, nis, known_plots, is_doubtful = x, hypotheses.RESTART, 0.0, 1.0, False
+        seen = Sighting(at.position.x, at.position.y, at.east, at.north, 1.0, 1.0, 0.0, 0.0, 0.0)
+        tails = Tails(0.0, 0.0, 0.0)
         if dt < math.inf:
-            # Predict, and weigh the plot as an ordinary one.
-            mixture = gaussian.mix(mixture, middle, transitions, dt)
+            x = gaussian.mix(x, middle, transitions, dt)
             if traces is not None:
-                store_all(traces[i % LONGEST_WINDOW], TRACE_SHAPE, shape)
-                gaussian.store_mixture(traces[i % LONGEST_WINDOW], TRACE_MIXTURE, mixture, turning)
-            shift = plots.range_shift_m[i] * east, plots.range_shift_m[i] * north
-            m = gaussian.moved(through_f(bank, mixture, dt, turning), shift[0], shift[1])
-            mixture = with_noise(bank, m, shape, dt)
-            predicted = plot_errors.stretched(gaussian.position(mixture), errors.timing, u, v)
-            seen = linearise(plots, i, plot, east, north, predicted, factors)
-            seen = plot_errors.with_lag(seen, errors.timing, u, v)
-            expected = plot_errors.expected_tails(bank, errors.surplus)
-            by, fit = weigh(mixture, seen, expected, bank.tail_scale, u, v)
-
-            # Decide what it is.
-            density = fit.likelihood * least(exp(every(-0.5 * fit.least_nis))) * (1.0 / math.tau)
-            is_repeat = this_plot == last_plot
-            is_still = frozen.stands_still(this_plot, last_plot, (u * u + v * v) * dt * dt)
-            is_weighed = is_still or not hypotheses.is_plain(row, plot, predicted, density)
-            if not is_weighed:
-                hypotheses.note_plain(row)
-                choice = hypotheses.USE
-            else:
-                ordinary = plot_errors.stretched(plot, errors.timing, u, v)
-                loose = plot_errors.with_tails(ordinary, seen, expected, bank.tail_scale)
-                evidence = _evidence(bank, loose, ordinary, dt, shift, mixture, seen, by, fit)
-                if this_plot[0] == 0.0 and hypotheses.is_blank(row, evidence):
-                    verdict = hypotheses.passed_over(row)
-                elif is_still:
-                    motion = collapse(m, gaussian.centre(m))
-                    verdict = hypotheses.judge_repeat(row, bank.traffic, evidence, motion)
-                else:
-                    verdict = hypotheses.judge(row, bank.traffic, evidence)
-                choice, nis, before, after = verdict
-                if choice == hypotheses.FOLLOW_NEWCOMER:
-                    m = mixture = all_at(load(bank.start, 0), after.state)
-                    known_plots = after.plots
-                elif choice == hypotheses.FOLLOW_ALTERNATIVE:
-                    m = mixture = _following(bank, after)
-                    if traces is not None:
-                        _overturn(traces, i, _following(bank, before), before.plots > 0.0, turning)
-                elif choice == hypotheses.JUMP:
-                    mixture, nis = gaussian.placed(mixture, plot), fit.nis
-                elif choice != hypotheses.USE:
-                    nis = squared_distance(plot, predicted, 0.0)
-                if choice == hypotheses.DISTRUST_AZIMUTH and bank.learns_plot_errors:
-                    learnt = plot_errors.with_poor_azimuth(errors, seen, predicted)
-                    if hypotheses.is_unconfirmed(row):
-                        mixture = plot_errors.less_sure(mixture, seen, errors, learnt)
-                    errors = learnt
-
-            # Update q(x), q(m), q(Q) and q(R).
+                trace.note_prior(traces, i, x, shape, at.shift, turning)
+            prior = _predict(bank, _Belief(x, m, shape, errors), at.shift, dt, is_round, turning)
+            plot = _weigh(bank, plots, i, at, prior, middle)
+            is_doubtful, verdict = _judge(bank, plots, dt, row, at, last_plot, prior, plot, middle)
+            choice = verdict.choice
+            if kinds.is_out_of_reach(plots, at, last_plot, row, choice):
+                choice = hypotheses.RESTART
             if choice == hypotheses.USE:
-                if needs_m:
-                    m = corrected(m, seen, by)
-                shape = learn_shape(bank, shape, seen, by, dt)
-                learnt = plot_errors.learn(bank, errors, fit, dt, is_repeat)
-                mixture = plot_errors.less_sure(corrected(mixture, seen, by), seen, errors, learnt)
-                errors, nis, tails = learnt, fit.nis, fit.tails
+                is_repeat = at.as_given == last_plot
+                x, m, shape, errors = _update(bank, prior, plot, dt, is_repeat, is_round, needs_m)
+                seen, nis, tails = plot.seen, plot.fit.nis, plot.fit.tails
                 if len(densities):
-                    densities[i] = _log_density(fit)
+                    densities[i] = _log_density(plot.fit)
             else:
-                seen = plot_errors.without_lag(seen)
+                x, m, errors, nis = _heed(bank, verdict, row, at.position, prior, plot)
+                seen, known_plots = plot_errors.without_lag(plot.seen), verdict.after.plots
+                if traces is not None and choice == hypotheses.FOLLOW_ALTERNATIVE:
+                    before = verdict.before
+                    trace.overturn(traces, i, _following(bank, before), before.plots > 0.0, turning)
+
         status = hypotheses.status_of(choice)
         if status == INIT:
             if choice == hypotheses.RESTART:
-                unknown = first_seen(plot, bank.traffic.speed_sigma**2)
-                m = mixture = all_at(load(bank.start, 0), unknown)
+                unknown = first_seen(kinds.start(plots, at, row), bank.traffic.speed_sigma**2)
+                m = x = all_at(load(bank.start, 0), unknown)
+                known_plots = 1.0
             hypotheses.begin_segment(row, known_plots)
             shape = Shape(1.0, 0.0, 1.0, SHAPE_EVIDENCE)
             errors = plot_errors.at_start(bank, errors.range, errors.azimuth)
             dt, nis = 0.0, 0.0
 
-        last_plot, middle = this_plot, gaussian.centre(mixture)
-        estimate = plot_errors.at_plot(collapse(mixture, middle), seen, tails, bank.tail_scale)
-        if is_weighed:
+        last_plot, middle = at.as_given, gaussian.centre(x)
+        estimate = plot_errors.at_plot(collapse(x, middle), seen, tails, bank.tail_scale, is_round)
+        if is_doubtful:
             estimate = hypotheses.with_doubt(row, estimate, choice)
         write(out.values, i, estimate)
-        out.values[LEVEL, i] = noise_level(bank, mixture, middle, dt, turning)
+        out.values[LEVEL, i] = noise_level(bank, x, middle, dt, turning)
         out.values[NIS, i], out.status[i] = nis, status
-        out.factors[0, i], out.factors[1, i] = errors.range.factor, errors.azimuth.factor
+        out.factors[0, i], out.factors[1, i] = _factors(errors)
+        kinds.write_plane(plots, i, row, out)
         if needs_m:
-            q_m = collapse(m, gaussian.centre(m))
-            store_all(row, record.M, q_m)
-            if wants_posterior:
-                write(out.posterior, i, q_m)
-                write_noise(out.posterior, i, bank, mixture.weight, shape, dt)
+            _write_posterior(bank, _Belief(x, m, shape, errors), dt, row, out.posterior, i)
         if traces is not None:
-            store_all(traces[i % LONGEST_WINDOW], 0, seen)
-            traces[i % LONGEST_WINDOW, TRACE_IS_USED] = status == UPDATED
-            traces[i % LONGEST_WINDOW, TRACE_HAS_JUMPED] = choice == hypotheses.JUMP
-            store_all(traces[i % LONGEST_WINDOW], TRACE_TAILS, tails)
+            trace.note_plot(traces, i, seen, tails, status == UPDATED, choice == hypotheses.JUMP)
 
     store_all(row, record.SHAPE, shape)
     record.store_errors(row, errors)
     store_all(row, record.LAST_PLOT, last_plot)
-    gaussian.store_mixture(row, record.MIXTURE, mixture, turning)
+    gaussian.store_mixture(row, record.MIXTURE, x, turning)
+
+
+@inlined
+def _factors(errors: PlotErrors) -> Pair:
+    return errors.range.factor, errors.azimuth.factor
+
+
+@inlined
+def _predict(
+    bank: Bank, mixed: _Belief, shift: Pair, dt: float, is_round: bool, turning: bool
+) -> _Belief:
+    m = gaussian.moved(through_f(bank, mixed.x, dt, turning), shift[0], shift[1])
+    x = with_noise(bank, m, mixed.shape, dt)
+    return _Belief(wandered(bank, x, dt) if is_round else x, m, mixed.shape, mixed.errors)
+
+
+@inlined
+def _weigh(
+    bank: Bank, plots: Measurements, i: int, at: Located, prior: _Belief, middle: Vector
+) -> _Weighed:
+    timing, u, v = prior.errors.timing, middle.u, middle.v
+    predicted = plot_errors.stretched(gaussian.position(prior.x), timing, u, v)
+    seen = kinds.sighting(plots, i, at, predicted, _factors(prior.errors))
+    seen = plot_errors.with_lag(seen, timing, u, v)
+    expected = plot_errors.expected_tails(bank, prior.errors.surplus)
+    by, fit = weigh(prior.x, seen, expected, bank.tail_scale, u, v, kinds.is_round(plots))
+    return _Weighed(predicted, seen, expected, by, fit)
+
+
+@inlined
+def _judge(
+    bank: Bank,
+    plots: Measurements,
+    dt: float,
+    row: Floats,
+    at: Located,
+    last_plot: Pair,
+    prior: _Belief,
+    plot: _Weighed,
+    middle: Vector,
+) -> tuple[bool, Verdict]:
+    """Whether there was any doubt about what the plot is, and the verdict on it."""
+    fit, u, v = plot.fit, middle.u, middle.v
+    density = fit.likelihood * least(exp(every(-0.5 * fit.least_nis))) * (1.0 / math.tau)
+    is_still = kinds.stands_still(plots, at.as_given, last_plot, (u * u + v * v) * dt * dt)
+    if not is_still and hypotheses.is_plain(row, at.position, plot.predicted, density):
+        return False, hypotheses.use_plainly(row)
+    evidence = _evidence(bank, dt, at, prior, plot, middle, kinds.is_round(plots))
+    if kinds.is_zero(plots, at.as_given) and hypotheses.is_blank(row, evidence):
+        return True, hypotheses.passed_over(row)
+    if is_still:
+        motion = collapse(prior.m, gaussian.centre(prior.m))
+        return True, hypotheses.judge_repeat(row, bank.traffic, evidence, motion)
+    return True, hypotheses.judge(row, bank.traffic, evidence)
+
+
+@inlined
+def _update(
+    bank: Bank,
+    prior: _Belief,
+    plot: _Weighed,
+    dt: float,
+    is_repeat: bool,
+    is_round: bool,
+    needs_m: bool,
+) -> _Belief:
+    """Use a plot, and learn from it."""
+    seen, by = plot.seen, plot.by
+    m = corrected(prior.m, seen, by) if needs_m else prior.m
+    shape = learn_shape(bank, prior.shape, seen, by, dt)
+    learnt = plot_errors.learn(bank, prior.errors, plot.fit, dt, is_repeat, is_round)
+    x = plot_errors.less_sure(corrected(prior.x, seen, by), seen, prior.errors, learnt)
+    return _Belief(x, m, shape, learnt)
+
+
+@inlined
+def _heed(
+    bank: Bank, verdict: Verdict, row: Floats, at: Position, prior: _Belief, plot: _Weighed
+) -> tuple[Mixture, Mixture, PlotErrors, float]:
+    """q(x), q(m), q(R) and the NIS after any verdict but to use the plot as it is."""
+    (x, m, _, errors), choice, nis = prior, verdict.choice, verdict.nis
+    if choice == hypotheses.FOLLOW_NEWCOMER:
+        m = x = all_at(load(bank.start, 0), verdict.after.state)
+    elif choice == hypotheses.FOLLOW_ALTERNATIVE:
+        m = x = _following(bank, verdict.after)
+    elif choice == hypotheses.JUMP:
+        x, nis = gaussian.placed(x, at), plot.fit.nis
+    else:
+        nis = squared_distance(at, plot.predicted, 0.0)
+    if choice == hypotheses.DISTRUST_AZIMUTH and bank.learns_plot_errors:
+        errors = plot_errors.with_poor_azimuth(errors, plot.seen, plot.predicted)
+        if hypotheses.is_unconfirmed(row):
+            x = plot_errors.less_sure(x, plot.seen, prior.errors, errors)
+    return x, m, errors, nis
+
+
+@inlined
+def _write_posterior(
+    bank: Bank, belief: _Belief, dt: float, row: Floats, posterior: Floats, i: int
+) -> None:
+    q_m = collapse(belief.m, gaussian.centre(belief.m))
+    store_all(row, record.M, q_m)
+    if posterior.shape[1] > 0:
+        write(posterior, i, q_m)
+        write_noise(posterior, i, bank, belief.x.weight, belief.shape, dt)
 
 
 @inlined
@@ -246,35 +328,28 @@ def _log_density(fit: Fit) -> float:
 @inlined
 def _evidence(
     bank: Bank,
-    plot: Position,
-    ordinary: Position,
     dt: float,
-    shift: tuple[float, float],
-    prior: Mixture,
-    seen: Sighting,
-    by: Correction,
-    fit: Fit,
+    at: Located,
+    prior: _Belief,
+    plot: _Weighed,
+    middle: Vector,
+    is_round: bool,
 ) -> Evidence:
-    after, levels = gaussian.centre(corrected(prior, seen, by)), load(bank.log_level, 0)
+    x, seen, levels = prior.x, plot.seen, load(bank.log_level, 0)
+    ordinary = plot_errors.stretched(at.position, prior.errors.timing, middle.u, middle.v)
+    after = gaussian.centre(corrected(x, seen, plot.by))
     return Evidence(
-        plot,
+        plot_errors.with_tails(ordinary, seen, plot.expected, bank.tail_scale, is_round),
         ordinary,
         dt,
-        shift,
-        (seen.east, seen.north),
-        collapse(prior, gaussian.centre(prior)),
-        math.exp(total(prior.weight * levels)),
-        _log_density(fit),
+        at.shift,
+        (0.0, 0.0) if is_round else (seen.east, seen.north),
+        collapse(x, gaussian.centre(x)),
+        math.exp(total(x.weight * levels)),
+        _log_density(plot.fit),
         math.sqrt(after.u**2 + after.v**2),
-        math.exp(total(by.weight * levels)),
+        math.exp(total(plot.by.weight * levels)),
     )
-
-
-@inlined
-def _overturn(traces: Floats, i: int, before: Mixture, was_used: bool, turning: bool) -> None:
-    """Tell the smoother that plot i has overturned the verdict on the one before."""
-    gaussian.store_mixture(traces[i % LONGEST_WINDOW], TRACE_MIXTURE, before, turning)
-    traces[(i - 1) % LONGEST_WINDOW, TRACE_IS_USED] = was_used
 
 
 @inlined

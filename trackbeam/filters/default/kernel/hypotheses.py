@@ -128,10 +128,12 @@ def is_plain(row: Floats, plot: Position, predicted: Position, density: float) -
 
 
 @inlined
-def note_plain(row: Floats) -> None:
+def use_plainly(row: Floats) -> Verdict:
     """Use a plot without weighing it. That ends any rivals, which had long odds already."""
     _note_use(row)
     row[ALTERNATIVE] = row[NEWCOMER] = NO_RIVAL
+    nobody = Rival(NO_RIVAL, 0.0, 0.0, first_seen(Position(0.0, 0.0, 0.0, 0.0, 0.0), 0.0))
+    return Verdict(USE, 0.0, nobody, nobody)
 
 
 @inlined

@@ -3,7 +3,7 @@
 A plot is ordinary, or falls in one of the radar's three tails (a poor azimuth, a poor range, or
 both). So there are four Kalman updates for each of the eight components. `weigh` works out how
 likely each of the 32 is, and merges each component's four into one correction with the same mean
-and covariance. `corrected` applies that.
+and covariance. `corrected` applies that. A fix's three tails are round, and differ only in size.
 
 The plot is taken as two measurements: first along the line of sight, and then across it, less
 what the first has explained. Those two innovations are independent, so no precision is lost even
@@ -30,7 +30,10 @@ from trackbeam.filters.default.kernel.sighting import Sighting
 
 
 class Tails(NamedTuple):
-    """A probability for each of `radar_model.RADAR_TAILS`."""
+    """A probability for each of `radar_model.RADAR_TAILS`.
+
+    For a fix, these tails widen both sigmas by the tail scale, by its cube and by its square.
+    """
 
     azimuth: float
     both: float
@@ -126,7 +129,13 @@ def _mean_product(p: _ByCase, x: _ByCase, y: _ByCase) -> Lanes:
 
 @inlined
 def weigh(
-    mixture: Mixture, seen: Sighting, tails: Tails, tail_scale: float, u: float, v: float
+    mixture: Mixture,
+    seen: Sighting,
+    tails: Tails,
+    tail_scale: float,
+    u: float,
+    v: float,
+    is_round: bool = False,
 ) -> tuple[Correction, Fit]:
     """Bayes' rule over the lanes and the tails, for a target whose velocity is about (u, v)."""
     weight, m, prior = mixture
@@ -146,8 +155,10 @@ def weigh(
 
     # The four cases: a is ordinary, b has a poor azimuth, c has both poor, and d a poor range.
     wide = tail_scale * tail_scale
-    a, b = _case(e, seen, 1.0, 1.0), _case(e, seen, 1.0, wide)
-    c, d = _case(e, seen, wide, wide * wide * wide), _case(e, seen, wide, 1.0)
+    wider, widest = wide * wide, wide * wide * wide
+    a, b = _case(e, seen, 1.0, 1.0), _case(e, seen, wide if is_round else 1.0, wide)
+    c = _case(e, seen, widest if is_round else wide, widest)
+    d = _case(e, seen, wider if is_round else wide, wider if is_round else 1.0)
     lowest = least(c.nis)  # It is the widest case.
     pa = a.root * exp(min(0.5 * (lowest - a.nis), 0.0)) * (1.0 - tails[0] - tails[1] - tails[2])
     pb = b.root * exp(min(0.5 * (lowest - b.nis), 0.0)) * tails.azimuth
@@ -165,6 +176,8 @@ def weigh(
     off_1 = (a.pull_1 - pull_1, b.pull_1 - pull_1, c.pull_1 - pull_1, d.pull_1 - pull_1)
     off_2 = (a.pull_2 - pull_2, b.pull_2 - pull_2, c.pull_2 - pull_2, d.pull_2 - pull_2)
     w11, w12 = _mean(p, (a.w11, b.w11, c.w11, d.w11)), pc * c.w12 + pd * d.w12
+    if is_round:
+        w12 = w12 + pb * b.w12
     w22 = _mean(p, (a.w22, b.w22, c.w22, d.w22))
     b11, b12 = w11 - _mean_product(p, off_1, off_1), w12 - _mean_product(p, off_1, off_2)
     b22 = w22 - _mean_product(p, off_2, off_2)

@@ -64,6 +64,25 @@ def with_noise(bank: Bank, mixture: Mixture, shape: Shape, dt: float) -> Mixture
 
 
 @inlined
+def wandered(bank: Bank, mixture: Mixture, dt: float) -> Mixture:
+    """Let the position take a random walk of its own, in proportion to each lane's level.
+
+    Many fixes are the output of a receiver's own tracker. When that corrects itself, the position
+    steps aside and stays there. Without this, such a step would pass for a sudden velocity.
+    """
+    weight, m, p = mixture
+    walk = load(bank.level, 0) * (bank.wander_time**2 * abs(dt))
+    cov = Symmetric(
+        p.xx + walk, p.xy, p.xu, p.xv, p.xw,
+        p.yy + walk, p.yu, p.yv, p.yw,
+        p.uu, p.uv, p.uw,
+        p.vv, p.vw,
+        p.ww,
+    )  # fmt: skip
+    return Mixture(weight, m, cov)
+
+
+@inlined
 def _coast(m: Vector, p: Symmetric, dt: float) -> tuple[Vector, Symmetric]:
     xu, xv, yu, yv = p.xu + dt * p.uu, p.xv + dt * p.uv, p.yu + dt * p.uv, p.yv + dt * p.vv
     cov = Symmetric(

@@ -26,8 +26,10 @@ from trackbeam.filters.default.plot_noise import (
     Timing,
     learn_scale,
     learn_timing,
+    next_round_zigzag,
     next_zigzag,
     raised,
+    rescaled,
     timing_share,
     widening,
 )
@@ -35,7 +37,9 @@ from trackbeam.filters.default.plot_noise import (
 # Here, since `plot_noise` also serves the NumPy form and does not import numba.
 inlined(learn_scale)
 inlined(learn_timing)
+inlined(next_round_zigzag)
 inlined(next_zigzag)
+inlined(rescaled)
 inlined(timing_share)
 inlined(raised)
 inlined(widening)
@@ -62,11 +66,15 @@ def stretched(predicted: Position, timing: Timing, u: float, v: float) -> Positi
 
 
 @inlined
-def with_tails(plot: Position, seen: Sighting, tails: Tails, tail_scale: float) -> Position:
+def with_tails(
+    plot: Position, seen: Sighting, tails: Tails, tail_scale: float, is_round: bool = False
+) -> Position:
     """The plot with the variances that it has on average, over the tails that it may fall in."""
     wide = tail_scale * tail_scale
     along = seen.along * (wide - 1.0) * (tails.both + tails.range)
     across = seen.across * ((wide - 1.0) * tails.azimuth + (wide**3 - 1.0) * tails.both)
+    if is_round:
+        along = across = across + seen.across * (wide * wide - 1.0) * tails.range
     xx, xy, yy = on_map(along, across, seen.east, seen.north)
     return Position(plot.x, plot.y, plot.xx + xx, plot.xy + xy, plot.yy + yy)
 
@@ -117,7 +125,9 @@ def at_start(bank: Bank, in_range: Scale, in_azimuth: Scale) -> PlotErrors:
 
 
 @inlined
-def learn(bank: Bank, errors: PlotErrors, fit: Fit, dt: float, is_repeat: bool) -> PlotErrors:
+def learn(
+    bank: Bank, errors: PlotErrors, fit: Fit, dt: float, is_repeat: bool, is_round: bool = False
+) -> PlotErrors:
     """A parked target repeats one quantised value, which says nothing of the radar's errors."""
     timing, _, in_range, in_azimuth = errors
     surplus = surplus_of(bank, fit.tails)
@@ -129,13 +139,32 @@ def learn(bank: Bank, errors: PlotErrors, fit: Fit, dt: float, is_repeat: bool) 
         )
         late_s = timing_share(rate * rate, dt) * along / rate
         push = TAIL_PUSH * 2.0 * math.log(bank.tail_scale)
-        score = fit.range_score + push * (surplus.both + surplus.range)
-        miss = fit.range_miss - late_s * fit.range_rate
-        in_range = learn_scale(in_range, score, fit.range_information, miss)
-        score = fit.azimuth_score + push * (surplus.azimuth + 3.0 * surplus.both)
-        miss = fit.azimuth_miss - late_s * fit.azimuth_rate
-        in_azimuth = learn_scale(in_azimuth, score, fit.azimuth_information, miss)
+        misses = (
+            fit.range_miss - late_s * fit.range_rate,
+            fit.azimuth_miss - late_s * fit.azimuth_rate,
+        )
+        if is_round:
+            pushed = 2.0 * push * (surplus.azimuth + 2.0 * surplus.range + 3.0 * surplus.both)
+            in_range, in_azimuth = _learn_as_one(errors, fit, pushed, misses)
+        else:
+            score = fit.range_score + push * (surplus.both + surplus.range)
+            in_range = learn_scale(in_range, score, fit.range_information, misses[0])
+            score = fit.azimuth_score + push * (surplus.azimuth + 3.0 * surplus.both)
+            in_azimuth = learn_scale(in_azimuth, score, fit.azimuth_information, misses[1])
     return PlotErrors(timing, surplus, in_range, in_azimuth)
+
+
+@inlined
+def _learn_as_one(
+    errors: PlotErrors, fit: Fit, pushed: float, misses: tuple[float, float]
+) -> tuple[Scale, Scale]:
+    """A fix has one variance, of which both axes tell. The two Scales differ only in last_miss."""
+    last = errors.range.last_miss, errors.azimuth.last_miss
+    misses, zigzag = next_round_zigzag(errors.range.zigzag, last, misses)
+    score = fit.range_score + fit.azimuth_score + pushed
+    information = fit.range_information + fit.azimuth_information
+    s = rescaled(errors.range, score, information, misses[0], zigzag, 2.0)
+    return s, Scale(s[0], s[1], s[2], s[3], s[4], s[5], s[6], misses[1], zigzag)
 
 
 @inlined
@@ -160,14 +189,20 @@ def less_sure(mixture: Mixture, seen: Sighting, before: PlotErrors, after: PlotE
 
 
 @inlined
-def at_plot(e: Estimate, seen: Sighting, tails: Tails, tail_scale: float) -> Estimate:
+def at_plot(
+    e: Estimate, seen: Sighting, tails: Tails, tail_scale: float, is_round: bool = False
+) -> Estimate:
     """An estimate of the path as one of where the target was when the plot was made."""
     if seen.lag_along == 0.0 and seen.lag_across == 0.0:
         return e
     kept = 1.0 / (tail_scale * tail_scale)
     once, thrice = 1.0 - kept, 1.0 - kept * kept * kept
-    along = seen.lag_along * (1.0 - once * (tails.both + tails.range)) / seen.along
-    across = seen.lag_across * (1.0 - once * tails.azimuth - thrice * tails.both) / seen.across
+    of_along = 1.0 - once * (tails.both + tails.range)
+    of_across = 1.0 - once * tails.azimuth - thrice * tails.both
+    if is_round:
+        of_along = of_across = of_across - (1.0 - kept * kept) * tails.range
+    along = seen.lag_along * of_along / seen.along
+    across = seen.lag_across * of_across / seen.across
     lx = seen.lag_along * seen.east + seen.lag_across * seen.north
     ly = seen.lag_along * seen.north - seen.lag_across * seen.east
     gx, gy = along * seen.east + across * seen.north, along * seen.north - across * seen.east

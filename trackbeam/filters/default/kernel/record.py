@@ -5,6 +5,7 @@ import numpy as np
 from trackbeam.arrays import Floats, Mask
 from trackbeam.filters.algebra.inlined import inlined
 from trackbeam.filters.algebra.lanes import WIDTH, store_all
+from trackbeam.filters.blocks import PLANE_SIZE, EarthFixes
 from trackbeam.filters.default.kernel import hypotheses
 from trackbeam.filters.default.kernel.estimate import Estimate
 from trackbeam.filters.default.kernel.gaussian import (
@@ -24,11 +25,16 @@ TIMING = SHAPE + len(Shape._fields)
 _SURPLUS = TIMING + len(Timing._fields)
 _RANGE = _SURPLUS + len(Tails._fields)
 _AZIMUTH = _RANGE + len(Scale._fields)
-LAST_PLOT = _AZIMUTH + len(Scale._fields)  # Its range and azimuth.
+LAST_PLOT = _AZIMUTH + len(Scale._fields)  # Its range and azimuth, or a fix's two numbers.
 M = LAST_PLOT + 2
 MIXTURE = M + len(Estimate._fields)
 STATE_SIZE = MIXTURE + STRAIGHT_SIZE
 TURNING_STATE_SIZE = MIXTURE + TURNING_SIZE
+_MORE = {EarthFixes: PLANE_SIZE}  # What ends the row, for some kinds of measurement.
+
+
+def state_size(kind: type, turning: bool) -> int:
+    return (TURNING_STATE_SIZE if turning else STATE_SIZE) + _MORE.get(kind, 0)
 
 
 def recalibrated(states: Floats, turn_rad: Floats, about: Floats, forgets: Mask) -> Floats:

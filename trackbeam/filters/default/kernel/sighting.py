@@ -7,6 +7,18 @@ from trackbeam.filters.algebra.inlined import inlined
 from trackbeam.filters.algebra.plane import Position, plot_variances
 from trackbeam.filters.blocks import Plots
 
+Pair = tuple[float, float]
+
+
+class Located(NamedTuple):
+    """A measurement in its track's plane, before any prediction is made."""
+
+    position: Position
+    east: float  # The unit line of sight. A fix has none, so any direction serves.
+    north: float
+    shift: Pair  # How far the track must first be moved, though its target has not.
+    as_given: Pair  # The two numbers by which a repeat is known.
+
 
 class Sighting(NamedTuple):
     """A plot as a linear measurement of position."""

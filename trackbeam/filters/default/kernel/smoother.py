@@ -20,16 +20,15 @@ from trackbeam.compiled import compiled
 from trackbeam.filters.algebra.inlined import inlined
 from trackbeam.filters.algebra.lanes import WIDTH, every, load_matrix, total
 from trackbeam.filters.algebra.plane import Position
-from trackbeam.filters.algebra.sight_lines import line_of_sight
 from trackbeam.filters.blocks import (
     INIT,
     Estimates,
     FilterSettings,
-    Plots,
+    Measurements,
     blank_estimates,
 )
 from trackbeam.filters.default.bank import Bank, bank_for
-from trackbeam.filters.default.kernel import bad_plots, forward, gaussian
+from trackbeam.filters.default.kernel import bad_plots, forward, gaussian, kinds, trace
 from trackbeam.filters.default.kernel.estimate import (
     LEVEL,
     Estimate,
@@ -41,7 +40,7 @@ from trackbeam.filters.default.kernel.estimate import (
 from trackbeam.filters.default.kernel.gaussian import Mixture
 from trackbeam.filters.default.kernel.hypotheses import WILD
 from trackbeam.filters.default.kernel.measurement import corrected, weigh
-from trackbeam.filters.default.kernel.motion import predict
+from trackbeam.filters.default.kernel.motion import predict, wandered
 from trackbeam.filters.default.kernel.plot_errors import (
     at_plot,
     expected_tails,
@@ -50,7 +49,6 @@ from trackbeam.filters.default.kernel.plot_errors import (
 )
 from trackbeam.filters.default.kernel.product import fuse, gap_between
 from trackbeam.filters.default.kernel.record import load_shape, load_tails
-from trackbeam.filters.default.kernel.sighting import Sighting
 from trackbeam.filters.windows import LONGEST_WINDOW, Windows
 
 _VAGUE = 1e5  # The backward mixture starts with this many times the forward one's variance.
@@ -59,7 +57,7 @@ _XX, _YY, _UU, _VV = (Estimate._fields.index(name) for name in ("xx", "yy", "uu"
 
 
 def smooth_tracks(
-    settings: FilterSettings, plots: Plots, starts: Indices, states: Floats, windows: Windows
+    settings: FilterSettings, plots: Measurements, starts: Indices, states: Floats, windows: Windows
 ) -> Estimates:
     """See `registry.smooth_tracks`."""
     return smooth_with(bank_for(settings), plots, starts, states, windows, settings.posterior)
@@ -67,7 +65,7 @@ def smooth_tracks(
 
 def smooth_with(
     bank: Bank,
-    plots: Plots,
+    plots: Measurements,
     starts: Indices,
     states: Floats,
     windows: Windows,
@@ -77,12 +75,14 @@ def smooth_with(
     out = blank_estimates(plots, posterior, factors=True)
     # Backward weights are likelihoods, which flow against the transitions.
     banks = bank, bank._replace(transitions=bank.transitions.T.copy())
-    scratch = np.empty((LONGEST_WINDOW, forward.TRACE_SIZE)), np.empty(states.shape[1])
+    scratch = np.empty((LONGEST_WINDOW, trace.SIZE)), np.empty(states.shape[1])
     _kernel(bool(bank.turns.any()))((banks, plots, starts, states, windows, scratch, out))
     return out
 
 
-_Job = tuple[tuple[Bank, Bank], Plots, Indices, Floats, Windows, tuple[Floats, Floats], Estimates]
+_Job = tuple[
+    tuple[Bank, Bank], Measurements, Indices, Floats, Windows, tuple[Floats, Floats], Estimates
+]
 
 
 @functools.cache
@@ -120,7 +120,7 @@ def _smooth(job: _Job, turning: bool) -> None:
 @inlined
 def _run_back(
     bank: Bank,
-    plots: Plots,
+    plots: Measurements,
     window: tuple[int, int, int],
     traces: Floats,
     out: Estimates,
@@ -129,50 +129,50 @@ def _run_back(
     """Replace the forward estimates that a window finishes, wherever a later plot adds to them."""
     first, finished, end = window
     later, is_running = _vague(out.values, end - 1), False
-    transitions = load_matrix(bank.transitions)
+    transitions, is_round = load_matrix(bank.transitions), kinds.is_round(plots)
     wild_chance = max(WILD, _WILD_TO_POOR * bank.tail_share)
     for i in range(end - 1, first, -1):
-        trace, dt = traces[i % LONGEST_WINDOW], plots.interval_s[i]
+        left, dt = traces[i % LONGEST_WINDOW], plots.interval_s[i]
         if out.status[i] == INIT:
             is_running = False
-        elif trace[forward.TRACE_IS_USED]:
+        elif left[trace.IS_USED]:
             if not is_running:
                 later, is_running = _vague(out.values, i), True
-            seen, tails = _load_sighting(trace), load_tails(trace, forward.TRACE_TAILS)
+            seen, tails = trace.load_sighting(left), load_tails(left, trace.TAILS)
             # The forward pass has had its say on whether the plot is poor, but not the last word.
             tails = expected_tails(bank, surplus_of(bank, tails))
-            later = corrected(later, seen, weigh(later, seen, tails, bank.tail_scale, 0.0, 0.0)[0])
+            by, _ = weigh(later, seen, tails, bank.tail_scale, 0.0, 0.0, is_round)
+            later = corrected(later, seen, by)
         if not is_running:
             continue
 
-        if trace[forward.TRACE_HAS_JUMPED]:  # Later plots tell the earlier motion, not the place.
+        if left[trace.HAS_JUMPED]:  # Later plots tell the earlier motion, not the place.
             # Not from the estimate, which is smoothed by now in some windows and not in others.
-            seen = _load_sighting(trace)
+            seen = trace.load_sighting(left)
             vague = _VAGUE * (seen.along + seen.across)
             at = gaussian.centre(later)
             later = gaussian.placed(later, Position(at.x, at.y, vague, 0.0, vague))
         later = gaussian.mix(later, gaussian.centre(later), transitions, dt)
         weight = later.weight
         later = Mixture(weight * (1.0 / total(weight)), later.mean, later.cov)
-        shift = plots.range_shift_m[i]
-        if shift != 0.0:
-            east, north = line_of_sight(plots.azimuth_rad[i])
-            later = gaussian.moved(later, -shift * east, -shift * north)
-        later = predict(bank, later, load_shape(trace, forward.TRACE_SHAPE), -dt, turning)
+        later = gaussian.moved(later, -left[trace.SHIFT], -left[trace.SHIFT + 1])
+        later = predict(bank, later, load_shape(left, trace.SHAPE), -dt, turning)
+        if is_round:
+            later = wandered(bank, later, dt)
         if i > finished:
             continue
 
-        both = gaussian.load_mixture(trace, forward.TRACE_MIXTURE, turning)
+        both = gaussian.load_mixture(left, trace.MIXTURE, turning)
         gap, density = gap_between(both, later)
         is_conflict = density < wild_chance * bad_plots.anywhere(gap)
         if not is_conflict:
             both = fuse(both, later, turning)
         middle = gaussian.centre(both)
         earlier = traces[(i - 1) % LONGEST_WINDOW]
-        seen, tails = _load_sighting(earlier), load_tails(earlier, forward.TRACE_TAILS)
-        if not earlier[forward.TRACE_IS_USED]:
+        seen, tails = trace.load_sighting(earlier), load_tails(earlier, trace.TAILS)
+        if not earlier[trace.IS_USED]:
             seen = without_lag(seen)
-        estimate = at_plot(collapse(both, middle), seen, tails, bank.tail_scale)
+        estimate = at_plot(collapse(both, middle), seen, tails, bank.tail_scale, is_round)
         if is_conflict:  # Either side may be the one that is right.
             estimate = admitting(estimate, (gap.x, gap.y, 0.0, 0.0), 0.5)
         write(out.values, i - 1, estimate)
@@ -189,8 +189,3 @@ def _vague(values: Floats, i: int) -> Mixture:
         variance, 0.0, variance, 0.0, 0.0, 0.0, 0.0, speed_variance, 0.0, speed_variance,
     )  # fmt: skip
     return forward.all_at(every(1.0 / WIDTH), centred)
-
-
-@inlined
-def _load_sighting(r: Floats) -> Sighting:
-    return Sighting(r[0], r[1], r[2], r[3], r[4], r[5], r[6], r[7], r[8])

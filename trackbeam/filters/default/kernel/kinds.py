@@ -1,0 +1,81 @@
+"""The steps of the kernel that depend on the kind of measurement.
+
+Each takes the block of measurements first, and the block's class picks the version as the kernel is
+compiled. So a radar's kernel holds no code for fixes, and tests for none as it runs. To add a kind,
+give it a class in `filters.blocks`, and a version of each step here.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+from trackbeam.arrays import Floats
+from trackbeam.filters.algebra import plane
+from trackbeam.filters.algebra.inlined import by_class
+from trackbeam.filters.blocks import EarthFixes, Fixes, Plots
+from trackbeam.filters.default.kernel import fixes, frozen
+from trackbeam.filters.default.kernel.gaussian import Vector
+from trackbeam.filters.default.kernel.sighting import Located, Pair, Sighting, linearise
+
+_Step = Callable[..., Any]
+
+
+def _step(of_plots: _Step, in_plane: _Step, on_earth: _Step) -> _Step:
+    return by_class({Plots: of_plots, Fixes: in_plane, EarthFixes: on_earth})
+
+
+def _locate_plot(plots: Plots, i: int, _row: Floats, _middle: Vector, factors: Pair) -> Located:
+    position, east, north = plane.locate(plots, i, factors)
+    shift = plots.range_shift_m[i] * east, plots.range_shift_m[i] * north
+    return Located(position, east, north, shift, (plots.range_m[i], plots.azimuth_rad[i]))
+
+
+def _plot_sighting(
+    plots: Plots, i: int, at: Located, predicted: plane.Position, factors: Pair
+) -> Sighting:
+    return linearise(plots, i, at.position, at.east, at.north, predicted, factors)
+
+
+def _yes(*_: Any) -> bool:
+    return True
+
+
+def _no(*_: Any) -> bool:
+    return False
+
+
+def _nothing(*_: Any) -> None:
+    return None
+
+
+def _where_it_is(_plots: Plots | Fixes, at: Located, _row: Floats) -> plane.Position:
+    return at.position
+
+
+def _plot_stands_still(_plots: Plots, plot: Pair, last: Pair, squared_step: float) -> bool:
+    return frozen.stands_still(plot, last, squared_step)
+
+
+def _has_no_range(_plots: Plots, plot: Pair) -> bool:
+    return plot[0] == 0.0
+
+
+def _is_origin(_fixes: Fixes | EarthFixes, fix: Pair) -> bool:
+    return fix == (0.0, 0.0)
+
+
+# Whether its errors are the same in every direction.
+is_round = _step(_no, _yes, _yes)
+# Measurement i in the track's plane, given the track's row, its mean and its learnt variances.
+locate = _step(_locate_plot, fixes.locate_in_plane, fixes.locate_on_earth)
+# The same as a linear measurement, given the prediction.
+sighting = _step(_plot_sighting, fixes.sighting, fixes.sighting)
+# Whether its values repeat the last ones, where the track expects a step of this square.
+stands_still = _step(_plot_stands_still, fixes.stands_still_in_plane, fixes.stands_still_on_earth)
+# Whether its values are those that a sensor sends when it has no position.
+is_zero = _step(_has_no_range, _is_origin, _is_origin)
+# Whether it must start a segment, whatever the verdict on it.
+is_out_of_reach = _step(_no, _no, fixes.is_out_of_reach)
+# Where a segment that starts from it alone begins.
+start = _step(_where_it_is, _where_it_is, fixes.start_on_earth)
+# Fill row i of `Estimates.planes`.
+write_plane = _step(_nothing, _nothing, fixes.write_plane)
