@@ -20,6 +20,7 @@ import pyarrow as pa
 from trackbeam.config import Config, Site, with_radars
 from trackbeam.errors import TrackbeamError
 from trackbeam.formats import asterix, nmea
+from trackbeam.formats.report_kinds import PLOTS, for_fixes, is_left_to_input, wanted_kinds
 from trackbeam.formats.tables.columnar import ColumnarReader, Part
 from trackbeam.formats.tables.delimited import DelimitedReader
 from trackbeam.formats.tables.headers import listed
@@ -28,7 +29,7 @@ from trackbeam.formats.tables.kept import common_type, with_kept_types
 from trackbeam.formats.tables.opening import Opened, OpenFile, open_input
 from trackbeam.formats.tables.reading import read_table
 from trackbeam.formats.tables.whole_file import Conventions, decide_for_file
-from trackbeam.schema.detections import Reading
+from trackbeam.schema.detections import Reading, kept_names
 from trackbeam.times.instants import zone_offset
 from trackbeam.times.times_of_day import DayClock
 
@@ -51,6 +52,7 @@ class Stretch:
 class ReadTask:
     stretches: tuple[Stretch, ...]  # Read in this order, with the date carried across them.
     kept: pa.Schema
+    takes_fixes: bool = False  # The input has no plots, so its recordings are read for fixes.
 
 
 @dataclass(frozen=True)
@@ -76,6 +78,9 @@ class _File:
     kept: dict[str, set[pa.DataType]]
     rows: int
     sites: Sequence[tuple[str, Site]] = ()
+    has_plots: bool = True  # Or is a table, whose rows are read whatever they are.
+    has_fixes: bool = False
+    obstacle: str | None = None  # Why its fixes cannot be read.
     any_sensor: bool = False
 
 
@@ -83,29 +88,34 @@ def plan_reads(files: Sequence[tuple[str, int]], open_file: OpenFile, config: Co
     """Look at each (path, size), so that a bad file or header stops a run before it starts."""
     zone_offset(config.time_zone)
     asterix.framing_name(config.framing)
+    asterix.Selection.of(config)
     ordered = sorted(files, key=lambda file: (_natural(file[0]), file[0]))
     planned = [_plan_file(path, size, open_file, config) for path, size in ordered]
     kept = _kept_schema(planned, config)
     timed = tuple(each for file in planned if file.needs_clock for each in file.stretches)
     free = [(each,) for file in planned if not file.needs_clock for each in file.stretches]
-    tasks = [ReadTask(stretches, kept) for stretches in (timed, *free) if stretches]
+    takes_fixes = _takes_fixes(planned, config)
+    tasks = [ReadTask(stretches, kept, takes_fixes) for stretches in (timed, *free) if stretches]
     total_bytes, rows = sum(size for _, size in files), sum(file.rows for file in planned)
     sites = _fixed_sites(site for file in planned for site in file.sites)
     logs = [each.log for each in timed if each.log]
     if first_fix := next((log.site for log in logs if log.site), None):
         sites |= {radar: first_fix for log in logs for radar in log.radars}
-    return ReadPlan(tasks, kept, total_bytes, rows, sites, any(file.any_sensor for file in planned))
+    any_sensor = takes_fixes or bool(wanted_kinds(config) - {PLOTS})
+    any_sensor = any_sensor or any(file.any_sensor for file in planned)
+    return ReadPlan(tasks, kept, total_bytes, rows, sites, any_sensor)
 
 
 def read_task(task: ReadTask, open_file: OpenFile, config: Config) -> Iterator[Reading]:
     """The task's rows in bounded pieces, whose `bytes_read` add up to its size."""
-    reader = _Reader(config)
+    reader = _Reader(for_fixes(config) if task.takes_fixes else config)
     for stretch in task.stretches:
         reported = rows = 0
         with open_input(stretch.path, open_file, config) as opened:
             for reading in reader.read(opened, stretch):
                 mark = stretch.conventions.decimal if _is_delimited(opened) else "."
-                reading.detections = with_kept_types(reading.detections, task.kept, mark)
+                if kept_names(reading.detections.column_names):  # A bare notice has none.
+                    reading.detections = with_kept_types(reading.detections, task.kept, mark)
                 rows += len(reading.detections) + len(reading.rejected)
                 part = stretch.part
                 done = stretch.size * rows // max(part.rows, 1) if part else opened.stored.tell()
@@ -119,6 +129,16 @@ def read_task(task: ReadTask, open_file: OpenFile, config: Config) -> Iterator[R
                 yield reading
         if reported < stretch.size:
             yield Reading(bytes_read=stretch.size - reported)
+
+
+def _takes_fixes(files: Sequence[_File], config: Config) -> bool:
+    """Whether to read fixes that the settings did not ask for, as the input holds nothing else."""
+    if not is_left_to_input(config) or any(file.has_plots for file in files):
+        return False
+    for file in files:
+        if file.obstacle:
+            raise TrackbeamError(f"{file.stretches[0].path} {file.obstacle}")
+    return any(file.has_fixes for file in files)
 
 
 def _natural(path: str) -> list[str | int]:
@@ -140,8 +160,9 @@ def _plan_file(path: str, size: int, open_file: OpenFile, config: Config) -> _Fi
             if opened.is_nmea and opened.text:
                 stretch = Stretch(path, size, log=nmea.preview_nmea(opened.text, config))
                 return _File([stretch], True, fields.names, kept, rows)
-            sites = asterix.preview_asterix(opened.content.stream, config)
-            return _File([Stretch(path, size)], True, fields.names, kept, rows, sites)
+            start = asterix.preview_asterix(opened.content.stream, config)
+            holds = start.sites, start.has_plots, start.has_fixes, start.obstacle
+            return _File([Stretch(path, size)], True, fields.names, kept, rows, *holds)
         found = decide_for_file(reader, config, path, lambda: open_input(path, open_file, config))
         stretches = [Stretch(path, size, found.conventions)]
         if isinstance(reader, ColumnarReader) and (parts := reader.parts()):
@@ -199,7 +220,7 @@ class _Reader:
 
     def __init__(self, config: Config) -> None:
         self._config, self._clock = config, DayClock(config.date)
-        self._chains, self._log = asterix.Chains(), nmea.Log()
+        self._memory, self._log = asterix.Memory(), nmea.Log()
 
     def read(self, opened: Opened, stretch: Stretch) -> Iterator[Reading]:
         source, config, clock = stretch.path, self._config, self._clock
@@ -210,5 +231,5 @@ class _Reader:
         if stretch.log and opened.text:
             return nmea.read_nmea(opened.text, source, config, clock, self._log, stretch.log)
         return asterix.read_asterix(
-            opened.content.stream, source, config, clock, chains=self._chains
+            opened.content.stream, source, config, clock, memory=self._memory
         )

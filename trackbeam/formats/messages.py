@@ -24,6 +24,7 @@ from trackbeam.formats.nmea import Log, is_nmea_message
 from trackbeam.formats.normalise import check_rows, laid_out
 from trackbeam.formats.rows import read_json
 from trackbeam.formats.tables import lengths
+from trackbeam.formats.tables.position_columns import NO_RANGE, are_plainly_bearings
 from trackbeam.schema.detections import (
     KEPT_PREFIX,
     TIMESTAMP,
@@ -212,6 +213,8 @@ def _read_arrow(
         try:
             table = pa.concat_tables(tables)
             table, layout = laid_out(table, config)
+            if layout.implies_bearings and not are_plainly_bearings(layout.roles):
+                raise TrackbeamError(NO_RANGE)
             rows = np.repeat(places, [len(each) for each in tables])
             yield check_rows(table, layout, config, source, rows, clock.for_rows(rows))
         except (TrackbeamError, pa.ArrowException, UnicodeError) as error:

@@ -1,8 +1,8 @@
 """ASTERIX recordings, captures and queue messages to detections. See docs/asterix.md."""
 
-from trackbeam.formats.asterix.chains import Chains
 from trackbeam.formats.asterix.fields import KEPT_FIELDS
 from trackbeam.formats.asterix.files import (
+    Preview,
     describe_asterix,
     looks_like_asterix,
     preview_asterix,
@@ -11,11 +11,15 @@ from trackbeam.formats.asterix.files import (
 )
 from trackbeam.formats.asterix.layouts import framing_name
 from trackbeam.formats.asterix.messages import MessageReader
+from trackbeam.formats.asterix.plots import Memory
+from trackbeam.formats.asterix.selection import Selection
 
 __all__ = [
     "KEPT_FIELDS",
-    "Chains",
+    "Memory",
     "MessageReader",
+    "Preview",
+    "Selection",
     "describe_asterix",
     "framing_name",
     "looks_like_asterix",

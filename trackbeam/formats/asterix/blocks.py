@@ -20,7 +20,7 @@ from trackbeam.formats.asterix.uaps import (
     DAMAGE,
     FOREIGN_BLOCK,
     KIND,
-    PROFILE,
+    LEAST_FSPEC,
     PUBLISHED,
     RHO,
     SENSOR,
@@ -62,11 +62,17 @@ MAX_CREDIT = 8
 
 @compiled
 def scan(
-    data: Bytes, spans: Indices, flows: Indices, sensors: Bytes, rows: Rows, count: int
+    data: Bytes,
+    spans: Indices,
+    flows: Indices,
+    profiles: Indices,
+    sensors: Bytes,
+    rows: Rows,
+    count: int,
 ) -> int:
     """Add the spans' rows after the first `count`, and give the new count.
 
-    `sensors` marks each SAC/SIC met so far.
+    `profiles` has that of each category to decode, and `sensors` marks each SAC/SIC met so far.
     """
     for span in range(len(spans)):
         at, end, flow = spans[span, FROM], spans[span, END], spans[span, FLOW]
@@ -75,21 +81,23 @@ def scan(
         trusted = not is_datagram or flows[flow, CREDIT] > 0
         while at < spans[span, UNTIL]:
             gap = flows[flow, GAP]
-            if gap and _has_known(data, at, min(at + gap, end), end, sensors, rows, count):
+            if gap and _has_known(
+                data, at, min(at + gap, end), end, profiles, sensors, rows, count
+            ):
                 gap = 0  # A block starts where the framing should be.
             block, added = at + gap, ABSENT
             while True:
                 after = block_end(data, block, end)
                 if (
                     after != FAILED
-                    and PROFILE[data[block]] != ABSENT
+                    and profiles[data[block]] != ABSENT
                     and (
                         trusted
                         or after == end
-                        or _is_proved(data, block, end, sensors, rows, count)
+                        or _is_proved(data, block, end, profiles, sensors, rows, count)
                     )
                 ):
-                    added = read_block(data, block, after, rows, count)
+                    added = read_block(data, block, after, profiles, rows, count)
                 if added != ABSENT or block == at:
                     break
                 block = at
@@ -100,8 +108,8 @@ def scan(
                 at, count, decoded, trusted = after, added, True, True
                 continue
             if flow == FRAMES:
-                after, foreign = block_end(data, at, end), PROFILE[data[at]] == ABSENT
-                if _has_known(data, at + 1, after, end, sensors, rows, count):
+                after, foreign = block_end(data, at, end), profiles[data[at]] == ABSENT
+                if _has_known(data, at + 1, after, end, profiles, sensors, rows, count):
                     flow = FILE  # The frame's lengths agree by chance, and would swallow plots.
                     continue
                 rows[count, KIND] = FOREIGN_BLOCK if foreign else DAMAGE
@@ -113,7 +121,9 @@ def scan(
                 break
 
             slack = gap if flow == FILE else MAX_FRAMING
-            block = _foreign_block(data, at, end, gap, slack, trusted, sensors, rows, count)
+            block = _foreign_block(
+                data, at, end, gap, slack, trusted, profiles, sensors, rows, count
+            )
             if block != ABSENT:
                 rows[count, KIND], rows[count, CATEGORY] = FOREIGN_BLOCK, data[block]
                 rows[count, START] = rows[count, BLOCK] = block
@@ -121,18 +131,24 @@ def scan(
                 continue
 
             limit = min(end, at + _MAX_BLOCK)
-            start, stop = _damaged_block(data, at, limit, gap)
+            start, stop = _damaged_block(data, at, limit, gap, profiles)
             limit = stop if trusted else limit
-            resumed = _next_block(data, at, limit, end, gap, flow == FILE, sensors, rows, count)
+            resumed = _next_block(
+                data, at, limit, end, gap, flow == FILE, profiles, sensors, rows, count
+            )
             if _is_padding(data, at, resumed, end):
                 lost = False
             elif flow == FILE:
                 lost = resumed - at > flows[flow, GAP]
             elif count == first_row and resumed == end:
-                lost = trusted or _fills(data, at, end + spans[span, MISSING], end)
+                lost = trusted or _fills(data, at, end + spans[span, MISSING], end, profiles)
             else:
                 cut = resumed == end and spans[span, MISSING] > flows[flow, TRAILER]
-                lost = cut or resumed - at > MAX_FRAMING or _is_remnant(data, at, resumed, gap)
+                lost = (
+                    cut
+                    or resumed - at > MAX_FRAMING
+                    or _is_remnant(data, at, resumed, gap, profiles)
+                )
                 if not lost:  # Framing; but the first in a flow that has long had none is suspect.
                     bare = flows[flow, GAP] + flows[flow, TRAILER] == 0
                     lost = bare and flows[flow, CREDIT] == MAX_CREDIT
@@ -155,13 +171,20 @@ def scan(
 
 @compiled
 def _has_known(
-    data: Bytes, start: int, stop: int, end: int, sensors: Bytes, rows: Rows, count: int
+    data: Bytes,
+    start: int,
+    stop: int,
+    end: int,
+    profiles: Indices,
+    sensors: Bytes,
+    rows: Rows,
+    count: int,
 ) -> bool:
     """Whether a sound block of a sensor met before starts between `start` and `stop`."""
     for at in range(start, stop):
         if (
-            PROFILE[data[at]] != ABSENT
-            and decodes(data, at, end, rows, count)
+            profiles[data[at]] != ABSENT
+            and decodes(data, at, end, profiles, rows, count)
             and sensors[rows[count, SENSOR]]
         ):
             return True
@@ -169,19 +192,21 @@ def _has_known(
 
 
 @compiled
-def decodes(data: Bytes, at: int, end: int, rows: Rows, count: int) -> bool:
+def decodes(data: Bytes, at: int, end: int, profiles: Indices, rows: Rows, count: int) -> bool:
     """Whether a block decodes, and has the first two items, which each category demands."""
     after = block_end(data, at, end)
     return (
         at + 4 < after < FAILED
-        and PROFILE[data[at]] != ABSENT
-        and data[at + 3] >= 0xC0
-        and read_block(data, at, after, rows, count) != ABSENT
+        and profiles[data[at]] != ABSENT
+        and data[at + 3] >= LEAST_FSPEC[data[at]]
+        and read_block(data, at, after, profiles, rows, count) != ABSENT
     )
 
 
 @compiled
-def _is_proved(data: Bytes, at: int, end: int, sensors: Bytes, rows: Rows, count: int) -> bool:
+def _is_proved(
+    data: Bytes, at: int, end: int, profiles: Indices, sensors: Bytes, rows: Rows, count: int
+) -> bool:
     """Whether a block that was found by searching is real.
 
     It must decode. It must also be from a known sensor, or else have a valid time (in CAT001, a
@@ -189,9 +214,11 @@ def _is_proved(data: Bytes, at: int, end: int, sensors: Bytes, rows: Rows, count
     """
     proofs, block, last = 0, at, at
     while block <= last:
-        if decodes(data, block, end, rows, count):
+        if decodes(data, block, end, profiles, rows, count):
             proofs, after = proofs + 1, block_end(data, block, end)
-            timed = 0 <= rows[count, TIME] < DAY_TICKS
+            # CAT021 may have its time in another item, and has an address to vouch for it.
+            ticks = rows[count, TIME]
+            timed = data[block] == 21 if ticks == ABSENT else ticks < DAY_TICKS
             usual = rows[count, RHO] != ABSENT if data[block] == 1 else timed
             if sensors[rows[count, SENSOR]] or (
                 usual and (proofs > 1 or end - after <= MAX_FRAMING)
@@ -231,6 +258,7 @@ def _foreign_block(
     gap: int,
     slack: int,
     trusted: bool,
+    profiles: Indices,
     sensors: Bytes,
     rows: Rows,
     count: int,
@@ -241,7 +269,7 @@ def _foreign_block(
     for attempt in range(0 if gap else 1, 3):
         block = at if attempt == 1 else at + gap
         after = block_end(data, block, end)
-        if not block + 3 < after < FAILED or data[block] == 0 or PROFILE[data[block]] != ABSENT:
+        if not block + 3 < after < FAILED or data[block] == 0 or profiles[data[block]] != ABSENT:
             continue
         published = PUBLISHED[data[block]]
         if not (trusted or (published and data[block + 3] >= 0x80)):
@@ -253,8 +281,8 @@ def _foreign_block(
             continue
         # A corrupt length must not swallow plots.
         for inner in range(block + 1, after):
-            if PROFILE[data[inner]] != ABSENT and _is_proved(
-                data, inner, end, sensors, rows, count
+            if profiles[data[inner]] != ABSENT and _is_proved(
+                data, inner, end, profiles, sensors, rows, count
             ):
                 break
         else:
@@ -270,6 +298,7 @@ def _next_block(
     end: int,
     gap: int,
     in_file: bool,
+    profiles: Indices,
     sensors: Bytes,
     rows: Rows,
     count: int,
@@ -278,8 +307,8 @@ def _next_block(
     for block in range(at + 1, limit):
         if not PUBLISHED[data[block]] or not block + 3 < block_end(data, block, end) < FAILED:
             continue
-        if PROFILE[data[block]] != ABSENT:
-            if _is_proved(data, block, end, sensors, rows, count):
+        if profiles[data[block]] != ABSENT:
+            if _is_proved(data, block, end, profiles, sensors, rows, count):
                 return block
         elif data[block + 3] >= 0x80:
             framing = gap if in_file or block - at > MAX_FRAMING else block - at
@@ -297,30 +326,32 @@ def _is_padding(data: Bytes, start: int, stop: int, end: int) -> bool:
 
 
 @compiled
-def _fills(data: Bytes, at: int, sent_end: int, end: int) -> bool:
+def _fills(data: Bytes, at: int, sent_end: int, end: int, profiles: Indices) -> bool:
     """Whether a datagram starts as a block that we decode, of about the datagram's length."""
-    if at + 4 > end or PROFILE[data[at]] == ABSENT or data[at + 3] < 0xC0:
+    if at + 4 > end or profiles[data[at]] == ABSENT or data[at + 3] < LEAST_FSPEC[data[at]]:
         return False
     length = data[at + 1] * 256 + data[at + 2]
     return 0 <= sent_end - at - length <= min(length // 2, MAX_FRAMING)
 
 
 @compiled
-def _is_remnant(data: Bytes, start: int, stop: int, gap: int) -> bool:
+def _is_remnant(data: Bytes, start: int, stop: int, gap: int, profiles: Indices) -> bool:
     """Whether skipped bytes are a damaged block: two of its category, length and FSPEC fit."""
     for at in range(start, min(start + gap + 1, stop - 3), max(gap, 1)):
         sized = stop - gap <= block_end(data, at, stop) <= stop and stop - at > _MAX_PADDING
-        if (PROFILE[data[at]] != ABSENT) + sized + (data[at + 3] >= 0xC0) >= 2:
+        if (profiles[data[at]] != ABSENT) + sized + (data[at + 3] >= LEAST_FSPEC[data[at]]) >= 2:
             return True
     return False
 
 
 @compiled
-def _damaged_block(data: Bytes, start: int, stop: int, gap: int) -> tuple[int, int]:
+def _damaged_block(
+    data: Bytes, start: int, stop: int, gap: int, profiles: Indices
+) -> tuple[int, int]:
     """Where a block that failed seems to lie, without its framing; up to `stop` if unclear."""
-    if start + gap < stop and PROFILE[data[start + gap]] != ABSENT:
+    if start + gap < stop and profiles[data[start + gap]] != ABSENT:
         start += gap
     after = block_end(data, start, stop)
-    if PROFILE[data[start]] != ABSENT and after + gap < stop and PUBLISHED[data[after + gap]]:
+    if profiles[data[start]] != ABSENT and after + gap < stop and PUBLISHED[data[after + gap]]:
         return start, after
     return start, stop

@@ -39,9 +39,11 @@ def capture_format(head: bytes) -> str | None:
     return "pcap" if magics & set(packets.PCAP_MAGICS) else None
 
 
-def read_capture(stream: BinaryIO, head: bytes, piece_size: int) -> Iterator[Piece]:
+def read_capture(
+    stream: BinaryIO, head: bytes, scanner: Scanner, piece_size: int
+) -> Iterator[Piece]:
     """The pieces of a capture whose first bytes, `head`, have been read already."""
-    capture = _Capture(head)
+    capture = _Capture(head, scanner)
     data, origin, finished = head, 0, False
     while not finished:
         wanted = piece_size + _LOOKAHEAD - len(data)
@@ -53,13 +55,13 @@ def read_capture(stream: BinaryIO, head: bytes, piece_size: int) -> Iterator[Pie
 
 
 class _Capture:
-    def __init__(self, head: bytes) -> None:
+    def __init__(self, head: bytes, scanner: Scanner) -> None:
         self._header = packets.PCAP_HEADER if capture_format(head) == "pcap" else 0
         self._order = ">" if int.from_bytes(head[:4]) in packets.PCAP_MAGICS else "<"
         self._links = np.empty(0, np.int64)
         # For each interface: the seconds in a unit of TIME_HIGH and of TIME_LOW, and an offset.
         self._clocks = np.empty((0, 3))
-        self._scanner, self._reassembler = Scanner(), Reassembler()
+        self._scanner, self._reassembler = scanner, Reassembler()
         meet_sensors(self._scanner, head)
         self._packets = np.empty((0, packets.PACKET_COLUMNS), np.int64)
 

@@ -11,8 +11,9 @@ from trackbeam.config import Config
 from trackbeam.formats.asterix import uaps
 from trackbeam.formats.asterix.flags import Flags
 from trackbeam.formats.asterix.texts import callsigns, in_digits, spelt
-from trackbeam.formats.asterix.uaps import ABSENT, Rows, sensor_id
+from trackbeam.formats.asterix.uaps import ABSENT, Rows, sensor_id, signed
 from trackbeam.formats.positions import east_north, slant_polar
+from trackbeam.formats.reports import FIX_FIELDS
 from trackbeam.schema.columns import with_nulls
 from trackbeam.times.units import TICKS_A_SECOND
 
@@ -26,16 +27,14 @@ KEPT_FIELDS = pa.schema(
         ("track_number", pa.int32()),
         ("flight_level", pa.float64()),
         ("aircraft_address", pa.string()),
-        ("address", pa.string()),
-        ("squawk", pa.string()),
         ("callsign", pa.string()),
         ("target_kind", pa.string()),
-        ("on_ground", pa.bool_()),
         ("chain", pa.int32()),
+        *FIX_FIELDS,
     ]
 )
 
-_NAUTICAL_MILE, _FOOT = 1852.0, 0.3048
+_NAUTICAL_MILE, FOOT = 1852.0, 0.3048
 _RANGE_UNITS = np.zeros(256)
 _RANGE_UNITS[[1, 10, 48]] = _NAUTICAL_MILE / 128, 1.0, _NAUTICAL_MILE / 256
 _NOT_VALIDATED, _GARBLED = 0x8000, 0x4000
@@ -43,14 +42,14 @@ _HEIGHTS_FT = (-2000, 127_000)  # What an altitude code can express.
 
 
 class Fields:
-    """The items of some plots in users' terms. Each of KEPT_FIELDS is a property."""
+    """The items of some plots in users' terms. Their KEPT_FIELDS are properties."""
 
     def __init__(self, rows: Rows) -> None:
-        self._rows = np.asfortranarray(rows)
-        self.flags = Flags(self._rows)
+        self.rows = np.asfortranarray(rows)
+        self.flags = Flags(self.rows)
 
     def column(self, column: int) -> Rows:
-        return self._rows[:, column]
+        return self.rows[:, column]
 
     def sensor_ids(self) -> pa.Array:
         return spelt(self.column(uaps.SENSOR), sensor_id)
@@ -71,11 +70,11 @@ class Fields:
         They have x and y from the site, or else WGS 84 degrees, which are NaN without a site.
         """
         first, second = (
-            self._rows[rows, uaps.OTHER_POSITION],
-            self._rows[rows, uaps.OTHER_POSITION_END],
+            self.rows[rows, uaps.OTHER_POSITION],
+            self.rows[rows, uaps.OTHER_POSITION_END],
         )
-        x, y = _signed(first, 16).astype(float), _signed(second, 16).astype(float)
-        if (on_globe := self._rows[rows, uaps.RARE_ITEM] != ABSENT).any():
+        x, y = signed(first, 16).astype(float), signed(second, 16).astype(float)
+        if (on_globe := self.rows[rows, uaps.RARE_ITEM] != ABSENT).any():
             latitude, longitude = (each[on_globe] * (180 / 2**31) for each in (first, second))
             x[on_globe], y[on_globe] = east_north(
                 sites[:, on_globe], latitude, longitude, heights_m[on_globe]
@@ -89,7 +88,7 @@ class Fields:
 
     def track_ids(self, track_by: str | None, clashing: np.ndarray) -> pa.Array:
         """`clashing` marks the plots whose number the radar's other chain is using."""
-        numbers = self.track_numbers()
+        numbers = self.track_numbers() if track_by else self._preferred_numbers()
         if clashing.any():
             numbers = numbers | clashing * (1 + self.flags.second_chain) << 16
         kinds: dict[str, Callable[[], pa.Array]] = {
@@ -105,6 +104,17 @@ class Fields:
                 ids = pc.coalesce(ids, kinds[fallback]())
         return ids
 
+    def _preferred_numbers(self) -> Rows:
+        """The track numbers that come before any other identity."""
+        return self.track_numbers()
+
+    def range_rates(self) -> Floats | None:
+        """In m/s, or NaN; None if no plot has one. The sign is taken to be positive away."""
+        speeds = self.column(uaps.DOPPLER)
+        if (is_absent := speeds == ABSENT).all():
+            return None
+        return np.where(is_absent, np.nan, signed(speeds, 10))
+
     def heights(self, config: Config) -> tuple[Floats, Mask, Mask]:
         """Metres or NaN; which of them count from the site; and which are flight levels.
 
@@ -112,24 +122,23 @@ class Fields:
         radar's height, so that its range is left as it is.
         """
         levels = self.column(uaps.FLIGHT_LEVEL)
-        feet = np.where(levels & (_NOT_VALIDATED | _GARBLED), np.nan, _signed(levels, 14) * 25.0)
+        feet = flight_level_feet(levels)
         measured, is_surface = self.column(uaps.HEIGHT), self.column(uaps.CATEGORY) == 10
         # At a surface radar's ranges, a pressure altitude is too coarse to prefer.
         if (wanted := (np.isnan(feet) | is_surface) & (measured != ABSENT)).any():
-            own = np.where(is_surface, _signed(measured, 16) * 6.25, _signed(measured, 14) * 25.0)
+            own = np.where(is_surface, signed(measured, 16) * 6.25, signed(measured, 14) * 25.0)
             feet[wanted] = own[wanted]
         grounded = self.flags.on_ground | (
             is_surface & ~wanted & (levels != ABSENT) & ~self.flags.airborne
         )
         feet[grounded] = 0.0
-        metres = feet * _FOOT
+        metres = in_metres(feet)
         from_site = grounded | (is_surface & wanted)
         if config.has_site and from_site.any():
             sensors = self.column(uaps.SENSOR)
             for sensor in np.unique(sensors[from_site]).tolist():
                 site = config.radar(None if sensor == ABSENT else sensor_id(sensor)).site
                 metres[from_site & (sensors == sensor)] += site[2] if site else 0.0
-        metres[(feet < _HEIGHTS_FT[0]) | (feet > _HEIGHTS_FT[1])] = np.nan
         return metres, from_site, ~(wanted | grounded | np.isnan(metres))
 
     def squawk_doubts(self) -> tuple[Mask, Mask]:
@@ -159,7 +168,7 @@ class Fields:
 
     @property
     def flight_level(self) -> pa.Array:
-        levels = _signed(self.column(uaps.FLIGHT_LEVEL), 14) / 4
+        levels = signed(self.column(uaps.FLIGHT_LEVEL), 14) / 4
         return self._where_present(levels, uaps.FLIGHT_LEVEL)
 
     @property
@@ -209,8 +218,14 @@ class Fields:
         return with_nulls(values, self.column(column) == ABSENT)
 
 
-def _signed(values: Rows, bits: int) -> Rows:
-    return (values << (32 - bits)) >> (32 - bits)
+def flight_level_feet(levels: Rows) -> Floats:
+    """NaN where one is absent, garbled or not validated."""
+    return np.where(levels & (_NOT_VALIDATED | _GARBLED), np.nan, signed(levels, 14) * 25.0)
+
+
+def in_metres(feet: Floats) -> Floats:
+    """NaN for a height that no aircraft has."""
+    return np.where((feet < _HEIGHTS_FT[0]) | (feet > _HEIGHTS_FT[1]), np.nan, feet * FOOT)
 
 
 def _numbered(code: int) -> str:

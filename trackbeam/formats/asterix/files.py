@@ -5,39 +5,42 @@ import io
 import math
 from collections import Counter
 from collections.abc import Iterator
+from dataclasses import dataclass
 from typing import BinaryIO, cast
 
 import numpy as np
 
 from trackbeam.config import Config, Site
 from trackbeam.errors import Warned
+from trackbeam.formats.asterix.adsb_editions import AMBIGUOUS, AdsbEditions
 from trackbeam.formats.asterix.captures import capture_format, read_capture
-from trackbeam.formats.asterix.chains import Chains
 from trackbeam.formats.asterix.hex_lines import looks_like_hex, read_hex_lines
 from trackbeam.formats.asterix.layouts import HEX, LAYOUTS, framing_name, named_layout
-from trackbeam.formats.asterix.plots import timestamps, to_reading
+from trackbeam.formats.asterix.plots import Memory, timestamps, to_reading
 from trackbeam.formats.asterix.recognition import SAMPLE, find_layout
 from trackbeam.formats.asterix.recordings import read_recording
-from trackbeam.formats.asterix.scanner import Piece, read_fully
+from trackbeam.formats.asterix.scanner import Piece, Scanner, read_fully
+from trackbeam.formats.asterix.selection import EVERYTHING, PLOTS_ONLY, Selection
 from trackbeam.formats.asterix.short_times import new_references, restore_times
 from trackbeam.formats.asterix.uaps import (
     ABSENT,
     BLOCK,
     CATEGORY,
-    EDITIONS,
     KIND,
+    PLOT_CATEGORIES,
     RECORD,
     SENSOR,
     TIME,
     have_position,
 )
+from trackbeam.formats.report_kinds import for_fixes, is_left_to_input
 from trackbeam.formats.tables.decoding import Text
 from trackbeam.formats.tables.problems import InputError
 from trackbeam.prefetch import ahead
 from trackbeam.schema.detections import Reading
 from trackbeam.times.times_of_day import NO_TIME, DayClock
 
-_WITH_PLOTS = (1, 10, 48)  # Categories.
+_CONVINCING_PLOTS = 3
 PIECE_SIZE = 4 << 20
 _PREVIEW = 1 << 20  # Several scans, even of a few busy radars.
 _MOST_WAITING = 200_000  # Rows held back for a service message that may never come.
@@ -45,7 +48,9 @@ _MOST_WAITING = 200_000  # Rows held back for a service message that may never c
 
 def looks_like_asterix(head: bytes) -> bool:
     """Whether a file's first 64 KiB, decompressed, are of a capture or of binary ASTERIX."""
-    return capture_format(head) is not None or find_layout(head) is not None
+    return bool(
+        capture_format(head) or find_layout(head, PLOTS_ONLY) or find_layout(head, EVERYTHING)
+    )
 
 
 def read_asterix(
@@ -54,35 +59,57 @@ def read_asterix(
     config: Config,
     clock: DayClock,
     piece_size: int = PIECE_SIZE,
-    chains: Chains | None = None,
+    memory: Memory | None = None,
 ) -> Iterator[Reading]:
-    """The plots of a decompressed file; `place` is a byte offset, or in hex a line.
+    """The reports of a decompressed file; `place` is a byte offset, or in hex a line.
 
-    Files of one recording share their `clock` and `chains`.
+    Files of one recording share their `clock` and `memory`.
     """
     told: set[str] = set()
-    chains, editions = chains or Chains(), _Editions()
+    memory, census = memory or Memory(), _Census(config)
     # Scanning the bytes takes about as long as checking the plots, and the two can overlap.
     for piece in ahead(_with_whole_times(_open(stream, config, piece_size)[1])):
-        editions.add(piece)
-        reading = to_reading(piece, source, config, clock, chains)
+        census.add(piece)
+        reading = to_reading(piece, source, config, clock, memory)
         reading.notices = tuple(notice for notice in reading.notices if notice not in told)
         told.update(reading.notices)
         yield reading
-    if complaint := editions.complaint():
+    if complaint := census.complaint():
         warning = f"{source} {complaint} Any that do fit may have been misread."
         yield Reading(notices=(Warned(warning),))
 
 
-def preview_asterix(stream: BinaryIO, config: Config) -> list[tuple[str, Site]]:
-    """The sites that radars state at the start of a file. It is an error if nothing decodes."""
-    start = io.BytesIO(read_fully(stream, _PREVIEW))
-    pieces, editions = list(_open(start, config, PIECE_SIZE)[1]), _Editions()
+@dataclass
+class Preview:
+    """What a job must know of a file before it reads any."""
+
+    sites: list[tuple[str, Site]]  # Those that radars state at its start.
+    has_plots: bool
+    has_fixes: bool = False  # Not looked for in a file that has plots.
+    obstacle: str | None = None  # Why its fixes cannot be read, with no subject.
+
+
+def preview_asterix(stream: BinaryIO, config: Config) -> Preview:
+    """It is an error if nothing decodes. A file with no plots at its start is searched for any."""
+    start = read_fully(stream, _PREVIEW)
+    census = _Census(config)
+    pieces = list(_open(io.BytesIO(start), config, PIECE_SIZE)[1])
     for piece in pieces:
-        editions.add(piece)
-    if not any(len(piece.rows) for piece in pieces) and (complaint := editions.complaint()):
+        census.add(piece)
+    if complaint := census.obstacle():
         raise InputError(complaint)
-    return [site for piece in pieces for site in piece.sites]
+    sites = [site for piece in pieces for site in piece.sites]
+    if not is_left_to_input(config) or census.plots >= _CONVINCING_PLOTS:
+        return Preview(sites, census.plots > 0)
+    census, whole = _Census(for_fixes(config)), cast(BinaryIO, _Rewound(start, stream))
+    try:
+        for piece in _open(whole, for_fixes(config), PIECE_SIZE)[1]:
+            census.add(piece)
+            if census.plots >= _CONVINCING_PLOTS:
+                break
+    except InputError as error:  # It may be about fixes that will not be read.
+        return Preview(sites, census.has_plots, True, str(error))
+    return Preview(sites, census.has_plots, census.has_fixes, census.obstacle())
 
 
 def describe_asterix(stream: BinaryIO, config: Config) -> tuple[str, Counter[int]]:
@@ -124,27 +151,60 @@ def recorded_blocks(
             yield float(known), piece.data[at : at + length]
 
 
-class _Editions:
-    """Tells blocks of an unknown edition from damaged ones, by how many of them fail."""
+class _Census:
+    """Counts each category's sound reports and unfit blocks, to tell what a file holds."""
 
-    def __init__(self) -> None:
+    def __init__(self, config: Config) -> None:
+        self._selection = Selection.of(config)
         self._unfit: Counter[int] = Counter()
-        self._sound = np.zeros(256, int)
+        self._sound: Counter[int] = Counter()
+        self._rows = self._ambiguous = 0
+        self._senders = np.zeros((2, (1 << 16) + 1), bool)  # Which SAC/SICs sent plots, and fixes.
 
     def add(self, piece: Piece) -> None:
         self._unfit.update(damage.unfit for damage in piece.damage if damage.unfit)
-        is_plot = (piece.rows[:, KIND] == RECORD) & have_position(piece.rows)
-        for category in _WITH_PLOTS:
-            self._sound[category] += np.count_nonzero(
-                is_plot & (piece.rows[:, CATEGORY] == category)
+        self._ambiguous += sum(damage.is_ambiguous for damage in piece.damage)
+        rows, fixes = piece.rows, self._selection.fixes
+        self._rows += len(rows)
+        is_record, has_position = rows[:, KIND] == RECORD, have_position(rows)
+        for category in (*PLOT_CATEGORIES, *fixes):
+            is_own = (
+                is_record & (rows[:, CATEGORY] == category) & (has_position | (category in fixes))
             )
+            self._sound[category] += int(np.count_nonzero(is_own))
+            if fixes:
+                self._senders[int(category in fixes), rows[is_own, SENSOR]] = True
+
+    @property
+    def plots(self) -> int:
+        return sum(self._sound[category] for category in PLOT_CATEGORIES)
+
+    @property
+    def has_plots(self) -> bool:
+        """A plot or two from a station of fixes are its own blocks, with a damaged category."""
+        of_plots, of_fixes = self._senders
+        return self.plots >= _CONVINCING_PLOTS or bool((of_plots & ~of_fixes).any())
+
+    @property
+    def has_fixes(self) -> bool:
+        return any(self._sound[each] + self._unfit[each] for each in self._selection.fixes)
+
+    def obstacle(self) -> str | None:
+        """Why the file should not be read at all."""
+        if self._ambiguous > self._sound[21]:
+            return f"holds ASTERIX CAT021 blocks whose records {AMBIGUOUS}."
+        if any(count > self._unfit[category] for category, count in self._sound.items()):
+            return None
+        has_unfit_fixes = any(self._unfit[category] for category in self._selection.fixes)
+        return self.complaint() if has_unfit_fixes or not self._rows else None
 
     def complaint(self) -> str | None:
+        """Blocks of an unknown edition are told from damaged ones by how many of them fail."""
         for category, count in self._unfit.most_common():
-            if category in _WITH_PLOTS and count > max(1, self._sound[category]):
+            if category in self._sound and count > max(1, self._sound[category]):
                 return (
                     f"holds ASTERIX CAT{category:03} blocks whose records fit no known edition; "
-                    f"trackbeam knows {EDITIONS[category]}."
+                    f"trackbeam knows {self._selection.editions(category)}."
                 )
         return None
 
@@ -161,25 +221,23 @@ class _Rewound(io.RawIOBase):
 
 def _open(stream: BinaryIO, config: Config, piece_size: int) -> tuple[str, Iterator[Piece]]:
     head = read_fully(stream, SAMPLE)
+    scanner = Scanner(Selection.of(config), AdsbEditions(looks_ahead=True))
     if kind := capture_format(head):
-        return f"ASTERIX in a {kind} capture", read_capture(stream, head, piece_size)
+        return f"ASTERIX in a {kind} capture", read_capture(stream, head, scanner, piece_size)
     named = named_layout(config.framing)
-    if not (found := find_layout(head)):
+    if not (found := find_layout(head, scanner.selection)):
         text = Text(cast(BinaryIO, _Rewound(head, stream)), head, config.encoding)
         if framing_name(config.framing) == HEX or looks_like_hex(text.start):
-            return "ASTERIX as lines of hex", read_hex_lines(text, config)
+            return "ASTERIX as lines of hex", read_hex_lines(text, scanner, config)
     layout = named or found or LAYOUTS["raw"]
-    return layout.wording, read_recording(stream, head, layout, config, piece_size)
+    return layout.wording, read_recording(stream, head, layout, scanner, config, piece_size)
 
 
 def _with_whole_times(pieces: Iterator[Piece]) -> Iterator[Piece]:
     """Restore CAT001 times, holding back the plots that come before their service message."""
     references, waiting = new_references(), None
-    for piece in pieces:
-        if waiting:
-            piece.rows = np.concatenate([waiting.rows, piece.rows])
-            piece.places = np.concatenate([waiting.places, piece.places])
-            piece.arrivals = np.concatenate([waiting.arrivals, piece.arrivals])
+    for fresh in pieces:
+        piece = Piece.join([waiting, fresh]) if waiting else fresh
         done = restore_times(piece.rows, piece.arrivals, references, wait=True)
         if len(piece.rows) - done > _MOST_WAITING:
             done += restore_times(piece.rows[done:], piece.arrivals[done:], references, wait=False)

@@ -81,9 +81,9 @@ def find_hex(line: str) -> tuple[str, bytes] | None:
     return longest if len(longest[1]) > _SHORTEST_BLOCK else None
 
 
-def read_hex_lines(text: Text, config: Config) -> Iterator[Piece]:
+def read_hex_lines(text: Text, scanner: Scanner, config: Config) -> Iterator[Piece]:
     """Each row's place is its line's number."""
-    scanner, layout, latest = Scanner(), named_layout(config.framing), math.nan
+    layout, latest = named_layout(config.framing), math.nan
     stamps = Stamps(config, config.date)
     for first, block in text.blocks():
         payloads, numbers, prefixes, others = [], [], [], 0

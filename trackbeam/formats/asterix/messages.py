@@ -7,12 +7,15 @@ import numpy as np
 
 from trackbeam.config import Config
 from trackbeam.errors import TrackbeamError
+from trackbeam.formats.asterix.adsb_editions import AdsbEditions
 from trackbeam.formats.asterix.chains import Chains
 from trackbeam.formats.asterix.hex_lines import find_hex
 from trackbeam.formats.asterix.layouts import HEX, framing_name, named_layout
 from trackbeam.formats.asterix.payloads import scan_payloads
-from trackbeam.formats.asterix.plots import to_reading
+from trackbeam.formats.asterix.plots import Memory, to_reading
 from trackbeam.formats.asterix.scanner import Piece, Scanner
+from trackbeam.formats.asterix.selection import Selection
+from trackbeam.formats.asterix.senders import Senders
 from trackbeam.formats.asterix.short_times import new_references, restore_times
 from trackbeam.formats.asterix.uaps import ABSENT
 from trackbeam.schema.detections import Reading
@@ -24,21 +27,29 @@ _WITHIN = "in the message at offset"
 
 
 class MessageReader:
-    """Carries CAT002 times and `Chains` from one batch to the next. `state` is from `to_dict`."""
+    """Carries what earlier messages said from one batch to the next. `state` is from `to_dict`."""
 
     def __init__(self, state: dict[str, Any] | None = None) -> None:
         if state and state["version"] > _STATE_VERSION:
             raise TrackbeamError("The stored ASTERIX state is from a later release of trackbeam.")
         self._scanner, self._references = Scanner(), new_references()
-        self._chains = Chains(state.get("chains", ()) if state else ())
-        for sensor, ticks in state["service_times"] if state else ():
+        state = state or {}
+        self._memory = Memory(Chains(state.get("chains", ())), Senders(state.get("senders", ())))
+        self._editions = AdsbEditions(state.get("adsb_editions", ()))
+        for sensor, ticks in state.get("service_times", ()):
             self._references[sensor] = ticks
 
     def to_dict(self) -> dict[str, Any]:
         """The state as JSON values."""
         sensors = np.flatnonzero(self._references != ABSENT)
         times = np.column_stack([sensors, self._references[sensors]]).tolist()
-        return {"version": _STATE_VERSION, "service_times": times, "chains": self._chains.to_list()}
+        chains = self._memory.chains.to_list()
+        state = {"version": _STATE_VERSION, "service_times": times, "chains": chains}
+        of_fixes = {
+            "senders": self._memory.senders.to_list(),
+            "adsb_editions": self._editions.to_list(),
+        }
+        return state | {key: values for key, values in of_fixes.items() if values}
 
     def read(
         self,
@@ -58,6 +69,8 @@ class MessageReader:
         if framing_name(config.framing) == HEX:
             messages = [_from_hex(message) for message in messages]
         layout = named_layout(config.framing)
+        if (selection := Selection.of(config)) != self._scanner.selection:
+            self._scanner = Scanner(selection, self._editions)
         pieces = [
             scan_payloads(
                 self._scanner, messages[a:b], places[a:b], times[a:b], layout, "message", _WITHIN
@@ -66,7 +79,7 @@ class MessageReader:
         ]
         piece = Piece.join(pieces)
         restore_times(piece.rows, piece.arrivals, self._references, wait=False)
-        return to_reading(piece, source, config, clock, self._chains)
+        return to_reading(piece, source, config, clock, self._memory)
 
 
 def _from_hex(message: bytes) -> bytes:

@@ -1,4 +1,4 @@
-"""Items that few records have, decoded in Python: extended range, WGS 84, and a radar's site."""
+"""Items that few records have, decoded in Python: extended range, Doppler, WGS 84, a site."""
 
 import numpy as np
 
@@ -7,6 +7,7 @@ from trackbeam.formats.asterix.uaps import (
     ABSENT,
     CATEGORY,
     DESCRIPTOR,
+    DOPPLER,
     KIND,
     OTHER_POSITION,
     OTHER_POSITION_END,
@@ -24,6 +25,7 @@ _IS_EXTENDED, _LARGEST_RHO = 0x00_40_00, 0xFFFF
 # The third has none: it is all extents.
 _BEFORE_RANGE = ((1, 4, 6, 2, 2, 1, 1), (1, 4, 6, 2, 2, 1, 1, 1), None, (1, 2, 2, 2))
 _HAS_RANGE = 0x08
+_HAS_CALCULATED = _DOUBTFUL = 0x80  # In the first and the second octet of I048/120.
 
 
 def extend_ranges(data: bytes, rows: Rows) -> None:
@@ -47,6 +49,19 @@ def read_wgs84(data: bytes, rows: Rows) -> None:
     chosen = chosen[is_only]
     items = np.frombuffer(data, np.uint8)[rows[chosen, RARE_ITEM, np.newaxis] + np.arange(8)]
     rows[chosen, OTHER_POSITION], rows[chosen, OTHER_POSITION_END] = items.view(">i4").T
+
+
+def read_doppler(data: bytes, rows: Rows) -> None:
+    """Put I048/120's calculated speed in place of the item's start; ABSENT if it is doubtful.
+
+    The item's other subfield, the raw speed, is folded and has no sign, so it is not read.
+    """
+    chosen = np.flatnonzero((rows[:, DOPPLER] != ABSENT) & (rows[:, KIND] == RECORD))
+    if len(chosen):
+        places = rows[chosen, DOPPLER, np.newaxis] + np.arange(3)
+        subfields, high, low = np.frombuffer(data, np.uint8).take(places, mode="clip").T
+        is_valid = (subfields & _HAS_CALCULATED != 0) & (high & _DOUBTFUL == 0)
+        rows[chosen, DOPPLER] = np.where(is_valid, high.astype(np.int32) << 8 | low, ABSENT)
 
 
 def stated_sites(data: bytes, rows: Rows) -> list[tuple[str, Site]]:

@@ -17,12 +17,14 @@ from functools import cached_property, lru_cache
 
 import numpy as np
 
+from trackbeam.arrays import Indices
 from trackbeam.formats.asterix import blocks
 from trackbeam.formats.asterix.frames import split_frames
 from trackbeam.formats.asterix.layouts import LAYOUTS, Layout, rff_starts
 from trackbeam.formats.asterix.scanner import Scanner, make_spans
+from trackbeam.formats.asterix.selection import PLOTS_ONLY, Selection
 from trackbeam.formats.asterix.skipped import block_extents, meet_sensors, starts_with_plots
-from trackbeam.formats.asterix.uaps import BLOCK, CATEGORY, KIND, PROFILE, PUBLISHED, RECORD
+from trackbeam.formats.asterix.uaps import BLOCK, CATEGORY, KIND, LEAST_FSPEC, PUBLISHED, RECORD
 
 SAMPLE = 1 << 16  # Bytes from which the layout is found.
 MAX_FILE_HEADER = 4096
@@ -33,19 +35,20 @@ _HDLC_START = b"\x01\x03"  # HDLC's address and control bytes.
 # start.
 _CATEGORIES = re.escape(bytes(np.flatnonzero(PUBLISHED).tolist()))
 _BLOCK_START = re.compile(
-    b"[%b][\x00-\x08].[\x80-\xff]|\\A[\x01\x02\n0\xf0]..[\xc0-\xff]" % _CATEGORIES, re.DOTALL
+    b"[%b][\x00-\x08].[\x80-\xff]|\\A[\x01\x02\n\x14\x150\xf0]..[\xc0-\xff]" % _CATEGORIES,
+    re.DOTALL,
 )
 # The start of a CAT001, CAT010 or CAT048 block of 8 to 64 bytes, short enough to pass for framing.
 _SHORT_PLOTS = re.compile(b"(?=[\x01\n0]\x00([\x08-\x40])[\xc0-\xff])")
 
 
 @lru_cache(maxsize=4)  # A file is recognised first, and then opened.
-def find_layout(head: bytes) -> Layout | None:
+def find_layout(head: bytes, selection: Selection = PLOTS_ONLY) -> Layout | None:
     """The layout of a file that starts with these bytes, or None if it is not ASTERIX."""
     head = head[:SAMPLE]
     if not _BLOCK_START.search(head):
         return None
-    scanner = Scanner()  # One for all trials, so that each knows the sensors that any has met.
+    scanner = Scanner(selection)  # One for all trials, so each knows the sensors that any has met.
     bare = _Trial(scanner, head, 0)
     if bare.is_exact:
         return LAYOUTS["raw"] if bare.is_convincing else None
@@ -86,8 +89,9 @@ def _by_gaps(scanner: Scanner, head: bytes) -> Layout | None:
     gps, hdlc = LAYOUTS["gps"], LAYOUTS["hdlc"]
     if head.startswith(_HDLC_START) and _Trial(scanner, head, hdlc.gap).fits(len(_HDLC_START)):
         return hdlc
-    has_header = len(head) > gps.file_header and not starts_with_plots(head, gps.file_header)
-    return gps if has_header and _Trial(scanner, head[gps.file_header :], gps.gap).fits(0) else None
+    if len(head) <= gps.file_header or starts_with_plots(head, gps.file_header, scanner.selection):
+        return None
+    return gps if _Trial(scanner, head[gps.file_header :], gps.gap).fits(0) else None
 
 
 def _best_gap(scanner: Scanner, head: bytes) -> "_Trial":
@@ -106,7 +110,7 @@ class _Trial:
     """The result of reading a sample on the assumption of `gap` bytes between blocks."""
 
     def __init__(self, scanner: Scanner, head: bytes, gap: int) -> None:
-        self._head, self.gap = head, gap
+        self._head, self.gap, self._profiles = head, gap, scanner.selection.profiles
         scanner.flows[blocks.FILE, blocks.GAP] = gap
         spans = make_spans(0, len(head), blocks.FILE)
         self._piece = scanner.scan(head, spans, np.array([0]), np.array([np.nan]), len(head))
@@ -156,7 +160,7 @@ class _Trial:
                 self._from[self._framing], self.between[self._framing], strict=True
             )
         ]
-        unlike = sum(not _is_like_a_block(stretch) for stretch in stretches)
+        unlike = sum(not _is_like_a_block(stretch, self._profiles) for stretch in stretches)
         needed = 1 if self.blocks <= 4 else max(2, self.blocks // 16)
         # In a short file, only bytes before the first block tell framing from damage.
         if unlike < 3 and not self.between[0] and not (self._framing[-1] and unlike == 2):
@@ -178,11 +182,13 @@ class _Trial:
         return is_published and not is_chance and self.explained >= 0.9 * len(self._head)
 
 
-def _is_like_a_block(stretch: bytes) -> bool:
+def _is_like_a_block(stretch: bytes, profiles: Indices) -> bool:
     """Whether bytes hold a short block of plots, or two of a block's category, length and FSPEC."""
     if any(found.start() + found[1][0] <= len(stretch) for found in _SHORT_PLOTS.finditer(stretch)):
         return True
     if len(stretch) < 4:
         return False
     is_sized = int.from_bytes(stretch[1:3]) == len(stretch)
-    return int(PROFILE[stretch[0]] >= 0) + is_sized + (stretch[3] >= 0xC0) >= 2
+    return bool(
+        int(profiles[stretch[0]] >= 0) + is_sized + (stretch[3] >= LEAST_FSPEC[stretch[0]]) >= 2
+    )

@@ -18,7 +18,7 @@ from trackbeam.formats.asterix.skipped import (
     skipped_plots,
     starts_with_plots,
 )
-from trackbeam.formats.asterix.uaps import ABSENT, PROFILE
+from trackbeam.formats.asterix.uaps import ABSENT, LEAST_FSPEC
 from trackbeam.formats.tables.problems import InputError
 from trackbeam.times.units import DAY_SECONDS
 
@@ -26,10 +26,10 @@ _NO_CLOCK = np.array([np.nan])
 
 
 def read_recording(
-    stream: BinaryIO, head: bytes, layout: Layout, config: Config, piece_size: int
+    stream: BinaryIO, head: bytes, layout: Layout, scanner: Scanner, config: Config, piece_size: int
 ) -> Iterator[Piece]:
     """The pieces of a file whose first bytes, `head`, have been read already."""
-    recording = _Recording(head, layout, config)
+    recording = _Recording(head, layout, scanner, config)
     data, origin, finished = head, 0, False
     while not finished:
         wanted = piece_size + blocks.LOOKAHEAD - len(data)
@@ -41,9 +41,9 @@ def read_recording(
 
 
 class _Recording:
-    def __init__(self, head: bytes, layout: Layout, config: Config) -> None:
+    def __init__(self, head: bytes, layout: Layout, scanner: Scanner, config: Config) -> None:
         self._layout, self._config = layout, config
-        self._scanner = Scanner()
+        self._scanner, self._selection = scanner, scanner.selection
         self._scanner.flows[blocks.FILE, blocks.GAP] = layout.gap
         if not layout.frame:
             meet_sensors(self._scanner, head)
@@ -54,7 +54,11 @@ class _Recording:
     def read(self, data: bytes, origin: int, finished: bool) -> tuple[Piece, int]:
         """What the bytes hold, and how many of them that took."""
         layout, start = self._layout, 0
-        if origin == 0 and layout.file_header and not starts_with_plots(data, layout.file_header):
+        if (
+            origin == 0
+            and layout.file_header
+            and not starts_with_plots(data, layout.file_header, self._selection)
+        ):
             start = min(layout.file_header, len(data))
             self._start_clock(data[:start])
         span = make_spans(start, len(data), blocks.FILE)
@@ -123,12 +127,12 @@ class _Recording:
         if not (gap and piece.damage and piece.damage[0].place == 0 and len(piece.rows)):
             return False
         length, first_block = piece.damage[0].length, int(block_extents(piece)[0][0])
-        if length > MAX_FILE_HEADER + gap or starts_with_plots(data, length):
+        if length > MAX_FILE_HEADER + gap or starts_with_plots(data, length, self._selection):
             return False
         if any(
-            data[at + 3] >= 0xC0
+            data[at + 3] >= LEAST_FSPEC[data[at]]
             and (
-                (PROFILE[data[at]] >= 0 and at <= gap)
+                (self._selection.profiles[data[at]] >= 0 and at <= gap)
                 or at + int.from_bytes(data[at + 1 : at + 3]) + gap == first_block
             )
             for at in range(length - 3)
@@ -138,7 +142,7 @@ class _Recording:
         return True
 
     def _account_for_gaps(self, piece: Piece, origin: int, start: int, stop: int) -> None:
-        if (at := skipped_plots(piece, origin, start, stop)) is not None:
+        if (at := skipped_plots(piece, origin, start, stop, self._selection)) is not None:
             raise InputError(
                 f"has a block of plots at offset {origin + at:,}, among bytes that were taken for "
                 f"{self._layout.gap} bytes of framing. Name its layout with --framing "

@@ -10,23 +10,33 @@ Every byte is read only after its position has been compared with the block's en
 import numpy as np
 from numba.extending import register_jitable
 
+from trackbeam.arrays import Indices
 from trackbeam.formats.asterix.uaps import (
     ABSENT,
+    ADSB_2,
+    ANY_ADSB,
     BLOCK,
     CATEGORY,
     COLUMNS,
     EXPLICIT,
     EXTENDED,
+    EXTENDED_BY_THREE,
+    EXTENTS,
+    FIX_COLUMNS,
     FIXED,
     ITEMS,
     KIND,
+    LAYOUT,
     MAX_ITEMS,
+    MAX_SUBFIELDS,
+    MULTILATERATION,
+    ONE_OR_TWO,
     PHANTOM_CODE,
-    PROFILE,
     RANDOM,
     RARE_ITEM,
     RECORD,
     REPEATED,
+    REQUIRED,
     SENSOR,
     SPARE,
     START,
@@ -41,6 +51,7 @@ _MAX_PADDING = 3
 _FIRST_BIT = np.array([8 - octet.bit_length() for octet in range(256)])
 # The five fields of each uaps.Item packed into one number, which takes one load rather than five.
 _SPECS = (ITEMS << [0, 4, 8, 16, 20]).sum(axis=2).ravel()
+_SUBFIELDS = SUBFIELDS.ravel()
 
 # These functions allocate nothing. Counting references to their arrays would double their cost.
 _uncounted = register_jitable(error_model="numpy", _nrt=False)
@@ -69,11 +80,25 @@ def block_end(data: Bytes, at: int, end: int) -> int:
 
 
 @_uncounted
-def read_block(data: Bytes, block: int, end: int, rows: Rows, count: int) -> int:
+def read_block(data: Bytes, block: int, end: int, profiles: Indices, rows: Rows, count: int) -> int:
     """Add a row for each record of the block and give the new count.
 
-    Gives ABSENT unless the records fill the block exactly. The category must have a profile.
+    Gives ABSENT unless the records fill the block exactly. The category must have one of the
+    `profiles`, and if any of those is of fixes, `rows` must have FIX_COLUMNS.
     """
+    wanted = profiles[np.uint64(_byte(data, block))]
+    profile = ADSB_2 if wanted == ANY_ADSB else wanted
+    while True:
+        added = _read_records(data, block, end, profile, profiles, rows, count)
+        profile += 1
+        if added != ABSENT or wanted != ANY_ADSB or profile == ANY_ADSB:
+            return added
+
+
+@_uncounted
+def _read_records(
+    data: Bytes, block: int, end: int, layout: int, profiles: Indices, rows: Rows, count: int
+) -> int:
     category = _byte(data, block)
     at, sensor = block + 3, ABSENT
     while at < end:
@@ -87,8 +112,14 @@ def read_block(data: Bytes, block: int, end: int, rows: Rows, count: int) -> int
         at = _after_extents(data, at, end)
         if at >= end:
             return ABSENT
-        fspec_end, profile = at, PROFILE[category]
-        if category == 1:
+        fspec_end, profile = at, layout
+        if profile >= MULTILATERATION:
+            first_octets = _byte(data, start) << 8 | _byte(data, start + 1) * (at > start + 1)
+            if first_octets & REQUIRED[profile] != REQUIRED[profile]:
+                return ABSENT
+            for column in range(COLUMNS, FIX_COLUMNS):
+                rows[row, column] = profile if column == LAYOUT else ABSENT
+        elif category == 1:
             descriptor = at + (2 if _byte(data, start) & 0x80 else 0)
             if _byte(data, start) & 0x40 == 0 or descriptor >= end:
                 return ABSENT
@@ -114,8 +145,8 @@ def read_block(data: Bytes, block: int, end: int, rows: Rows, count: int) -> int
                 return ABSENT
             spec = _SPECS[np.uint64(profile * MAX_ITEMS + item)]
             form, size, column, width = spec & 15, spec >> 4 & 15, spec >> 8 & 255, spec >> 16 & 15
-            if column == RARE_ITEM:
-                rows[row, RARE_ITEM] = at
+            if column >= RARE_ITEM:
+                rows[row, np.uint64(column)] = at
             if form == FIXED:
                 at += size
                 if at > end:
@@ -132,7 +163,7 @@ def read_block(data: Bytes, block: int, end: int, rows: Rows, count: int) -> int
                 first, at = at, _after_item(data, at, end, form, size)
                 if at > end:
                     return ABSENT
-                if form == EXTENDED and column:
+                if form == EXTENDED and 0 < column < RARE_ITEM:
                     value = 0
                     for extent in range(at - first):
                         bits = _byte(data, first + extent)
@@ -145,7 +176,7 @@ def read_block(data: Bytes, block: int, end: int, rows: Rows, count: int) -> int
 
         if rows[row, SENSOR] != ABSENT:
             sensor = rows[row, SENSOR]
-        elif at - start < 3 or PROFILE[_byte(data, start)] != ABSENT:
+        elif at - start < 3 or profiles[_byte(data, start)] != ABSENT:
             return ABSENT  # Too short to be a record, or the next block behind a wrong length.
         rows[row, KIND], rows[row, CATEGORY], rows[row, SENSOR] = RECORD, category, sensor
         rows[row, START], rows[row, BLOCK] = start, block
@@ -170,13 +201,33 @@ def _after_item(data: Bytes, at: int, end: int, form: int, size: int) -> int:
         return at + 1 + flags * size
     if form == EXPLICIT:
         return at + flags if flags else FAILED
-    if form == SPARE or flags & 1:
+    if form == ONE_OR_TWO:
+        return at + 1 + (flags & 1)
+    if form == EXTENDED_BY_THREE:
+        while at + 2 < end and _byte(data, at + 2) & 1:
+            at += 3
+        return at + 3
+    return FAILED if form == SPARE else _after_compound(data, at, end, size)
+
+
+@_uncounted
+def _after_compound(data: Bytes, start: int, end: int, compound: int) -> int:
+    """A compound item has an FSPEC of its own, with a bit for each subfield."""
+    at = fspec_end = _after_extents(data, start, end)
+    if at > end:
         return FAILED
-    at += 1
-    for subfield in range(7):
-        if flags & (0x80 >> subfield):
-            length = SUBFIELDS[form, subfield]
+    for octet in range(fspec_end - start):
+        first = np.uint64(compound * MAX_SUBFIELDS + 7 * octet)
+        if _SUBFIELDS[first] == 0:
+            return FAILED
+        flags = _byte(data, start + octet) & 0xFE
+        while flags:
+            bit = _FIRST_BIT[np.uint64(flags)]
+            length, flags = _SUBFIELDS[first + np.uint64(bit)], flags & (0x7F >> bit)
             if length == 0 or at >= end:
                 return FAILED
-            at += length if length > 0 else 1 - length * _byte(data, at)
+            if length == EXTENTS:
+                at = _after_extents(data, at, end)
+            else:
+                at += length if length > 0 else 1 - length * _byte(data, at)
     return at

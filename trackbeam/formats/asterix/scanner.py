@@ -11,10 +11,32 @@ import numpy.typing as npt
 from trackbeam.arrays import Floats, Indices
 from trackbeam.config import Site
 from trackbeam.formats.asterix import blocks
-from trackbeam.formats.asterix.rare_items import extend_ranges, read_wgs84, stated_sites
-from trackbeam.formats.asterix.uaps import BLOCK, COLUMNS, DAMAGE, EDITIONS, KIND, START, Rows
+from trackbeam.formats.asterix.adsb_editions import AMBIGUOUS, AdsbEditions
+from trackbeam.formats.asterix.fix_items import fill_common_columns
+from trackbeam.formats.asterix.rare_items import (
+    extend_ranges,
+    read_doppler,
+    read_wgs84,
+    stated_sites,
+)
+from trackbeam.formats.asterix.selection import EVERYTHING, PLOTS_ONLY, Selection
+from trackbeam.formats.asterix.uaps import (
+    ABSENT,
+    ANY_ADSB,
+    BLOCK,
+    CATEGORY,
+    COLUMNS,
+    DAMAGE,
+    FOREIGN_BLOCK,
+    KIND,
+    LAYOUT,
+    START,
+    Bytes,
+    Rows,
+)
 
 _DAMAGE_KEPT = 1024  # Bytes of each damaged stretch that go into its rejected row.
+_BLOCKS_TRIED = 4
 
 
 class Damage(NamedTuple):
@@ -23,6 +45,7 @@ class Damage(NamedTuple):
     content: bytes
     length: int
     unfit: int = 0  # The category, if this is a whole block whose records do not decode.
+    is_ambiguous: bool = False  # It is of CAT021, and they decode in more ways than one.
 
     @classmethod
     def of(cls, place: int, message: str, content: bytes | memoryview) -> "Damage":
@@ -42,19 +65,28 @@ class Piece:
     passed_over: dict[str, int] = field(default_factory=dict)
     sites: list[tuple[str, Site]] = field(default_factory=list)  # As stated, by sensor id.
     notices: tuple[str, ...] = ()
+    unread: frozenset[int] = frozenset()  # Categories of fixes that could have been read.
 
     @classmethod
     def join(cls, pieces: Sequence["Piece"]) -> "Piece":
-        """One piece, without the bytes."""
+        """One piece. It has the bytes only if fixes are read, whose items are decoded later."""
+        data, rows = b"", np.concatenate([piece.rows for piece in pieces])
+        if rows.shape[1] > COLUMNS:
+            data = b"".join(piece.data for piece in pieces)
+            shifts = np.cumsum([0, *(len(piece.data) for piece in pieces[:-1])], dtype=np.int32)
+            starts = rows[:, COLUMNS:LAYOUT]
+            shifts = np.repeat(shifts, [len(piece.rows) for piece in pieces])
+            starts += shifts[:, np.newaxis] * (starts != ABSENT)
         return cls(
-            b"",
-            np.concatenate([piece.rows for piece in pieces]),
+            data,
+            rows,
             np.concatenate([piece.places for piece in pieces]),
             np.concatenate([piece.arrivals for piece in pieces]),
             [damage for piece in pieces for damage in piece.damage],
             sum((Counter(piece.passed_over) for piece in pieces), Counter()),
             [site for piece in pieces for site in piece.sites],
             tuple(notice for piece in pieces for notice in piece.notices),
+            frozenset().union(*(piece.unread for piece in pieces)),
         )
 
     def block_starts(self) -> np.ndarray:
@@ -63,19 +95,27 @@ class Piece:
 
     def split_off(self, kept: int) -> "Piece | None":
         """Keep the first rows, and give the rest if there are any."""
-        rest = Piece(b"", self.rows[kept:], self.places[kept:], self.arrivals[kept:])
+        rest = Piece(self.data, self.rows[kept:], self.places[kept:], self.arrivals[kept:])
         self.rows, self.places = self.rows[:kept], self.places[:kept]
         self.arrivals = self.arrivals[:kept]
         return rest if len(rest.rows) else None
 
 
 class Scanner:
-    """Remembers the framing of each flow, and the sensors met, from piece to piece."""
+    """Remembers the framing of each flow, and the sensors met, from piece to piece.
 
-    def __init__(self) -> None:
+    Without `editions`, a block of CAT021 is decoded as the first edition that it fits. That will do
+    for finding blocks, but not for reading them.
+    """
+
+    def __init__(
+        self, selection: Selection = PLOTS_ONLY, editions: AdsbEditions | None = None
+    ) -> None:
+        self.selection = selection
+        self._editions = editions if selection.profiles[21] == ANY_ADSB else None
         self.flows = np.zeros((blocks.FLOWS, blocks.FLOW_COLUMNS), np.int64)
         self.sensors = np.zeros(1 << 16, np.uint8)
-        self._rows = np.empty((0, COLUMNS), np.int32)
+        self._rows = np.empty((0, selection.columns), np.int32)
 
     def scan(
         self,
@@ -93,13 +133,15 @@ class Scanner:
         # No two rows come from under four bytes, but for one more row in each span.
         capacity = int((spans[:, blocks.END] - spans[:, blocks.FROM]).sum()) // 2 + 2 * len(spans)
         if capacity >= len(self._rows):
-            self._rows = np.empty((capacity * 9 // 8 + 2, COLUMNS), np.int32, order="F")
+            self._rows = self.selection.empty_rows(capacity * 9 // 8 + 2)
         by_byte = spans[:, blocks.FROM] < stored
         shifts = origins - spans[:, blocks.FROM] * by_byte
-        count = blocks.scan(
-            np.frombuffer(data, np.uint8), spans, self.flows, self.sensors, self._rows, 0
-        )
+        octets, profiles = np.frombuffer(data, np.uint8), self.selection.profiles
+        count = blocks.scan(octets, spans, self.flows, profiles, self.sensors, self._rows, 0)
         rows = self._rows[:count]
+        doubts: dict[int, str] = {}
+        if self._editions:
+            rows, doubts = self._editions.settle(data, rows, spans[:, blocks.ROWS_AFTER])
         counts = np.diff(spans[:, blocks.ROWS_AFTER], prepend=0)
         places = np.repeat(shifts, counts)
         places += rows[:, START] * np.repeat(by_byte, counts)
@@ -107,7 +149,12 @@ class Scanner:
         damaged = rows[:, KIND] == DAMAGE
         view = memoryview(data)
         damage = [
-            _damage(place, "at offset" if start < stored else within, view[start:stop])
+            self._damage(
+                place,
+                "at offset" if start < stored else within,
+                view[start:stop],
+                doubts.get(start),
+            )
             for place, (start, stop) in zip(
                 places[damaged].tolist(), rows[damaged][:, [START, BLOCK]].tolist(), strict=True
             )
@@ -117,7 +164,37 @@ class Scanner:
         rows = rows.copy(order="F")
         extend_ranges(data, rows)
         read_wgs84(data, rows)
-        return Piece(data, rows, places, arrivals, damage, sites=stated_sites(data, rows))
+        read_doppler(data, rows)
+        if rows.shape[1] > COLUMNS:
+            fill_common_columns(data, rows)
+        sites, unread = stated_sites(data, rows), _readable_fixes(octets, rows)
+        return Piece(data, rows, places, arrivals, damage, sites=sites, unread=unread)
+
+    def _damage(self, place: int, where: str, content: memoryview, doubt: str | None) -> Damage:
+        """`doubt` is the complaint about a block of CAT021 whose edition could not be settled."""
+        if not content:
+            message = f"The datagram was cut off at offset {place} when it was captured."
+            return Damage.of(place, message, content)
+        subject, category = f"The {len(content)} bytes {where} {place}", content[0]
+        is_whole = len(content) == int.from_bytes(content[1:3])
+        if not (is_whole and self.selection.profiles[category] != ABSENT):
+            return Damage.of(place, f"{subject} are not a whole, valid ASTERIX block.", content)
+        unfit = f"are damaged, or fit no known edition ({self.selection.editions(category)})"
+        message = f"{subject} are a CAT{category:03} block whose records {doubt or unfit}."
+        damage = Damage.of(place, message, content)
+        return damage._replace(unfit=category, is_ambiguous=doubt == AMBIGUOUS)
+
+
+def _readable_fixes(data: Bytes, rows: Rows) -> frozenset[int]:
+    """The categories of fixes that were passed over, if one of their first blocks does decode."""
+    foreign = np.flatnonzero(rows[:, KIND] == FOREIGN_BLOCK)
+    categories, found = rows[foreign, CATEGORY], set()
+    for category in EVERYTHING.fixes if len(foreign) else ():
+        for at in rows[foreign[categories == category][:_BLOCKS_TRIED], BLOCK].tolist():
+            if blocks.decodes(data, at, len(data), EVERYTHING.profiles, EVERYTHING.block_rows(), 0):
+                found.add(category)
+                break
+    return frozenset(found)
 
 
 def make_spans(starts: npt.ArrayLike, ends: npt.ArrayLike, flows: npt.ArrayLike) -> Indices:
@@ -134,17 +211,3 @@ def read_fully(stream: BinaryIO, size: int) -> bytes:
         parts.append(part)
         size -= len(part)
     return b"".join(parts)
-
-
-def _damage(place: int, where: str, content: memoryview) -> Damage:
-    if not content:
-        message = f"The datagram was cut off at offset {place} when it was captured."
-        return Damage.of(place, message, content)
-    subject, category = f"The {len(content)} bytes {where} {place}", content[0]
-    if category in EDITIONS and len(content) == int.from_bytes(content[1:3]):
-        message = (
-            f"{subject} are a CAT{category:03} block whose records are damaged, or fit no known "
-            f"edition ({EDITIONS[category]})."
-        )
-        return Damage.of(place, message, content)._replace(unfit=category)
-    return Damage.of(place, f"{subject} are not a whole, valid ASTERIX block.", content)

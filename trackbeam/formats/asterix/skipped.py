@@ -1,7 +1,7 @@
 """Looks for blocks of plots at any offset, so that none is skipped as framing or a file header.
 
 A guessed layout could be wrong, and would then drop plots without a word. This search assumes no
-layout. It tries each byte that could start a CAT001, CAT010 or CAT048 block.
+layout. It tries each byte that could start a block of plots, or of the fixes that are being read.
 """
 
 import itertools
@@ -12,7 +12,8 @@ import numpy as np
 from trackbeam.arrays import Indices
 from trackbeam.formats.asterix.blocks import decodes
 from trackbeam.formats.asterix.scanner import Piece, Scanner
-from trackbeam.formats.asterix.uaps import BLOCK, COLUMNS, SENSOR, TIME, have_position
+from trackbeam.formats.asterix.selection import Selection
+from trackbeam.formats.asterix.uaps import ABSENT, BLOCK, LEAST_FSPEC, SENSOR, TIME, have_position
 from trackbeam.times.units import DAY_TICKS
 
 _BLOCKS_MET = 64  # How many blocks `meet_sensors` looks at.
@@ -26,7 +27,7 @@ def block_extents(piece: Piece) -> tuple[Indices, Indices]:
 
 
 def _plot_blocks(
-    data: bytes, starts: Indices, stops: Indices, overhang: int = 0
+    data: bytes, starts: Indices, stops: Indices, selection: Selection, overhang: int = 0
 ) -> Iterator[tuple[int, int]]:
     """The offset and sensor of each block of plots that lies between a start and its stop.
 
@@ -34,38 +35,43 @@ def _plot_blocks(
     """
     array = np.frombuffer(data, np.uint8)
     first = array[: max(0, min(len(array) - 4, stops.max(initial=0)))]
-    places = np.flatnonzero((first == 48) | (first == 10) | (first == 1))
-    places = places[array[places + 3] >= 0xC0]  # The FSPEC has the first two items.
+    is_report = (first == 48) | (first == 10) | (first == 1)
+    for category in selection.fixes:
+        is_report |= first == category
+    places = np.flatnonzero(is_report)
+    places = places[array[places + 3] >= LEAST_FSPEC[array[places]]]
     stretches = np.searchsorted(starts, places, "right") - 1
     ends = places + array[places + 1].astype(np.int64) * 256 + array[places + 2]
     inside = (stretches >= 0) & (places < stops[stretches]) & (ends <= stops[stretches] + overhang)
-    rows = np.empty((1 << 15, COLUMNS), np.int32, order="F")
+    rows = selection.block_rows()
     for at in places[inside].tolist():
-        if (
-            decodes(array, at, len(array), rows, 0)
-            and have_position(rows[:1])[0]
-            and (data[at] == 1 or 0 <= rows[0, TIME] < DAY_TICKS)
-        ):
+        if not decodes(array, at, len(array), selection.profiles, rows, 0):
+            continue
+        # CAT001 and CAT021 may have their time in another item.
+        is_timed = data[at] in (1, 21) if rows[0, TIME] == ABSENT else rows[0, TIME] < DAY_TICKS
+        if is_timed and (data[at] in selection.fixes or have_position(rows[:1])[0]):
             yield at, int(rows[0, SENSOR])
 
 
 def meet_sensors(scanner: Scanner, data: bytes) -> None:
     """Tells the scanner which radars `data` has, or a lone block might pass for framing."""
-    found = _plot_blocks(data, np.array([0]), np.array([len(data)]))
+    found = _plot_blocks(data, np.array([0]), np.array([len(data)]), scanner.selection)
     for _, sensor in itertools.islice(found, _BLOCKS_MET):
         scanner.sensors[sensor] = 1
 
 
-def starts_with_plots(data: bytes, length: int) -> bool:
+def starts_with_plots(data: bytes, length: int, selection: Selection) -> bool:
     """Whether a block of plots starts within what might be a file header."""
-    return any(_plot_blocks(data, np.array([0]), np.array([length]), len(data)))
+    return any(_plot_blocks(data, np.array([0]), np.array([length]), selection, len(data)))
 
 
-def skipped_plots(piece: Piece, origin: int, start: int, stop: int) -> int | None:
+def skipped_plots(
+    piece: Piece, origin: int, start: int, stop: int, selection: Selection
+) -> int | None:
     """The offset of a block of plots from `start` to `stop` that was neither read nor reported."""
     starts, ends = block_extents(piece)
     damaged = np.array([(each.place, each.place + each.length) for each in piece.damage], np.int64)
     damaged = damaged.reshape(-1, 2) - origin
     after = np.sort(np.concatenate([[start], ends, damaged[:, 1]]))
     before = np.sort(np.concatenate([starts, damaged[:, 0], [stop]]))
-    return next((at for at, _ in _plot_blocks(piece.data, after, before)), None)
+    return next((at for at, _ in _plot_blocks(piece.data, after, before, selection)), None)
