@@ -14,6 +14,7 @@ from trackbeam.formats.tables.headers import end_header, find_layout, listed
 from trackbeam.formats.tables.kept import unencoded
 from trackbeam.formats.tables.layout import GLOBE, PLANE, POLAR, SHIP_ROLES, Column, Layout
 from trackbeam.formats.tables.marks import read_marks
+from trackbeam.formats.tables.model_columns import read_model_columns
 from trackbeam.formats.tables.problems import InputError, naming
 from trackbeam.formats.tables.row_check import NO_TRACK_ID, NUMBER_ROLES, WHOLE_ROW, RowCheck
 from trackbeam.schema.columns import nan_as_null
@@ -90,7 +91,7 @@ def check_rows(
     cut: Mapping[str, Mask] | None = None,
 ) -> Reading:
     """`normalise` for a known layout, a file's decimal marks, and a `Piece.cut`."""
-    if not layout.ways:
+    if not layout.ways and config.model is None:
         table, layout = _with_empty_position(table, layout, config)
     rows, size = RowCheck(table, layout, config, source, decimals or {}), len(table)
     for header, too_long in (cut or {}).items():
@@ -101,21 +102,10 @@ def check_rows(
     sensors = derived.sensor_ids(rows)
     track_ids = rows.ids("track_id") if "track_id" in layout.roles else pa.nulls(size, pa.string())
     time = rows.times(sensors, clock)
-    measured = derived.measurements(rows, sensors)
-    received, marks, bare = _received(rows, measured), read_marks(rows, measured), None
-    if marks is not None:
-        derived.keep_to_kinds(rows, measured.numbers, marks)
-        if (bare := marks & int(Mark.NO_DETECTION) != 0).any():
-            for role in {*layout.position_roles, "sensor_x", "sensor_y"} & layout.roles.keys():
-                rows.excuse(bare, role)  # A bare end of track needs no position.
-    rows.notices += kinds.other_kinds_notices(rows, bare)
-    numbers = {
-        f"{role}_{NUMBER_ROLES[role][0]}": pa.array(values)
-        if role in POLAR
-        else nan_as_null(values)
-        for role, values in measured.numbers.items()
-    }
+    read = _read_measurements if config.model is None else read_model_columns
+    numbers, marks, received = read(rows, sensors)
     if track_ids.null_count:
+        bare = None if marks is None else marks & int(Mark.NO_DETECTION) != 0
         track_ids = _without_ids(rows, track_ids, bare)
     columns = {
         "track_id": track_ids,
@@ -160,6 +150,28 @@ def _without_ids(rows: RowCheck, track_ids: pa.Array, is_bare: Mask | None) -> p
     if is_bare is not None:
         rows.blame(is_lacking & is_bare, WHOLE_ROW, "The row ends a track, and names none.")
     return track_ids.fill_null("")
+
+
+def _read_measurements(
+    rows: RowCheck, sensors: pa.Array | None
+) -> tuple[dict[str, pa.Array], np.ndarray | None, Floats | None]:
+    """The checked columns of numbers, each row's marks, and what was received."""
+    layout = rows.layout
+    measured = derived.measurements(rows, sensors)
+    received, marks, bare = _received(rows, measured), read_marks(rows, measured), None
+    if marks is not None:
+        derived.keep_to_kinds(rows, measured.numbers, marks)
+        if (bare := marks & int(Mark.NO_DETECTION) != 0).any():
+            for role in {*layout.position_roles, "sensor_x", "sensor_y"} & layout.roles.keys():
+                rows.excuse(bare, role)  # A bare end of track needs no position.
+    rows.notices += kinds.other_kinds_notices(rows, bare)
+    numbers = {
+        f"{role}_{NUMBER_ROLES[role][0]}": pa.array(values)
+        if role in POLAR
+        else nan_as_null(values)
+        for role, values in measured.numbers.items()
+    }
+    return numbers, marks, received
 
 
 def _with_empty_position(

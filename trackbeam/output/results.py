@@ -26,6 +26,7 @@ from trackbeam.schema.columns import as_flags
 from trackbeam.schema.detections import TIMESTAMP
 from trackbeam.schema.estimates import LATER_COLUMNS, SQUAWK_DOUBTS
 from trackbeam.schema.kinds import ESTIMATES, FUSED, KINDS, REJECTED
+from trackbeam.schema.model_estimates import model_name
 
 _FOLDERS = (*KINDS, FUSED)
 _NUMBER = r"^[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?$"
@@ -72,6 +73,15 @@ class Results:
         # Only a stream counts rows that wait, and only a batch job lists its input files.
         is_stream = "waiting" in summary or (is_by_day and not summary.get("inputs"))
         return cls(path, summary, parts, is_stream)
+
+    def refuse_a_model(self, what: str) -> None:
+        """For whatever needs a place or a velocity, which a user's own state need not have."""
+        if self.parts[ESTIMATES] and (name := model_name(self._stored_schemas[ESTIMATES])):
+            raise TrackbeamError(
+                f"{what} needs positions in a radar's plane, and {self.path} holds estimates of "
+                f"the model {name!r}, whose state may be anything. Read its estimates folder with "
+                "pandas, Polars or DuckDB."
+            )
 
     @property
     def is_fused(self) -> bool:

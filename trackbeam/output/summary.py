@@ -236,6 +236,7 @@ class Tally:
             "warnings": self.all_warnings(config, is_complete=bool(self.inputs)),
             "inputs": self.inputs,
             "calibration": own,
+            **({} if config.model is None else {"model": config.model.identity}),
             **({"registration": registration} if registration else {}),
             "settings": with_radars(config, self.calibration).to_dict(),
         }

@@ -12,6 +12,7 @@ import pyarrow.compute as pc
 
 from trackbeam.config import Config
 from trackbeam.schema.estimates import LEARNT_SIGMA_COLUMNS
+from trackbeam.schema.model_estimates import model_name
 from trackbeam.schema.sigmas import SIGMA_COLUMNS, WIDE_SIGMAS
 from trackbeam.tracking.fast_tracks import speed_signs, too_fast
 from trackbeam.tracking.shared_ids import are_fixes, shared_ids, sharing_signs
@@ -30,7 +31,7 @@ def signs_of(estimates: pa.Table, calibrated: Collection[str] = ()) -> Counter[s
 
     Merge the signs of several tables with `fast_tracks.added_signs`.
     """
-    if not len(estimates):
+    if not len(estimates) or model_name(estimates.schema):
         return Counter()
     is_fast = estimates["speed_mps"].to_numpy() > _ABSURD_MPS
     ranges, azimuth = estimates["range_m"].to_numpy(), np.abs(estimates["azimuth_deg"].to_numpy())
@@ -84,6 +85,13 @@ def verdicts(
         )
         return
     units = _unit_flags(count, rows)
+    if config.model is not None:
+        if count["outlier"] > _MANY_OUTLIERS * rows:
+            yield (
+                "Over a tenth of the rows are outliers. The model's f, h or start may not fit the "
+                "data, its sigmas may be far too small, or targets may share a track id."
+            )
+        return
     mixed = "targets or radars may share a track id (--column track_id= or sensor_id=)"
     if count["past_circle"] > _MANY * rows:
         yield "Many azimuths are past 360°, so their unit looks wrong; check --azimuth-unit."

@@ -27,6 +27,7 @@ from trackbeam.formats.tables.layout import (
     Way,
 )
 from trackbeam.formats.tables.measurement_columns import AS_A_SPEED, extra_measurements
+from trackbeam.formats.tables.model_headers import model_roles
 from trackbeam.formats.tables.position_columns import claims
 from trackbeam.formats.tables.problems import InputError
 from trackbeam.formats.tables.vocabulary import (
@@ -76,6 +77,8 @@ def _layout(
 ) -> Layout:
     if len(names) > MAX_COLUMNS:
         raise InputError(f"has {len(names):,} columns; the limit is {MAX_COLUMNS:,}.")
+    if asked.model_needs:
+        return _model_layout(names, asked, ignored, are_ends)
     chosen = dict(asked.columns)
     is_replayed = position_columns.is_replayed(names, chosen)
     ways, headers = _choose_headers(names, asked, ignored, are_ends, is_replayed)
@@ -116,6 +119,30 @@ def _layout(
     )
 
 
+def _model_layout(
+    names: tuple[str, ...], asked: Asked, ignored: frozenset[str], are_ends: bool
+) -> Layout:
+    """For a user's model: the roles that say which track and when, and the model's columns."""
+    chosen, own = dict(asked.columns), model_roles(names, asked.model_needs, are_ends)
+    headers: dict[str, str] = {}
+    for role, header in chosen.items():
+        if not (found := headers_called(header, names)) and header != NO_COLUMN:
+            raise InputError(
+                f"has no column {header!r}, which --column names as the {role}; "
+                f"its columns are {listed(names)}."
+            )
+        _assign(headers, role, found)
+    taken = {*ignored, *headers.values(), *(column.name for column in own.values())}
+    free = [name for name in names if name not in taken]
+    for role in (role for role in ("track_id", "time", "date", "sensor_id") if role not in chosen):
+        _assign(headers, role, headers_for(role, free) or [role] * (role in names))
+    if missing := [role for role in ("track_id", "time") if role not in headers]:
+        raise _lacking(missing, names)
+    roles = {role: Column(name, _unit(role, name, asked)) for role, name in headers.items()}
+    roles |= _extra_columns(roles, unrepeated(free), chosen)
+    return Layout(roles | own, (), _kept(asked.keep, names), _notices(roles, (), asked, False))
+
+
 def count_required_roles(names: Sequence[str], config: Config) -> int:
     """How many of the required roles these names claim: a score for a line being the header."""
     chosen = config.columns.values()
@@ -127,6 +154,9 @@ def count_required_roles(names: Sequence[str], config: Config) -> int:
             for role in roles
         )
 
+    if config.model is not None:  # Its columns stand for the range and the azimuth.
+        own = any(headers_called(name, words) for name in config.model.measured)
+        return count(("track_id", "time")) + len(POLAR) * own
     # x and y, or latitude and longitude, count for less: a title line may give the radar's site.
     others = count(("track_id", "time"))
     return others + (count(POLAR) or int(others == 2 and 2 in (count(PLANE), count(GLOBE))))

@@ -80,6 +80,7 @@ class Asked(NamedTuple):
     height_unit: str | None
     azimuth_unit: str | None
     range_rate_unit: str | None
+    model_needs: tuple[tuple[str, ...], ...]  # The columns of each measurement of a user's model.
 
     @classmethod
     def by(cls, config: Config) -> "Asked":
@@ -95,6 +96,7 @@ class Asked(NamedTuple):
             config.height_unit,
             config.azimuth_unit,
             config.range_rate_unit,
+            () if config.model is None else tuple(m.needs for m in config.model.measurements),
         )
 
     def unit(self, role: str, name: str) -> str | None:

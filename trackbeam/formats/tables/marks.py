@@ -41,9 +41,7 @@ def read_marks(rows: RowCheck, measured: Measured) -> NDArray[MARK_TYPE] | None:
         stray |= bits & int(Mark.FIX | Mark.PLACED) == int(Mark.FIX)
         for bad in (unreadable, stray, ~known & ~np.isnan(values)):
             rows.blame(bad, roles["marks"].name, "is not a set of marks that trackbeam writes")
-    for role, (mark, _) in _FLAGS.items():
-        if role in roles:
-            bits |= _flags(rows, role) * MARK_TYPE(mark)
+    bits |= flag_marks(rows)
     if "end_of_track" in roles and (ends := bits & int(Mark.ENDS_TRACK) != 0).any():
         bits |= (ends & _have_no_position(rows)) * MARK_TYPE(Mark.NO_DETECTION)
     if from_elevation is not None:
@@ -51,6 +49,15 @@ def read_marks(rows: RowCheck, measured: Measured) -> NDArray[MARK_TYPE] | None:
     if levels is not None:
         bits |= levels * MARK_TYPE(Mark.FLIGHT_LEVEL)
     return _with_kinds(bits, measured, rows.config.fixes)
+
+
+def flag_marks(rows: RowCheck) -> NDArray[MARK_TYPE]:
+    """The marks of the rows that say that they start or end a track."""
+    bits = np.zeros(len(rows.table), MARK_TYPE)
+    for role, (mark, _) in _FLAGS.items():
+        if role in rows.layout.roles:
+            bits |= _flags(rows, role) * MARK_TYPE(mark)
+    return bits
 
 
 def _with_kinds(bits: NDArray[MARK_TYPE], measured: Measured, fixes: bool) -> NDArray[MARK_TYPE]:

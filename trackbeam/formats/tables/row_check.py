@@ -101,7 +101,7 @@ class RowCheck:
     def times(self, sensors: pa.Array | None, clock: DayClock | None) -> pa.Array:
         config, roles = self.config, self.layout.roles
         name, unit = roles["time"].name, roles["time"].unit
-        mark = self._decimal(name)
+        mark = self.decimal(name)
         column = self.read("time", lambda column: column)
         refuse_coarse_floats(column, unit, f"Column {name!r} of {self._source}")
         zone = stated_zone(name) or config.time_zone
@@ -151,7 +151,7 @@ class RowCheck:
 
     def _numbers(self, role: str, column: Column) -> tuple[Floats, list[tuple[np.ndarray, str]]]:
         checked_unit, low, high, optional = NUMBER_ROLES[role]
-        mark, unit = self._decimal(column.name), str(column.unit)
+        mark, unit = self.decimal(column.name), str(column.unit)
         stored, faults = cells.plain(self.table[column.name]), []
         values, unreadable = cells.read_numbers(stored, mark)
         if unreadable is not None and unreadable.any():  # Cells may repeat their column's unit.
@@ -221,7 +221,7 @@ class RowCheck:
         rejected |= {"reason": reasons, "message": messages, "raw": raw}
         return checked.filter(first < 0), rejected_rows(len(bad), rejected)
 
-    def _decimal(self, header: str) -> str | None:
+    def decimal(self, header: str) -> str | None:
         return self.config.decimal or self._decimals.get(header)
 
     def read(self, role: str, read: Callable[[pa.Array], Any]) -> Any:

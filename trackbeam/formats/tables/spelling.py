@@ -18,6 +18,7 @@ from trackbeam.formats.tables.pieces import TableReader
 from trackbeam.formats.tables.problems import FlagError
 from trackbeam.formats.tables.row_check import NUMBER_ROLES
 from trackbeam.formats.tables.time_column import read_times
+from trackbeam.schema.columns import MODEL_PREFIX
 from trackbeam.times.spellings import date_orders
 
 _ANGLES = ("azimuth", "elevation", "latitude", "longitude")
@@ -74,6 +75,7 @@ class DecimalMarks:
 
     def __init__(self, layout: Layout, config: Config, delimiter: str | None) -> None:
         roles = [role for role in (*NUMBER_ROLES, "time") if role in layout.roles]
+        roles += [role for role in layout.roles if role.startswith(MODEL_PREFIX)]
         self._roles = {} if config.decimal else {layout.roles[role].name: role for role in roles}
         # A row can do without these, so they neither sway other columns nor stop a run.
         spares = {column.name: "height" for column in layout.spare_heights}

@@ -49,6 +49,7 @@ class Export:
     @functools.cached_property
     def _picture(self) -> Picture:
         is_per_radar = self.selection.is_per_radar or self.selection.radars
+        self.results.refuse_a_model("An export")
         sites = Sites.gather(self.results.settings(), self.sites)
         return Picture(self.results, sites, self.results.is_fused and not is_per_radar)
 

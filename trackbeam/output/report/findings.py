@@ -98,6 +98,7 @@ def _gather(
     callsigns: Sequence[str],
     site_flags: Sequence[str],
 ) -> Findings:
+    results.refuse_a_model("A report's map")
     settings = results.settings()
     sites = Sites.gather(settings, site_flags)
     tracks, targets = names.wanted_ids(results, wanted, callsigns)
