@@ -70,7 +70,7 @@ FUSED = (
 )
 NAMES = {
     trackbeam: "Config FilterTracks Radar ReadDetections TrackbeamError WriteResults filter_table "
-    "load_config estimates_schema ToRows Tracker FuseTracks",
+    "load_config estimates_schema ToRows Tracker FuseTracks TrackModel Measurement",
     trackbeam.filters: "RADAR_MODEL SSVBAKF Belief Gaussian Model PaperBelief PaperSSVBAKF "
     "JointBelief JointSSVBAKF",
 }

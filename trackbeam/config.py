@@ -254,8 +254,12 @@ class Config:
     read: Sequence[str] = ()
     cat021_edition: str | None = None
 
+    # See `with_model`. It is no field, but `dataclasses.replace` passes it on.
+    _model: dataclasses.InitVar[Any] = None
+
     @python_terms()
-    def __post_init__(self) -> None:
+    def __post_init__(self, _model: Any) -> None:
+        object.__setattr__(self, "_model", _model)
         _check_fields(self)
         for switch, filters in _NEEDS_FILTER.items():
             if getattr(self, switch) and self.filter not in filters:
@@ -522,7 +526,7 @@ def with_radars(config: Config, found: Mapping[str, Mapping[str, Any]]) -> Confi
 
 
 def with_model(config: Config, model: Any) -> Config:
-    """Settings that carry a user's TrackModel to the step. `dataclasses.replace` drops it."""
+    """Settings that carry a user's TrackModel to the step."""
     changed = copy.copy(config)
     object.__setattr__(changed, "_model", model)
     return changed

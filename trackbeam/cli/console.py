@@ -74,7 +74,8 @@ def print_summary(summary: dict[str, Any], output: str, seconds: float) -> None:
         if found["overlaps"]
     ]
     radars = summary["settings"]["radars"].values()
-    if not any(name.startswith("slow_") for radar in radars for name in radar):
+    has_slow = any(name.startswith("slow_") for radar in radars for name in radar)
+    if not (has_slow or "model" in summary):
         lines.append(RANDOM_ERROR_ONLY)
     fused = "fused/, " * ("fused" in summary)
     lines.append(f"Results are in {output}: estimates/, {fused}rejected/ and summary.json")

@@ -13,7 +13,7 @@ import pyarrow.compute as pc
 
 from trackbeam.arrays import Floats, Indices, Mask
 from trackbeam.config import Config
-from trackbeam.schema.columns import nan_as_null
+from trackbeam.schema.columns import MODEL_PREFIX, nan_as_null
 from trackbeam.schema.lateness import LATENESS, late_message
 from trackbeam.schema.python_values import for_json, python_values
 
@@ -129,13 +129,14 @@ def rejected_rows(length: int, columns: Mapping[str, Any]) -> pa.Table:
     return pa.table([column(spec) for spec in REJECTED], schema=REJECTED)
 
 
-def reject(detections: pa.Table, reason: str, message: str) -> pa.Table:
+def reject(detections: pa.Table, reason: str, message: Any) -> pa.Table:
     """Checked detections as rejected rows, with their kept columns and MORE_NUMBERS in `raw`."""
     columns = {name: detections[name] for name in detections.column_names}
     if MARKS in columns:
         for name in ("range_m", "azimuth_deg"):
             columns[name] = nan_as_null(columns[name].to_numpy())
     raw = {name: name for name in MORE_NUMBERS if name in columns}
+    raw |= {n.removeprefix(MODEL_PREFIX): n for n in columns if n.startswith(MODEL_PREFIX)}
     raw |= {name: KEPT_PREFIX + name for name in kept_names(detections.column_names)}
     if raw:
         rows = zip(*(python_values(detections[name]) for name in raw.values()), strict=True)

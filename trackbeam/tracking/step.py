@@ -192,7 +192,8 @@ def _apply(
     is_done = np.arange(len(detections)) < np.repeat(starts[:-1] + done, counts)
     is_estimated, rejected = is_done, [NO_REJECTED]
     for refused, reason, message in refusals:
-        rejected.append(reject(detections.filter(is_estimated & refused), reason, message))
+        said = message if isinstance(message, str) else message[is_estimated & refused]
+        rejected.append(reject(detections.filter(is_estimated & refused), reason, said))
         is_estimated = is_estimated & ~refused
     rows = np.flatnonzero(is_estimated)
     columns = {name: column.take(rows) for name, column in columns.items()}

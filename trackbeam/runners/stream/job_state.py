@@ -7,7 +7,7 @@ from typing import Any
 
 import pyarrow as pa
 
-from trackbeam.config import Config
+from trackbeam.config import Config, with_model
 from trackbeam.output.stream_folder import StreamFolder, stream_summary
 from trackbeam.output.summary import Tally
 from trackbeam.queues.interface import Bookmark
@@ -38,7 +38,8 @@ class JobState:
         change = settings.change_since(stored["terms"], job) if stored else None
         columns = settings.job_columns(job, stored)
         if stored and change:
-            _finish_under(Config(**stored["terms"]["settings"]), job, checkpoint)
+            earlier = with_model(Config(**stored["terms"]["settings"]), job.config.model)
+            _finish_under(earlier, job, checkpoint)
         self._changes = settings.with_change(checkpoint.fact("changes"), change)
         self.start_notices = settings.restart_notices(job, change, columns) if is_used else []
         self.tally = Tally.from_dict(counts if is_used else {})

@@ -151,6 +151,11 @@ class _Loop:
 
 def _warm_up(config: Config) -> None:
     """Load or compile the filter now, rather than while the first detections wait."""
+    if config.model is not None:
+        from trackbeam.tracking.models.users import warm_up
+
+        warm_up()
+        return
     columns = {"track_id": ["1"], "time": [0], "range_m": [1.0], "azimuth_deg": [0.0]}
     detection = normalise(pa.table(columns), Config(), "").detections
     advance(Tracks(), detection, END_OF_TIME, dataclasses.replace(config, keep=()))

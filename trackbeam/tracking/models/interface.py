@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple, Protocol
 
+import numpy as np
 import pyarrow as pa
 
 from trackbeam.arrays import Floats, Indices, Mask
@@ -28,7 +29,7 @@ class Refusal(NamedTuple):
 
     rows: Mask
     reason: str
-    message: str
+    message: str | np.ndarray  # One for all, or one for each row of the block.
 
 
 class Filtered(NamedTuple):
