@@ -41,7 +41,12 @@ _DEGREES = np.degrees(1.0)
 
 
 def may_need_calibration(config: Config) -> bool:
-    """False where the settings give every radar both sigmas, and name no other kind of sensor."""
+    """False where the settings give every radar both sigmas, and name no other kind of sensor.
+
+    A user's model has sigmas of its own.
+    """
+    if config.model is not None:
+        return False
     radar = unlisted_radar(config)
     return config.fixes or not (radar.range_sigma and radar.azimuth_sigma)
 
@@ -51,6 +56,8 @@ def needs_calibration(detections: pa.Table, config: Config) -> Mask:
 
     A fix's own does not count. It says nothing of the sensor's clock, nor of how its fixes wander.
     """
+    if config.model is not None:
+        return np.zeros(len(detections), bool)
     sensors = detections["sensor_id"] if "sensor_id" in detections.column_names else None
 
     def is_unset(setting: str) -> Mask:

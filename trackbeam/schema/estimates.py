@@ -9,7 +9,7 @@ import numpy as np
 import pyarrow as pa
 
 from trackbeam.arrays import Floats
-from trackbeam.config import Config, Site
+from trackbeam.config import Config, Site, with_model
 from trackbeam.errors import TrackbeamError, python_terms
 from trackbeam.estimate_fields import (
     ESTIMATE_FIELDS,
@@ -33,6 +33,7 @@ from trackbeam.schema.detections import (
     squawk_among,
 )
 from trackbeam.schema.geometry import compass_degrees, on_earth
+from trackbeam.schema.model_estimates import lean_columns, no_model_estimates
 from trackbeam.schema.sigmas import SIGMA_COLUMNS
 
 _AS_READ = ("track_id", "time", "range_m", "azimuth_deg")
@@ -96,19 +97,23 @@ _LEAN = (
 
 
 @python_terms()
-def estimates_schema(config: Config | None = None, kept: pa.Schema | None = None) -> pa.Schema:
+def estimates_schema(
+    config: Config | None = None, kept: pa.Schema | None = None, *, model: Any = None
+) -> pa.Schema:
     """The Arrow schema of the estimates, as a sink such as `WriteToParquetBatched` needs it.
 
     Args:
         config: The settings, some of which add columns. For fixes or bearings, set `fixes` or
             `bearings` even where the input implies it.
         kept: The types of the columns that `Config.keep` names. Any that it lacks is text.
+        model: Your own `TrackModel`, if the job has one.
 
     Example:
         >>> "latitude_deg" in trackbeam.estimates_schema(trackbeam.Config(site=(41, 2, 0))).names
         True
     """
-    return no_estimates(config or Config(), kept).schema
+    config = config or Config()
+    return no_estimates(config if model is None else with_model(config, model), kept).schema
 
 
 def estimates_schema_for(config: Config, kept: pa.Schema | None, any_sensor: bool) -> pa.Schema:
@@ -120,6 +125,8 @@ def no_estimates(config: Config, kept: pa.Schema | None, any_sensor: bool = Fals
     """An empty table of estimates."""
     types = {spec.name: spec.type for spec in kept or ()}
     kept_types = tuple((name, types.get(name, pa.string())) for name in config.keep)
+    if config.model is not None:
+        return no_model_estimates(config, kept_types)
     any_sensor = any_sensor or config.fixes or config.bearings or config.shared_ids
     return _no_estimates(config.has_site, config.posterior, kept_types, any_sensor)
 
@@ -194,7 +201,7 @@ def as_written(estimates: pa.Table, config: Config) -> pa.Table:
     """
     if not config.lean:
         return estimates
-    wanted = {*_LEAN, *config.keep}
+    wanted = {*(_LEAN if config.model is None else lean_columns(config.model)), *config.keep}
     return estimates.select([name for name in estimates.column_names if name in wanted])
 
 
