@@ -11,6 +11,7 @@ import numpy as np
 import pyarrow as pa
 
 from trackbeam.arrays import Floats, Indices, Mask
+from trackbeam.calibration.bearings import fit_bearings
 from trackbeam.calibration.evidence import Evidence, FixEvidence, PlotEvidence, positions_of
 from trackbeam.calibration.radar_fit import RadarFit, fit_radar
 from trackbeam.calibration.sample import RANK, by_radar, sample_of
@@ -152,6 +153,10 @@ def _calibrated(sample: pa.Table, config: Config, radar: Radar) -> dict[str, flo
         fit, count = fit_sample(sample.filter(is_plot), config, radar)
         wide = dict(zip(_RADAR_SIGMAS, WIDE_SIGMAS, strict=True))
         entries.append((count, _entry(fit, config) or wide))
+    if (is_bearing := marked(sample, Mark.BEARING)).any():
+        sigma, count = fit_bearings(sample.filter(is_bearing))
+        if not any("azimuth_sigma" in entry and plots >= LEAST_PLOTS for plots, entry in entries):
+            entries.append((count, {"azimuth_sigma": sigma or WIDE_SIGMAS[1]}))
     entries.sort(key=lambda each: each[0])
     found = {name: value for _, entry in entries for name, value in entry.items()}
     # Three figures are all that the data gives, and they hide the last bits of a maths library.
