@@ -20,7 +20,7 @@ import pyarrow as pa
 from trackbeam.config import Config, Site, with_radars
 from trackbeam.errors import TrackbeamError
 from trackbeam.formats import asterix, nmea
-from trackbeam.formats.report_kinds import PLOTS, for_fixes, is_left_to_input, wanted_kinds
+from trackbeam.formats.report_kinds import PLOTS, is_left_to_input, wanted_kinds, with_every_kind
 from trackbeam.formats.tables.columnar import ColumnarReader, Part
 from trackbeam.formats.tables.delimited import DelimitedReader
 from trackbeam.formats.tables.headers import listed
@@ -108,7 +108,7 @@ def plan_reads(files: Sequence[tuple[str, int]], open_file: OpenFile, config: Co
 
 def read_task(task: ReadTask, open_file: OpenFile, config: Config) -> Iterator[Reading]:
     """The task's rows in bounded pieces, whose `bytes_read` add up to its size."""
-    reader = _Reader(for_fixes(config) if task.takes_fixes else config)
+    reader = _Reader(with_every_kind(config) if task.takes_fixes else config)
     for stretch in task.stretches:
         reported = rows = 0
         with open_input(stretch.path, open_file, config) as opened:
@@ -158,8 +158,11 @@ def _plan_file(path: str, size: int, open_file: OpenFile, config: Config) -> _Fi
             fields = nmea.KEPT_FIELDS if opened.is_nmea else asterix.KEPT_FIELDS
             kept = {field.name: {field.type} for field in fields}
             if opened.is_nmea and opened.text:
-                stretch = Stretch(path, size, log=nmea.preview_nmea(opened.text, config))
-                return _File([stretch], True, fields.names, kept, rows)
+                log = nmea.preview_nmea(opened.text, config)
+                stretch = Stretch(path, size, log=log)
+                return _File(
+                    [stretch], True, fields.names, kept, rows, (), bool(log.radars), log.has_ais
+                )
             start = asterix.preview_asterix(opened.content.stream, config)
             holds = start.sites, start.has_plots, start.has_fixes, start.obstacle
             return _File([Stretch(path, size)], True, fields.names, kept, rows, *holds)

@@ -2,7 +2,7 @@
 
 import re
 
-READABLE = "trackbeam reads Parquet, Arrow, CSV, JSON, ASTERIX and NMEA 0183 TTM"
+READABLE = "trackbeam reads Parquet, Arrow, CSV, JSON, ASTERIX and NMEA 0183"
 _TO_PCAP = "save it as pcap or pcapng with Wireshark or editcap"
 _NO_RADAR = "which has no radar plots"
 _BY_START = {

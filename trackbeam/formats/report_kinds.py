@@ -16,9 +16,12 @@ FIX_KINDS = {
     "cat062": "system tracks (CAT062)",
     AIS: "AIS reports",
 }
+_EVERY_KIND = ("all",)
 
 
 def wanted_kinds(config: Config) -> frozenset[str]:
+    if config.read == _EVERY_KIND:
+        return frozenset([PLOTS, *FIX_KINDS])
     return frozenset(config.read or (FIX_KINDS if config.fixes else [PLOTS]))
 
 
@@ -27,10 +30,10 @@ def is_left_to_input(config: Config) -> bool:
     return not (config.read or config.fixes)
 
 
-def for_fixes(config: Config) -> Config:
-    """The settings with which to decode input that has proved to hold no plots."""
+def with_every_kind(config: Config) -> Config:
+    """The settings with which to decode input that has shown no plots, and for nothing else."""
     changed = copy.copy(config)  # It keeps a user's model, which `dataclasses.replace` would drop.
-    object.__setattr__(changed, "fixes", True)
+    object.__setattr__(changed, "read", _EVERY_KIND)
     return changed
 
 

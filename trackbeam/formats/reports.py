@@ -5,7 +5,7 @@ of the parsing that a table does. A report can still lack its id, its time or it
 """
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
 import pyarrow as pa
@@ -27,6 +27,7 @@ from trackbeam.schema.detections import (
     POSITION_SIGMA,
     Mark,
     Reading,
+    join_rows,
     reject,
     source_column,
 )
@@ -137,6 +138,17 @@ def check_reports(
     for at, texts in enumerate(zip(*map(verdict, bad.tolist()), strict=True)):
         rejected = rejected.set_column(at, rejected.field(at), pa.array(texts, pa.string()))
     return Reading(detections.filter(~is_bad), rejected)
+
+
+def in_order(readings: Sequence[Reading]) -> Reading:
+    """One reading of the plots' and the fixes' of the same piece of input."""
+    if len(readings) <= 1:
+        return readings[0] if readings else Reading()
+    return Reading(
+        join_rows([each.detections for each in readings]).sort_by("place"),
+        join_rows([each.rejected for each in readings]).sort_by("place"),
+        notices=tuple(notice for each in readings for notice in each.notices),
+    )
 
 
 def _are_null(column: pa.Array) -> Mask:

@@ -16,16 +16,21 @@ import numpy as np
 
 from trackbeam.arrays import Floats, Mask
 from trackbeam.config import Config
-from trackbeam.formats.asterix import framing_name
+from trackbeam.formats.asterix import Selection, framing_name
 from trackbeam.formats.messages import Readers, decode_messages, join_readings
 from trackbeam.queues.address import Address
 from trackbeam.queues.interface import Messages
-from trackbeam.schema.detections import Reading
+from trackbeam.schema.detections import Mark, Reading, marked
 from trackbeam.streaming.days import BatchClock
+from trackbeam.streaming.opening import Opening
 from trackbeam.times.stamped_days import AGREEMENT, StampedDays
 
 _OLD_SECONDS = 3600.0  # A message stamped so long before the partition's newest is a recording's.
 _LAST_STAMP = 2.0**33  # The year 2242. A later stamp is corrupt.
+_LATE_PLOTS = (
+    "The stream opened with fixes alone, and plots came later, so both are read; a new job with "
+    "--read plots would read only those."
+)
 
 
 def stamps_of(messages: Messages) -> Floats:
@@ -63,7 +68,9 @@ class _Partition:
 class Decoder:
     def __init__(self, address: Address, config: Config, state: Mapping[str, Any]) -> None:
         framing_name(config.framing)  # A mistyped one would reject every message.
+        Selection.of(config)  # So would a mistyped edition.
         self._address, self._config = address, config
+        self.opening = Opening(config, state)
         self._trusts_stamps: bool = state.get("dated_by_broker", config.date is None)
         self._partitions = {
             int(number): _Partition.from_dict(each, self._trusts_stamps)
@@ -72,7 +79,11 @@ class Decoder:
 
     def to_dict(self) -> dict[str, Any]:
         partitions = {number: each.to_dict() for number, each in self._partitions.items()}
-        return {"intake": partitions, "dated_by_broker": self._trusts_stamps}
+        return {
+            "intake": partitions,
+            "dated_by_broker": self._trusts_stamps,
+            **self.opening.to_dict(),
+        }
 
     def decode(self, partition: int, messages: Messages) -> Iterator[Reading]:
         if not messages.values:
@@ -94,6 +105,8 @@ class Decoder:
         for readers in filter(None, (own.live, own.recorded)):
             readers.saved = None
         reading.notices += clock.notices()
+        if self.opening.took_fixes and not marked(reading.detections, Mark.FIX).all():
+            reading.notices += (_LATE_PLOTS,)
         own.days, own.newest_stamp = clock.days, float(newest[-1])
         yield reading
 
@@ -107,7 +120,7 @@ class Decoder:
         clock: BatchClock,
     ) -> Reading:
         def read(values: list[bytes], offsets: list[int], at: Floats, readers: Readers) -> Reading:
-            config = self._config
+            config = self.opening.config
             return decode_messages(values, offsets, source, config, clock, readers, at.tolist())
 
         if not are_old.any():

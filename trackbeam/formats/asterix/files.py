@@ -33,7 +33,7 @@ from trackbeam.formats.asterix.uaps import (
     TIME,
     have_position,
 )
-from trackbeam.formats.report_kinds import for_fixes, is_left_to_input
+from trackbeam.formats.report_kinds import is_left_to_input, with_every_kind
 from trackbeam.formats.tables.decoding import Text
 from trackbeam.formats.tables.problems import InputError
 from trackbeam.prefetch import ahead
@@ -101,9 +101,9 @@ def preview_asterix(stream: BinaryIO, config: Config) -> Preview:
     sites = [site for piece in pieces for site in piece.sites]
     if not is_left_to_input(config) or census.plots >= _CONVINCING_PLOTS:
         return Preview(sites, census.plots > 0)
-    census, whole = _Census(for_fixes(config)), cast(BinaryIO, _Rewound(start, stream))
+    census, whole = _Census(with_every_kind(config)), cast(BinaryIO, _Rewound(start, stream))
     try:
-        for piece in _open(whole, for_fixes(config), PIECE_SIZE)[1]:
+        for piece in _open(whole, with_every_kind(config), PIECE_SIZE)[1]:
             census.add(piece)
             if census.plots >= _CONVINCING_PLOTS:
                 break
@@ -130,8 +130,10 @@ def recorded_blocks(
 
     A block with no time of its own has that of the one before it, or else the one after.
     """
-    references, latest = new_references(), np.nan
-    for piece in _open(stream, config, PIECE_SIZE)[1]:
+    references, latest, start = new_references(), np.nan, read_fully(stream, _PREVIEW)
+    if is_left_to_input(config) and _opens_with_fixes_alone(start, config):
+        config = with_every_kind(config)  # Only what is decoded has a time.
+    for piece in _open(cast(BinaryIO, _Rewound(start, stream)), config, PIECE_SIZE)[1]:
         restore_times(piece.rows, piece.arrivals, references, wait=False)
         first = piece.block_starts()
         rows = piece.rows[first]
@@ -149,6 +151,14 @@ def recorded_blocks(
             length = int.from_bytes(piece.data[at + 1 : at + 3])
             known = arrival if math.isnan(latest) else latest
             yield float(known), piece.data[at : at + length]
+
+
+def _opens_with_fixes_alone(start: bytes, config: Config) -> bool:
+    pieces = list(_open(io.BytesIO(start), config, PIECE_SIZE)[1])
+    has_plots = any(
+        ((each.rows[:, KIND] == RECORD) & have_position(each.rows)).any() for each in pieces
+    )
+    return not has_plots and any(each.unread for each in pieces)
 
 
 class _Census:

@@ -22,7 +22,7 @@ from trackbeam.formats.asterix.senders import Senders
 from trackbeam.formats.asterix.texts import encoded
 from trackbeam.formats.asterix.uaps import ABSENT, Rows
 from trackbeam.formats.report_kinds import PLOTS, unread_notice
-from trackbeam.formats.reports import check_reports, fix_columns
+from trackbeam.formats.reports import check_reports, fix_columns, in_order
 from trackbeam.schema.columns import nan_as_null
 from trackbeam.schema.detections import (
     ADDRESS,
@@ -32,7 +32,6 @@ from trackbeam.schema.detections import (
     TIMESTAMP,
     Mark,
     Reading,
-    join_rows,
     rejected_rows,
 )
 from trackbeam.schema.sigmas import sites_of
@@ -104,10 +103,7 @@ def to_reading(
         readings.append(
             _fixes(fixes, micros[is_fix], places[is_fix], source, config, memory.senders)
         )
-    reading = readings[-1]
-    if len(readings) > 1:
-        reading.detections = join_rows([each.detections for each in readings]).sort_by("place")
-        reading.rejected = join_rows([each.rejected for each in readings]).sort_by("place")
+    reading = in_order(readings)
     if piece.damage:
         reading.rejected = pa.concat_tables([reading.rejected, _damaged(piece.damage, source)])
     reading.passed_over = passed_over

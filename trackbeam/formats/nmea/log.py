@@ -2,8 +2,8 @@
 
 A target's meaning depends on earlier sentences, which give the date and the ship's position and
 heading. `Log` holds that state from one file or batch of messages to the next, and a stream stores
-it in its checkpoint. Each sentence is rejected as damaged, read as a target, or passed to
-`OwnShip`.
+it in its checkpoint. Each sentence is rejected as damaged, read as a target or as AIS, or
+passed to `OwnShip`.
 """
 
 import copy
@@ -16,20 +16,33 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
+import numpy as np
 import pyarrow as pa
 
+from trackbeam.arrays import Indices
 from trackbeam.config import Config
 from trackbeam.errors import TrackbeamError, Warned
+from trackbeam.formats.nmea import ais
 from trackbeam.formats.nmea.entries import Entry, entries_of, stamps_for
 from trackbeam.formats.nmea.log_dates import LOGGER, rollovers
 from trackbeam.formats.nmea.own_ship import MOTION_LIFE, UNDER_WAY_MPS, OwnShip
 from trackbeam.formats.nmea.preview import Preview
 from trackbeam.formats.nmea.sentences import is_remnant
 from trackbeam.formats.nmea.targets import NUMBER, Target, check_targets, read_target
+from trackbeam.formats.report_kinds import AIS, PLOTS, unread_notice, wanted_kinds
+from trackbeam.formats.reports import FIX_FIELDS, in_order
 from trackbeam.formats.tables.decoding import Text
 from trackbeam.schema.detections import Reading, rejected_rows
 from trackbeam.times.stamps import Stamps
 from trackbeam.times.times_of_day import DayClock
+
+# The decoded fields that --keep may name.
+KEPT_FIELDS = pa.schema(
+    [
+        *((name, pa.string()) for name in ("callsign", "target_status", "ship_name", "station")),
+        *FIX_FIELDS,
+    ]
+)
 
 _STATE_VERSION = 1
 _NOT_READ = {"VDM": " (AIS)", "VDO": " (AIS)", "TTD": " (packed targets)"}
@@ -55,6 +68,9 @@ def read_nmea(
         while entries := list(itertools.islice(following, _ENTRIES_AT_ONCE)):
             stamps.settle_order([entry.stamp for entry in entries])
             yield log.read(entries, stamps, source, config, clock, is_live=False)
+    log.ships.parts.end_file()
+    if log.ships.parts.losses:
+        yield log.read([], stamps, source, config, clock, is_live=False)
 
 
 class Log:
@@ -65,6 +81,7 @@ class Log:
             raise TrackbeamError("The stored NMEA state is from a later release of trackbeam.")
         state = copy.deepcopy(state or {})
         self.ship = OwnShip.from_dict(state["ship"]) if state else OwnShip()
+        self.ships = ais.Ships(state.get("ais"))
         self.groups: dict[str, list[str | None]] = state.get("groups", {})
         # Each sender and kind of sentence that has had a checksum, and so must always have one.
         self._checksummed: set[str] = set(state.get("summed", ()))
@@ -96,7 +113,7 @@ class Log:
             "summed": sorted(self._checksummed),
             "ranged": dict(self._last_ttm),
             "told": sorted(self._told),
-        }
+        } | ({"ais": ships} if (ships := self.ships.to_dict()) else {})
 
     def read_messages(
         self,
@@ -124,23 +141,34 @@ class Log:
         clock: DayClock,
         is_live: bool,
     ) -> Reading:
-        found = _Found(is_live)
+        found = _Found(is_live, wanted_kinds(config))
         times, refused = stamps.read([entry.stamp for entry in entries])
         for index, (entry, stamp) in enumerate(zip(entries, times.tolist(), strict=True)):
             self._follow(entry, stamp, refused.get(index), found)
         oldest = self.ship.clock.elapsed - MOTION_LIFE
         self._last_ttm = {key: at for key, at in self._last_ttm.items() if at >= oldest}
 
-        reading, notices = Reading(), {}
+        for place, line, complaint in self.ships.parts.losses:
+            found.add_damage(place, line, "The AIS sentence", complaint)
+        self.ships.parts.losses.clear()
+
+        readings, notices, count = [], {}, len(found.targets)
+        micros = _timestamps([*found.targets, *found.fixes], source, config, clock)
         if found.targets:
-            reading = check_targets(found.targets, source, config, clock, is_live)
+            readings.append(check_targets(found.targets, micros[:count], source, config, is_live))
             notices = self._motion_notices(found.targets, source, config)
+        if found.fixes:
+            readings.append(ais.check_ais(found.fixes, micros[count:], source, config))
+        reading = in_order(readings)
         if found.damage:
             places, messages, raw = zip(*found.damage, strict=True)
             columns = {"place": places, "message": messages, "raw": raw, "source": source}
             damaged = rejected_rows(len(places), {**columns, "reason": "damaged"})
             reading.rejected = pa.concat_tables([reading.rejected, damaged])
-        notices |= self.ship.notices
+        if PLOTS in found.kinds:
+            notices |= self.ship.notices
+        # Whoever named the kinds to read knows of the others, which are still counted.
+        notices |= {kind: unread_notice(kind) for kind in sorted(found.unread) if not config.read}
         if notice := self.ship.clock.dates.notice:
             notices["dates"] = notice
         for warning in stamps.first_warning(refused):
@@ -154,15 +182,15 @@ class Log:
     def _follow(self, entry: Entry, stamp: float, bad_stamp: str | None, found: "_Found") -> None:
         ship, sentence, tags = self.ship, entry.sentence, entry.tags
         if is_remnant(tags.rest) and not tags.fault:
-            found.add_damage(entry, "The text", "is only a part of a sentence")
+            found.add_damage(entry.place, entry.line, "The text", "is only a part of a sentence")
         elif sentence is None and tags.fault:
-            found.add_damage(entry, "The text", tags.fault)
+            found.add_damage(entry.place, entry.line, "The text", tags.fault)
         elif sentence is None:
             found.passed_over["lines of other text"] += 1
         if sentence is None:
             return
         if fault := self._damage(entry):
-            found.add_damage(entry, f"The {sentence.kind} sentence", fault)
+            found.add_damage(entry.place, entry.line, f"The {sentence.kind} sentence", fault)
             return
         if has_arrival := not math.isnan(entry.arrival):
             ship.run_on(entry.arrival)
@@ -170,9 +198,20 @@ class Log:
             ship.tell_time(stamp, LOGGER)
         if entry.place in self._cold_times:
             ship.tell_time(self._cold_times[entry.place], "cold start")
-        if unread := self._unread(entry):
-            ship.follow(sentence, entry.equipment, has_arrival or has_stamp)
+        is_stamped = has_arrival or has_stamp
+        if sentence.kind in ais.KINDS and AIS in found.kinds:
+            if report := self.ships.read(
+                entry, ship.clock, is_stamped, bad_stamp, found.passed_over
+            ):
+                found.fixes.append(report)
+        elif sentence.kind in ("TTM", "TLL") and PLOTS not in found.kinds:
+            found.passed_over[f"NMEA {sentence.kind} sentences (radar targets)"] += 1
+            found.unread.add(PLOTS)
+        elif unread := self._unread(entry):
+            ship.follow(sentence, entry.equipment, is_stamped)
             found.passed_over[f"NMEA {unread}"] += 1
+            if sentence.kind in ais.KINDS:
+                found.unread.add(AIS)
         else:
             found.targets.append(
                 read_target(sentence, entry.equipment, entry.place, ship, bad_stamp)
@@ -241,14 +280,33 @@ class _Found:
     """What some entries turn out to hold."""
 
     is_live: bool
+    kinds: frozenset[str]  # Those of reports that are read.
+    unread: set[str] = field(default_factory=set)  # Those that were met, and are not read.
     targets: list[Target] = field(default_factory=list)
+    fixes: list[ais.Report] = field(default_factory=list)
     damage: list[tuple[int, str, str]] = field(default_factory=list)  # Place, message and text.
     passed_over: Counter[str] = field(default_factory=Counter)
 
-    def add_damage(self, entry: Entry, subject: str, complaint: str) -> None:
+    def add_damage(self, place: int, line: str, subject: str, complaint: str) -> None:
         where = "in the message at offset" if self.is_live else "on line"
-        message = f"{subject} {where} {entry.place} {complaint}."
-        self.damage.append((entry.place, message, entry.line[:_RAW_CHARACTERS]))
+        message = f"{subject} {where} {place} {complaint}."
+        self.damage.append((place, message, line[:_RAW_CHARACTERS]))
+
+
+def _timestamps(
+    reports: Sequence[Target | ais.Report], source: str, config: Config, clock: DayClock
+) -> Indices:
+    """Unix microseconds or NO_TIME. The clock is shown the reports in the order that they came."""
+    micros = np.empty(len(reports), np.int64)
+    if reports:
+        places = np.array([each.place for each in reports])
+        order = places.argsort(kind="stable")
+        seconds, moments = np.array([(each.time_of_day, each.moment) for each in reports])[order].T
+        sensors = pa.array([each.sensor_id for each in reports], pa.string()).take(order)
+        micros[order] = clock.for_rows(places[order]).recorded(
+            seconds, moments, sensors, source, config.date is None
+        )
+    return micros
 
 
 def _decoded(message: bytes) -> str:

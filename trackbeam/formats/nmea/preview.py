@@ -11,7 +11,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 
 from trackbeam.config import Config, Site
-from trackbeam.formats.nmea import navigation
+from trackbeam.formats.nmea import ais, navigation
 from trackbeam.formats.nmea.entries import Entry, entries_of, stamps_for
 from trackbeam.formats.nmea.log_clock import AGREEMENT, LogClock
 from trackbeam.formats.nmea.log_dates import rollovers
@@ -24,6 +24,7 @@ from trackbeam.times.times_of_day import DATED, nearest
 from trackbeam.times.units import DAY_SECONDS
 
 _HAS_POSITION = re.compile(r"(?:RMC|GGA|GNS|GLL)\W.{0,40}\d\W{1,3}[NS]\W")
+_ONLY_AIS = re.compile(r"^[^$]*![A-Z]{2}VD[MO],[^$]*$")
 _DATUM_PERIOD = 31.0  # Seconds. IEC 61162-1 has DTM sent at least every 30.
 
 
@@ -32,6 +33,7 @@ class Preview:
     moment: float | None = None  # The first time with a date, in Unix seconds.
     site: Site | None = None  # Where the ship is when the log begins.
     radars: set[str] = field(default_factory=set)
+    has_ais: bool = False  # Sure only of a log that has no radar.
     ranged: set[str] = field(default_factory=set)  # The targets that have a TTM.
     cold_times: dict[int, float] = field(default_factory=dict)  # See `_cold_start`.
     # The first velocity of a ship under way, if targets come before it.
@@ -48,6 +50,8 @@ def preview_nmea(text: Text, config: Config) -> Preview:
         lines = list(enumerate(block.decode().split("\n"), first))
         if preview.radars:
             lines = [each for each in lines if _HAS_POSITION.search(each[1])]
+        elif preview.has_ais:  # It is many lines, which tell nothing more.
+            lines = [each for each in lines if not _ONLY_AIS.search(each[1])]
         entries = list(entries_of(lines, {}))
         if first == 1:
             preview.cold_times, preview.foreseen = _cold_start(entries), _foreseen(entries)
@@ -71,6 +75,7 @@ def _follow(preview: Preview, ship: OwnShip, entries: Sequence[Entry]) -> None:
         is_settled = preview.site and preview.moment and ship.velocity
         if entry.place in preview.cold_times:
             ship.tell_time(preview.cold_times[entry.place], "cold start")
+        preview.has_ais |= sentence.kind in ais.KINDS
         if sentence.kind in ("TTM", "TLL"):
             preview.radars.add(entry.equipment)
             if sentence.kind == "TTM":

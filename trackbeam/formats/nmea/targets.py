@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 import pyarrow as pa
 
+from trackbeam.arrays import Indices
 from trackbeam.config import Config
 from trackbeam.formats.nmea.datums import NO_OFFSET
 from trackbeam.formats.nmea.navigation import METRES
@@ -19,10 +20,10 @@ from trackbeam.schema.columns import nan_as_null
 from trackbeam.schema.detections import CALLSIGN, SHIP_POSITION, TIMESTAMP, Mark, Reading
 from trackbeam.schema.sigmas import sites_of
 from trackbeam.times.numbers import read_hhmmss
-from trackbeam.times.times_of_day import NO_TIME, DayClock
+from trackbeam.times.times_of_day import NO_TIME
 from trackbeam.tracking.received import RECEIVED, digests
 
-KEPT_FIELDS = pa.schema([("callsign", pa.string()), ("target_status", pa.string())])
+_KEPT = ("callsign", "target_status")
 
 NUMBER = 1  # The field of the target's number, in both sentences.
 _DISTANCE, _BEARING, _REFERENCE, _UNIT = 2, 3, 4, 10  # Those of TTM.
@@ -131,13 +132,13 @@ def _range_and_azimuth(fields: list[str], ship: OwnShip, faults: list[str]) -> l
 
 
 def check_targets(
-    targets: Sequence[Target], source: str, config: Config, clock: DayClock, is_live: bool
+    targets: Sequence[Target], micros: Indices, source: str, config: Config, is_live: bool
 ) -> Reading:
-    """Checks targets. Live rows always have the ship's columns, so a stream has one schema."""
+    """`micros` are their times. Live rows always have the ship's columns, for one schema."""
     columns = dict(zip(Target._fields, zip(*targets, strict=True), strict=True))
     texts = {
         name: pa.array(columns.pop(name), pa.string())
-        for name in ("sensor_id", "track_id", "fault", *KEPT_FIELDS.names)
+        for name in ("sensor_id", "track_id", "fault", *_KEPT)
     }
     numbers = {name: np.array(values) for name, values in columns.items()}
     relative = numbers["relative_bearing"]
@@ -148,9 +149,6 @@ def check_targets(
     is_placed = ~np.isnan(numbers["latitude"])
     if is_placed.any():
         _as_seen_from_radar(numbers, np.flatnonzero(is_placed), texts["sensor_id"], config)
-    micros = clock.for_rows(numbers["place"]).recorded(
-        numbers["time_of_day"], numbers["moment"], texts["sensor_id"], source, config.date is None
-    )
     table = {name: texts[name] for name in ("track_id", "sensor_id")}
     table["time"] = pa.array(micros, TIMESTAMP, mask=micros == NO_TIME)
     table |= {name: numbers[name] for name in ("range_m", "azimuth_deg")}
@@ -164,7 +162,7 @@ def check_targets(
     return check_reports(
         table | {CALLSIGN: texts["callsign"], RECEIVED: received},
         is_lost * np.uint8(Mark.ENDS_TRACK | Mark.NO_DETECTION) | is_placed * np.uint8(Mark.PLACED),
-        {name: texts[name] for name in config.keep if name in KEPT_FIELDS.names},
+        {name: texts[name] for name in config.keep if name in _KEPT},
         numbers["place"],
         source,
         config,
