@@ -322,7 +322,6 @@ def test_a_stamp_that_cannot_be_read_is_named_and_lends_its_line_no_other_time()
 
 
 def test_a_log_without_targets_says_what_it_holds():
-    reading = read_files(
-        KNOWN + line("AIVDM,1,1,,B,13u?etPv2;0n:dDPwUM1U1Cb069D,0").replace("$", "!")
-    )
+    ais = line("AIVDM,1,1,,B,13u?etPv2;0n:dDPwUM1U1Cb069D,0").replace("$", "!")
+    reading = read_files(KNOWN + ais, read="plots")
     assert reading.passed_over == {"NMEA GGA sentences": 1, "NMEA VDM sentences (AIS)": 1}
