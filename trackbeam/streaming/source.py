@@ -162,6 +162,7 @@ class Source:
         self.lag = sum(fetch.lag.values())
         self.idle = 0.0 if fetch.messages or self.lag else self.idle + elapsed
         self.stamp += round(elapsed * SECOND)
+        fetch = self._decoder.opening.admit(fetch, elapsed, self.has_ended)
         detections, rejected = self._decode(fetch)
         repeats = {partition: self._repeats.check(rows) for partition, rows in detections.items()}
         is_busy = not all(is_repeat.all() for is_repeat in repeats.values())
