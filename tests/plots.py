@@ -78,4 +78,5 @@ def assert_same_estimates(left, right):
     left, right = left.sort_by(keys), right.sort_by(keys)
     assert len(left) == len(right) > 0
     assert left.column_names == right.column_names
-    assert [name for name in left.column_names if not left[name].equals(right[name])] == []
+    differing = [name for name in left.column_names if not left[name].equals(right[name])]
+    assert not differing, differing

@@ -16,7 +16,7 @@ from tests.live import circling, learnt_live
 from tests.plots import CONFIG, START, assert_same_estimates
 from tests.runners.stream.simulated import Simulation, plot
 from tests.transforms.test_filter_tracks import run
-from trackbeam import Config, Tracker, filter_table
+from trackbeam import Config, Radar, Tracker, filter_table
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")  # Of the made-up plots' sigmas.
 MAX_DELAY, GAP = 2, 20
@@ -107,7 +107,56 @@ def ends_of_tracks(**settings):
     return Feed(together(scans(range(0, 24, 2)), ends), dataclasses.replace(SETTINGS, **settings))
 
 
+def fixes(seconds, tracks="ab", **more):
+    """Ships that sail north over the date line's 10th parallel, each a second after the last."""
+    return [
+        (second + n, [{"track_id": t, "time": START + second + n, **more} | _place(second, n)])
+        for second in seconds
+        for n, t in enumerate(tracks)
+    ]
+
+
+def _place(second, ship):
+    return {"lat": 10 + 5e-5 * second + second * 7919 % 31 * 1e-6, "lon": 179.999 + ship * 1e-4}
+
+
+FIXES = Config(max_gap=GAP, max_fix_gap=5 * GAP, radars={"ais": Radar(position_sigma=3)})
+
+
+def slow_fixes(**settings):
+    """They are further apart than a radar's plots may be, and at last further than fixes may."""
+    messages = fixes([*range(0, 200, 30), *range(310, 400, 30)], "a", sensor_id="ais")
+    return Feed(messages, dataclasses.replace(FIXES, **settings))
+
+
+def slow_fixes_beside_a_radar():
+    config = dataclasses.replace(
+        FIXES,
+        range_sigma=20,
+        azimuth_sigma=0.05,
+        radars={**FIXES.radars, "radar": Radar(site=(10, 179, 0))},
+    )
+    radar = scans(range(0, 200, 4), "a", sensor_id="radar")
+    return Feed(together(fixes(range(0, 200, 90), sensor_id="ais"), radar), config)
+
+
+def shared_ids(**settings):
+    """A radar and a camera in its place, whose messages come a second late."""
+    radar = scans(range(0, 40, 2), sensor_id="radar")
+    camera = [
+        (second + 1, [row | {"range_m": None} for row in rows])
+        for second, rows in scans(range(40), sensor_id="camera")
+    ]
+    config = dataclasses.replace(SETTINGS, shared_ids=True, bearings=True, **settings)
+    return Feed(together(radar, camera), config, slowest=-1)
+
+
 FEEDS = {
+    "slow fixes": slow_fixes,
+    "slow fixes, with a lag": lambda: slow_fixes(lag=40),
+    "slow fixes beside a radar": slow_fixes_beside_a_radar,
+    "shared ids": shared_ids,
+    "shared ids, with a lag": lambda: shared_ids(lag=3),
     "all resent, one track having ended": all_resent,
     "a clock set back": set_back,
     "a clock set back, with a lag and shards": lambda: set_back(lag=5, shards=2),

@@ -117,6 +117,8 @@ _NEEDS_FILTER = {
     "smooth": ("ssvbakf",),
     "lag": ("ssvbakf",),
     "turns": ("ssvbakf",),
+    "bearings": ("ssvbakf",),
+    "shared_ids": ("ssvbakf",),
     "posterior": ("ssvbakf", "ssvbakf-joint", "ssvbakf-paper"),
 }
 _WHOLE_LIMITS = {"shards": (1, 1_000_000), "seed": (0, 2**63 - 1)}
@@ -264,7 +266,8 @@ class Config:
         for switch, filters in _NEEDS_FILTER.items():
             if getattr(self, switch) and self.filter not in filters:
                 raise TrackbeamError(
-                    f"--{switch} works with --filter {' or '.join(filters)}, not {self.filter}."
+                    f"--{switch.replace('_', '-')} works with --filter {' or '.join(filters)}, "
+                    f"not {self.filter}."
                 )
         if self.smooth and self.lag:
             raise TrackbeamError(
@@ -273,6 +276,11 @@ class Config:
         if self.fuse_by in ("", "time", "sensor_id"):
             rule = "must name a column that identifies a target to every radar"
             raise _refusal("fuse_by", rule, self.fuse_by)
+        if self.turns and (self.bearings or self.shared_ids):
+            raise TrackbeamError(
+                "--turns does not work with --bearings or --shared-ids; leave it out, and turns "
+                "are followed as process noise."
+            )
         if self.form_tracks and self.shared_ids:
             raise TrackbeamError(
                 "--form-tracks gives each sensor ids of its own, so they cannot be --shared-ids; "

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from trackbeam.association.formers import Formers
 from trackbeam.calibration.findings import (
     registration_notices,
     registration_warnings,
@@ -52,9 +53,13 @@ def filter_table(table: Any, config: Config | None = None, *, model: Any = None)
     """
     config = with_checked_model(config, model)
     reading = check_table(table, config)
-    calibration = NetworkCalibrator(config).add(reading.detections).fit()
+    detections, bad = reading.detections, [reading.rejected]
+    if config.form_tracks:
+        detections, _, clutter = Formers(config).form_recording(detections)
+        bad.append(clutter)
+    calibration = NetworkCalibrator(config).add(detections).fit()
     config = with_radars(config, calibration)
-    _, _, estimates, rejected = advance(Tracks(), reading.detections, END_OF_TIME, config)
+    _, _, estimates, rejected = advance(Tracks(), detections, END_OF_TIME, config)
     fused = fuse(FusionState(), estimates, END_OF_TIME, config).rows if config.is_fused else None
     own, registration = split_findings(calibration)
     statuses = value_counts(estimates["status"])
@@ -67,4 +72,4 @@ def filter_table(table: Any, config: Config | None = None, *, model: Any = None)
     of_radars = [*calibration_notices(own), *registration_notices(registration)]
     warn([*reading.notices, *of_radars, *judged, *of_fusion])
     estimates = as_written(estimates, config).replace_schema_metadata(output_metadata(config))
-    return filtered_table(estimates, join_tables([reading.rejected, rejected]), fused)
+    return filtered_table(estimates, join_tables([*bad, rejected]), fused)

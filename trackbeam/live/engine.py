@@ -1,7 +1,7 @@
-"""The engine's three stages in one object: learning, filtering and fusion.
+"""The engine's stages in one object: forming tracks, learning, filtering and fusion.
 
-`Tracker` runs them so. In a Beam graph they are three stages with keys of their own, and each calls
-the same code: `learning.py`, `live_tracks.py` and `fusion/step.py`.
+`Tracker` runs them so. In a Beam graph they are stages with keys of their own, and each calls
+the same code: `forming.py`, `learning.py`, `live_tracks.py` and `fusion/step.py`.
 """
 
 import dataclasses
@@ -12,10 +12,12 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from trackbeam.association.formers import has_no_id, is_former_piece
 from trackbeam.config import Config
 from trackbeam.fusion.state import FusionState
 from trackbeam.fusion.step import fuse, predicted_targets
 from trackbeam.live.endings import Ending, endings_table
+from trackbeam.live.forming import LiveForming
 from trackbeam.live.learning import (
     calibrator_among,
     calibrator_pieces,
@@ -59,20 +61,26 @@ class Engine:
         """`pieces` are those of an engine that this one is to go on from."""
         self._config = config
         self.calibrator = calibrator_among(pieces, config)
-        others = [piece for piece in pieces if not is_calibrator_piece(piece)]
+        self._forming = LiveForming(config, pieces)
+        others = [p for p in pieces if not (is_calibrator_piece(p) or is_former_piece(p))]
         fusion = [piece[0][0].as_py() for piece in others if piece.column_names == [FUSION_PIECE]]
         self._fusion = FusionState.from_bytes(fusion[0]) if fusion else FusionState()
         self.tracks = LiveTracks.from_pieces(p for p in others if p.column_names != [FUSION_PIECE])
 
     def pieces(self) -> list[pa.Table]:
-        pieces = [*calibrator_pieces(self.calibrator), *self.tracks.pieces()]
+        pieces = [
+            *calibrator_pieces(self.calibrator),
+            *self._forming.pieces(),
+            *self.tracks.pieces(),
+        ]
         if self._config.is_fused:
             pieces.append(pa.table({FUSION_PIECE: [self._fusion.to_bytes()]}))
         return pieces
 
     def apply(self, release: Release) -> Outcome:
         """Learn from a release and filter it. With `fuse_by`, give the outcome to `fuse` next."""
-        outcome = Outcome(learn_from(release, self.calibrator), [], [], [])
+        release, rejected = self._forming.apply(release)
+        outcome = Outcome(learn_from(release, self.calibrator), [], rejected, [])
         return _with(outcome, self.tracks.apply(outcome.release, self._config, outcome.endings))
 
     def end(self, keys: Iterable[str], release: Release) -> Outcome:
@@ -96,6 +104,7 @@ class Engine:
         Returns the keys of the tracks that would then be running, and the new estimates.
         """
         rows = join_rows([DETECTIONS.empty_table(), *self.tracks.held.by_sensor.values(), *waiting])
+        rows = rows.filter(~has_no_id(rows))
         plain, tracks = dataclasses.replace(self._config, lag=None), self.tracks.records()
         step = advance_on_timeline(tracks, rows, until + 1, plain, self.calibrator.timeline, True)
         running = step.tracks.keys.filter(step.tracks.history["segment_start"] != NEVER)

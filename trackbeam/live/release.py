@@ -52,11 +52,14 @@ class Release:
     lag_watermarks: dict[str, int] = field(default_factory=dict)
     # Under --fuse-by, no estimate from before this time is to come once the release is applied.
     fusion_watermark: int = NEVER
+    # Under --form-tracks, the new watermark of each sensor whose plots may now be decided.
+    forming_watermarks: dict[str, int] = field(default_factory=dict)
 
     @property
     def concerns_all(self) -> bool:
         """Whether it matters even to tracks that it has no detection of."""
-        return bool(self.flush or self.sweep or self.lag_watermarks or self.resets)
+        has_watermarks = self.lag_watermarks or self.forming_watermarks
+        return bool(self.flush or self.sweep or has_watermarks or self.resets)
 
     def to_bytes(self) -> bytes:
         facts = {name: value for name, value in vars(self).items() if name != "detections"}

@@ -86,6 +86,7 @@ class TableGate:
                 # These gates end tracks by event time as they go, so a reset has none left to end.
                 resets={name: each._replace(over=NEVER) for name, each in taken.resets.items()},
                 lag_watermarks=lag_watermarks if self._config.lag else {},
+                forming_watermarks=lag_watermarks if self._config.form_tracks else {},
                 **(fields | _NOT_THE_LAST if waiting.has_more else fields),
             )
             if not waiting.has_more:

@@ -27,6 +27,8 @@ from trackbeam.streaming.event_time import Clocks
 from trackbeam.streaming.fusion_watermark import FusionWatermark
 from trackbeam.streaming.lag_watermarks import LagWatermarks
 from trackbeam.times.units import SECOND
+from trackbeam.tracking.gaps import gap_microseconds
+from trackbeam.tracking.lookahead import lag_microseconds
 from trackbeam.tracking.step import END_OF_TIME
 from trackbeam.tracking.tracks import NEVER
 
@@ -40,14 +42,23 @@ class BrokerGate:
     ) -> None:
         self._clocks, self._waiting = clocks, waiting
         self.was_cut_short = False  # Whether the last release was forced by LIMIT_BYTES.
-        self._lag_watermarks = LagWatermarks(config, clocks.max_delay, state.get("held", {}))
+        self._lag_watermarks = LagWatermarks(
+            lag_microseconds(config), clocks.max_delay, state.get("held", {})
+        )
+        patience = gap_microseconds(config) * config.form_tracks
+        self._forming_watermarks = LagWatermarks(
+            patience, clocks.max_delay, state.get("forming", {})
+        )
         self._fusion_watermark = FusionWatermark(config)
         # The busy seconds at the last release of each sensor that may still have tracks.
         self._with_tracks = dict.fromkeys(clocks.sensors, clocks.busy_seconds)
         self._last_sweep = clocks.busy_seconds
 
     def to_dict(self) -> dict[str, Any]:
-        return {"held": self._lag_watermarks.to_dict()}
+        return {
+            "held": self._lag_watermarks.to_dict(),
+            "forming": self._forming_watermarks.to_dict(),
+        }
 
     def to_pause(self) -> set[int]:
         """The partitions that should not be read for now, because too much waits."""
@@ -85,6 +96,7 @@ class BrokerGate:
             *(taken.detections, bounds, busy, busy - silence, taken.resets),
             sweep=sweep,
             lag_watermarks=self._lag_watermarks.mark(taken, now, drain, waiting.earliest),
+            forming_watermarks=self._forming_watermarks.mark(taken, now, drain, waiting.earliest),
         )
         newest = max(taken.newest.values(), default=NEVER)
         return self._fusion_watermark.mark(

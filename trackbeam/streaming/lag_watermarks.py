@@ -8,16 +8,16 @@ of two ways:
   So the last rows before a silence come out on time.
 
 The second way never takes the watermark past a detection that is still waiting to be released.
+
+--form-tracks holds plots too, and uses the same rule with --max-gap in place of the lag.
 """
 
 from collections import deque
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 
-from trackbeam.config import Config
 from trackbeam.live.waiting import Taken
 from trackbeam.times.units import SECOND
-from trackbeam.tracking.lookahead import lag_microseconds
 from trackbeam.tracking.step import END_OF_TIME
 from trackbeam.tracking.tracks import NEVER
 
@@ -36,9 +36,9 @@ class _Sensor:
 class LagWatermarks:
     """Follows only the sensors that may have rows held, so an idle stream has no state here."""
 
-    def __init__(self, config: Config, max_delay: float, stored: Mapping[str, int]) -> None:
+    def __init__(self, lag: int, max_delay: float, stored: Mapping[str, int]) -> None:
         """`stored` is from `to_dict`. After a restart, the wait by the wall clock begins again."""
-        self._lag = lag_microseconds(config)
+        self._lag = lag
         # Without a --max-delay, more detections of the newest time may well be on their way.
         self._past_newest = int(max_delay > 0)
         self._sensors = {

@@ -30,6 +30,7 @@ _FIXED = {
     "lean": _OTHER_COLUMNS,
     "posterior": _OTHER_COLUMNS,
     "format": "the job's files must open as one table",
+    "form_tracks": "the plots that wait for an id would be lost",
     "track_by": "the running tracks have ids of the old kind",
     **dict.fromkeys(["fuse", "fuse_by"], "the fused tracks so far would not go on"),
     "date": "it is the day of the job's first message",

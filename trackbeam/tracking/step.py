@@ -144,6 +144,7 @@ def _slices(ordered: Ordered, due: pa.Table, config: Config) -> Iterator[tuple[i
         cuts |= {*(np.flatnonzero(np.diff(listed)) + 1).tolist()}
     if (kinds := track_kinds(due)) is not None:
         cuts |= {*(np.flatnonzero(np.diff(kinds[first_rows])) + 1).tolist()}
+        cuts |= {*range(0, tracks, _SLICE_TRACKS // 8)}  # Some kinds have a far larger state.
     for first, stop in itertools.pairwise(sorted(cuts)):
         kind = TrackKind.PLOTS if kinds is None else TrackKind(kinds[first_rows[first]])
         radar = config.radar(sensors[first].as_py() if has_sensors else None)

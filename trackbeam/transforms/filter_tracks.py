@@ -20,6 +20,7 @@ from trackbeam.transforms.calibrate_live import CalibrateLiveFn
 from trackbeam.transforms.coders import KEYED_BLOCK
 from trackbeam.transforms.descriptions import describe, description_of, estimate_columns, kept_types
 from trackbeam.transforms.direct_engines import ready_for_timers
+from trackbeam.transforms.form_tracks import form_tracks
 from trackbeam.transforms.key_by_track import KeyByTrack
 from trackbeam.transforms.stateful import (
     BoundedFilterFn,
@@ -96,11 +97,17 @@ class FilterTracks(beam.PTransform):
             # State is held for each window, and a track runs on through them all.
             detections |= "OneWindow" >> beam.WindowInto(GlobalWindows())
         learns_live = not bounded and self._learn_live and may_need_calibration(self._config)
-        check = beam.ParDo(KeyByTrack(self._config, self._kept, by_sensor=learns_live))
+        check = beam.ParDo(
+            KeyByTrack(self._config, self._kept, by_sensor=learns_live or self._config.form_tracks)
+        )
         keyed = detections | "KeyByTrack" >> check.with_outputs(REJECTED, main="blocks")
         keyed[REJECTED].element_type = pa.Table
         keyed.blocks.element_type = KEYED_BLOCK
         blocks = ready_for_timers(keyed.blocks)
+        bad = [keyed[REJECTED]]
+        if self._config.form_tracks:
+            blocks, clutter = form_tracks(blocks, self._config, self._max_delay, learns_live)
+            bad.append(clutter)
         if learns_live:
             blocks |= "CalibrateLive" >> beam.ParDo(CalibrateLiveFn(self._config, self._max_delay))
         elif bounded and (may_need_calibration(self._config) or needs_registration(self._config)):
@@ -111,7 +118,7 @@ class FilterTracks(beam.PTransform):
             else UnboundedFilterFn(self._config, self._max_delay)
         )
         filtered = apply_filter(blocks, filter_fn)
-        rejected = (keyed[REJECTED], filtered[REJECTED]) | "JoinRejected" >> beam.Flatten()
+        rejected = (*bad, filtered[REJECTED]) | "JoinRejected" >> beam.Flatten()
         columns = estimate_columns(self._config, kept)
         describe(filtered[ESTIMATES], self._config, columns, self._max_delay)
         describe(rejected, self._config, NO_REJECTED.schema)

@@ -21,6 +21,7 @@ from apache_beam.utils.timestamp import MIN_TIMESTAMP, Timestamp
 
 from trackbeam.calibration.live import LiveCalibrator
 from trackbeam.errors import TrackbeamError
+from trackbeam.live.forming import LiveForming
 from trackbeam.live.learning import calibrator_among, calibrator_pieces, learn_from
 from trackbeam.output import storage
 from trackbeam.output.fingerprint_files import FingerprintFiles
@@ -152,6 +153,7 @@ class _PollFn(beam.DoFn):
         self._job_id, self._run, self._has_results = job_id, run, has_results
         self._source: Source | None = None
         self._calibrator: LiveCalibrator | None = None
+        self._forming = LiveForming(job.config)
         self._position = b""
         self._reported = 0.0
 
@@ -169,13 +171,17 @@ class _PollFn(beam.DoFn):
             self.teardown()  # This is a start, or a recovery from an earlier position.
             stored = unpack_parts(position)[1] if position else []
             self._calibrator = calibrator_among(stored, self._job.config)
+            self._forming = LiveForming(self._job.config, stored)
             self._source = source_at(position, self._job, self._job_id)
         source, rejected = self._source, []
         if not source.waiting.has_more:
             rejected = source.poll(max(_POLL_SECONDS, len(position) / _BYTES_A_SECOND))
-        release = learn_from(source.release(), self._calibrator)
+        release, clutter = self._forming.apply(source.release())
+        release, rejected = learn_from(release, self._calibrator), rejected + clutter
         source.note_calibration(self._calibrator)
-        self._position = position_of(source, calibrator_pieces(self._calibrator))
+        self._position = position_of(
+            source, [*calibrator_pieces(self._calibrator), *self._forming.pieces()]
+        )
         if not tracker.try_claim(self._position):
             return
         watermark = Timestamp(micros=release.stamp // 1000 * 1000)

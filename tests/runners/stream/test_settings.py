@@ -37,6 +37,10 @@ ACCEPTED = {
     "encoding": "latin-1",
     "decimal": ",",
     "framing": "hex",
+    "max_fix_gap": 300,
+    "range_rate_unit": "kt",
+    "read": ["plots"],
+    "cat021_edition": "2.4",
 }
 REFUSED = {
     "filter": "ekf",
@@ -46,6 +50,7 @@ REFUSED = {
     "keep": ["note"],
     "track_by": "squawk",
     "fuse_by": "track_id",
+    **dict.fromkeys(["fuse", "form_tracks", "fixes", "bearings", "shared_ids"], True),
     "date": "2024-05-02",
 }
 

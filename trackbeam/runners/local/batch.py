@@ -1,6 +1,7 @@
 """A batch job on this machine, in memory that does not grow with the input.
 
-It goes in stages. The input is read and set aside on disk by shard, and sampled on the way. The
+It goes in stages. The input is read and set aside on disk by shard, and sampled on the way. With
+--form-tracks, plots that have no id are first set aside by time, and given one in that order. The
 radars are calibrated on that sample. Each shard then passes through the filter's DoFn in a short
 pipeline. With --fuse-by the estimates are set aside too, by time, for the fusion's DoFn.
 """
@@ -9,6 +10,7 @@ import contextlib
 import functools
 import gc
 import importlib
+import itertools
 import math
 import os
 import tempfile
@@ -20,6 +22,7 @@ import numpy as np
 import pyarrow as pa
 
 from trackbeam.aliases import Progress
+from trackbeam.association.formers import Formers, has_no_id
 from trackbeam.calibration.registration import NetworkCalibrator
 from trackbeam.config import with_radars
 from trackbeam.fusion.placing import sightings_of
@@ -60,7 +63,10 @@ def run_local(
         spill, sightings = stack.enter_context(Spill(_spill_folder(job))), None
         if job.config.is_fused:
             sightings = TimeOrder(stack.enter_context(Spill(spill.folder)))
-        return _LocalRun(job, spill, sightings, progress, pipeline_rows).run()
+        unformed = (
+            TimeOrder(stack.enter_context(Spill(spill.folder))) if job.config.form_tracks else None
+        )
+        return _LocalRun(job, spill, unformed, sightings, progress, pipeline_rows).run()
 
 
 def _spill_folder(job: BatchJob) -> str:
@@ -100,11 +106,12 @@ class _LocalRun:
         self,
         job: BatchJob,
         spill: Spill,
+        unformed: TimeOrder | None,
         sightings: TimeOrder | None,
         progress: Progress,
         pipeline_rows: int,
     ) -> None:
-        self._sightings = sightings
+        self._unformed, self._sightings = unformed, sightings
         self._job, self._config = job, job.config
         self._spill, self._progress, self._pipeline_rows = spill, progress, pipeline_rows
         self._workers = worker_count()
@@ -121,6 +128,8 @@ class _LocalRun:
         for_each(
             enumerate(_gathered(pieces, self._pipeline_rows // 2)), self._set_aside, self._workers
         )
+        if self._unformed is not None:
+            self._form_tracks(self._unformed)
         # Each keeps one core busy, and the kernel leaves the GIL to the import.
         chores: list[Callable[[], None]] = [self._calibrate, _import_beam]
         for_each(chores, lambda chore: chore(), self._workers)
@@ -142,8 +151,10 @@ class _LocalRun:
     def _set_aside(self, numbered: tuple[int, list[Reading]]) -> None:
         turn, pieces = numbered
         detections = join_rows([piece.detections for piece in pieces])
-        self._spill.add(split_by(detections, shards_of(detections, self._shards)), turn)
-        self._calibrator.add(detections)
+        if self._unformed is not None and (lacks_id := has_no_id(detections)).any():
+            self._unformed.add(detections.filter(lacks_id))
+            detections = detections.filter(~lacks_id)
+        self._add_to_shards(detections, turn)
         with self._lock:
             for piece in pieces:
                 self._read.add(Tally.of_reading(piece))
@@ -151,6 +162,23 @@ class _LocalRun:
                     self._rejected.write(piece.rejected)
         done = sum(piece.bytes_read for piece in pieces)
         self._progress("Reading", done, self._job.plan.total_bytes)
+
+    def _add_to_shards(self, detections: pa.Table, turn: int) -> None:
+        self._spill.add(split_by(detections, shards_of(detections, self._shards)), turn)
+        self._calibrator.add(detections)
+
+    def _form_tracks(self, unformed: TimeOrder) -> None:
+        formers, total = Formers(self._config), self._read.read - self._spill.rows.total()
+        periods = itertools.chain(
+            unformed.periods(self._pipeline_rows // 4), [DETECTIONS.empty_table()]
+        )
+        for turn, period in enumerate(periods):
+            watermark = int(microseconds(period).max()) + 1 if len(period) else END_OF_TIME
+            formed = formers.form_recording(period, watermark)
+            self._add_to_shards(formed.with_ids, turn)
+            if len(formed.rejected):
+                self._rejected.write(formed.rejected)
+            self._progress("Forming tracks", len(period), total)
 
     def _load(self, shard: int) -> float:
         """How many pipelines' worth of memory a shard needs."""

@@ -73,6 +73,7 @@ class JobState:
         release, results = self.source.release(drain), {}
         if len(release.detections) or release.concerns_all:
             results = self.tracker.apply(release)
+        release = self.tracker.forming.holding_fusion(release)
         fused = self._fuser and self._fuser.apply(release, results.get(ESTIMATES, []))
         for kind, count, tables in (
             (ESTIMATES, Tally.of_estimates, results.get(ESTIMATES)),

@@ -5,13 +5,16 @@ a snapshot of the state, and a log of the releases since then. A restart loads t
 applies those releases again, which gives the same state bit for bit.
 """
 
+import dataclasses
 import itertools
 from collections.abc import Iterator
 
 import pyarrow as pa
 
+from trackbeam.association.formers import is_former_piece
 from trackbeam.calibration.live import LiveCalibrator
 from trackbeam.config import Config
+from trackbeam.live.forming import LiveForming
 from trackbeam.live.learning import (
     calibrator_among,
     calibrator_pieces,
@@ -22,7 +25,7 @@ from trackbeam.live.live_tracks import PIECE_TRACKS, LiveTracks
 from trackbeam.live.release import Release
 from trackbeam.runners.stream.checkpoint import Checkpoint
 from trackbeam.runners.stream.dofn_host import DoFnHost
-from trackbeam.schema.kinds import ESTIMATES
+from trackbeam.schema.kinds import ESTIMATES, REJECTED
 from trackbeam.schema.packing import unpack_table
 from trackbeam.transforms.stateful import LIVE_TRACKS, StreamFilterFn
 
@@ -48,20 +51,25 @@ class LoggedEngine:
         self._upto = self._logged = self._next_upto = checkpoint.fact("snapshot") or 0
         self._execute("DELETE FROM snapshot WHERE upto != ?", [self._upto])
         self.calibrator = LiveCalibrator(config)
+        self.forming = LiveForming(config)
         self.tracks = LiveTracks.from_pieces(self._load_snapshot(config))
         self._host = DoFnHost(StreamFilterFn(config, counts=False), ESTIMATES)
         self._host.get_state(LIVE_TRACKS.state_spec).write(self.tracks)
         self._pieces: Iterator[pa.Table] | None = None  # What is left of an unfinished snapshot.
         self._work, self._has_stale = 0, True
         for (content,) in self._execute("SELECT content FROM log WHERE number > ?", [self._upto]):
-            release = Release.from_bytes(content)
+            release, _ = self.forming.apply(Release.from_bytes(content))
             learn_from(release, self.calibrator, is_replayed=True)
             self._run(release)  # Its results are in the outbox already.
 
     def apply(self, release: Release) -> dict[str, list[pa.Table]]:
         """The tables of estimates and of rejected rows."""
-        release = learn_from(release, self.calibrator)
-        results = self._run(release)
+        formed, rejected = self.forming.apply(release)
+        formed = learn_from(formed, self.calibrator)
+        results = self._run(formed)
+        if rejected:
+            results[REJECTED] = rejected + results.get(REJECTED, [])
+        release = dataclasses.replace(release, timeline=formed.timeline)
         self._execute("INSERT INTO log VALUES (?, ?)", [self._logged, release.to_bytes()])
         snapshot_work = _TRACK_WORK * len(self.tracks.current) + len(self.tracks.held)
         if self._work > max(LOG_WORK, snapshot_work):
@@ -81,13 +89,17 @@ class LoggedEngine:
         self._drop_stale(-1)
 
     def _load_snapshot(self, config: Config) -> Iterator[pa.Table]:
-        """Restore the calibrator, and give the other pieces, which are the tracks'."""
+        """Restore the calibrator and the formers, and give the other pieces: the tracks'."""
+        formers = []
         for (content,) in self._execute("SELECT content FROM snapshot ORDER BY number"):
             piece = unpack_table(content)
             if is_calibrator_piece(piece):
                 self.calibrator = calibrator_among([piece], config)
+            elif is_former_piece(piece):
+                formers.append(piece)
             else:
                 yield piece
+        self.forming = LiveForming(config, formers)
 
     def _run(self, release: Release) -> dict[str, list[pa.Table]]:
         self._logged += 1
@@ -96,7 +108,9 @@ class LoggedEngine:
 
     def _begin_snapshot(self) -> None:
         if self._pieces is None:
-            self._pieces = itertools.chain(calibrator_pieces(self.calibrator), self.tracks.pieces())
+            self._pieces = itertools.chain(
+                calibrator_pieces(self.calibrator), self.forming.pieces(), self.tracks.pieces()
+            )
             self._next_upto, self._work = self._logged, 0
 
     def _save_pieces(self, most: int | None) -> None:
