@@ -15,6 +15,16 @@ def is_fused(rows: pa.Table) -> bool:
     return "target_id" in rows.column_names and "status" not in rows.column_names
 
 
+def as_one_sensor(estimates: pa.Table) -> pa.Table:
+    """Estimates of a job with --shared-ids, where a track is no one sensor's.
+
+    Their sensor id becomes empty, and each row's own goes into a list, `sensors`, as if fused.
+    """
+    own = estimates["sensor_id"].combine_chunks()
+    sensors = pa.ListArray.from_arrays(np.arange(len(own) + 1, dtype=np.int32), own)
+    return with_columns(estimates, {"sensor_id": pa.repeat("", len(own)), "sensors": sensors})
+
+
 def numbers(rows: pa.Table, name: str) -> Floats:
     """A column, with NaN where it is null. One that is absent, or holds text, is all NaN."""
     if name not in rows.column_names or not pa.types.is_floating(rows[name].type):

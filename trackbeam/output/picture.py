@@ -48,9 +48,14 @@ class Picture:
 
     @property
     def is_on_earth(self) -> bool:
-        """Whether rows can have a latitude: by a site, or because a ship said where it was."""
+        """Whether rows can have a latitude: by a site, as fixes, or from a ship's own position."""
         has_own = ON_EARTH[0] in self.results.schema().names and ON_EARTH[0] not in self._kept
-        return bool(self.sites) or (has_own and not self.is_fused)
+        return bool(self.sites) or (has_own and (self.results.has_any_sensor or not self.is_fused))
+
+    @functools.cached_property
+    def has_shared_ids(self) -> bool:
+        """Whether a track has the rows of several sensors."""
+        return bool(self.results.settings().get("shared_ids"))
 
     @property
     def takes_late_sites(self) -> bool:

@@ -23,12 +23,19 @@ from trackbeam.output import merges, storage
 from trackbeam.output.summary import SUMMARY_NAME, Tally
 from trackbeam.output.table_reading import check_version, damaged, opened
 from trackbeam.schema.columns import as_flags
-from trackbeam.schema.detections import TIMESTAMP
-from trackbeam.schema.estimates import LATER_COLUMNS, SQUAWK_DOUBTS
+from trackbeam.schema.detections import POSITION_SIGMA, TIMESTAMP
+from trackbeam.schema.estimates import (
+    FIX_AS_READ,
+    LATER_COLUMNS,
+    LEARNT_POSITION_SIGMA,
+    ON_EARTH,
+    SQUAWK_DOUBTS,
+)
 from trackbeam.schema.kinds import ESTIMATES, FUSED, KINDS, REJECTED
 from trackbeam.schema.model_estimates import model_name
 
 _FOLDERS = (*KINDS, FUSED)
+_OF_ANY_SENSOR = (*ON_EARTH, *FIX_AS_READ, POSITION_SIGMA, LEARNT_POSITION_SIGMA)
 _NUMBER = r"^[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?$"
 _HIDDEN = re.compile(r"(^|[/\\])[._]")
 _SETTINGS_KEY = b"trackbeam.settings"
@@ -93,9 +100,10 @@ class Results:
         Heights, callsigns and other later columns are null in a file from before them.
         """
         schema, later = self.schema(kind), LATER_COLUMNS.names if kind == ESTIMATES else []
+        optional = [*later, *_OF_ANY_SENSOR] if kind == ESTIMATES and self.is_stream else later
         for path in self.parts[kind]:
             with opened(path) as table:
-                if absent := [it for it in columns if it not in (*table.schema.names, *later)]:
+                if absent := [it for it in columns if it not in (*table.schema.names, *optional)]:
                     raise damaged(path, f"it has no column {absent[0]}")
                 for batch in filter(len, table.batches(columns)):
                     yield pa.table(
@@ -117,12 +125,25 @@ class Results:
         return column in self._stored_schemas[kind].names
 
     @property
+    def has_any_sensor(self) -> bool:
+        """Whether the estimates may be of fixes or bearings."""
+        return _is_of_any_sensor(self._stored_schemas[ESTIMATES])
+
+    @property
     def is_lean(self) -> bool:
         return bool(self.settings().get("lean"))
 
     @functools.cached_property
     def _stored_schemas(self) -> dict[str, pa.Schema]:
-        return {kind: _schema_of(files) for kind, files in self.parts.items()}
+        schemas = {kind: _schema_of(files) for kind, files in self.parts.items()}
+        # A stream that no flag prepared for fixes has their columns only in the files with some.
+        for path in self.parts[ESTIMATES] if self.is_stream else ():
+            if _is_of_any_sensor(schemas[ESTIMATES]):
+                break
+            with opened(path) as table:
+                if table.version and _is_of_any_sensor(table.schema):
+                    schemas[ESTIMATES] = table.schema
+        return schemas
 
     def settings(self) -> dict[str, Any]:
         """The job's settings, which a stream without a summary has in its files."""
@@ -187,6 +208,13 @@ def _schema_of(files: Sequence[str]) -> pa.Schema:
                 return table.schema
             foreign = foreign or [it for it in table.schema if not it.name.startswith("__index_")]
     return pa.schema([(spec.name, _usual_type(spec)) for spec in foreign])
+
+
+def _is_of_any_sensor(schema: pa.Schema) -> bool:
+    """Only there may x be null. Other programs let any column be, so their files need more."""
+    if "x_m" not in schema.names or not schema.field("x_m").nullable:
+        return False
+    return _SETTINGS_KEY in (schema.metadata or {}) or FIX_AS_READ[0] in schema.names
 
 
 def _usual_type(spec: pa.Field) -> pa.DataType:

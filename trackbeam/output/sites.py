@@ -77,6 +77,9 @@ class Sites:
         held = estimates.select([it for it in PLACING_COLUMNS if it in estimates.column_names])
         for (site, before), sensor_ids in radars.items():
             mine = pc.is_in(estimates["sensor_id"], pa.array(sensor_ids)).to_numpy()
+            mine = mine & np.asarray(
+                estimates["x_m"].is_valid()
+            )  # No site moves a fix on the Earth.
             if site and site != before:
                 found = _placed_at(held.filter(mine), site, before[2] if before else 0.0)
                 for name in names:

@@ -9,6 +9,7 @@ import pyarrow as pa
 from trackbeam.config import Config
 from trackbeam.formats.cat062 import Numbering, TrackNumbers, data_blocks
 from trackbeam.formats.messages import arrow_messages, json_messages
+from trackbeam.formats.motion import as_one_sensor
 from trackbeam.schema.estimates import as_written, stream_schema
 from trackbeam.schema.fused import fused_stream_schema
 from trackbeam.schema.kinds import ESTIMATES, FUSED
@@ -52,6 +53,7 @@ class Encoder:
 
     def _batches(self, rows: pa.Table) -> Iterable[bytes]:
         if self._job.publish_as == "asterix":
+            rows = as_one_sensor(rows) if self._job.config.shared_ids else rows
             return data_blocks(rows, self._numbers, self._job.config.fuse_by)
         return arrow_messages(self._as_in_files(rows))
 

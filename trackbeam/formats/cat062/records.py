@@ -153,7 +153,9 @@ def _status(rows: pa.Table, is_moving: Mask) -> Indices:
         if "segment_start" in rows.column_names:  # Another radar's first plot is not the first.
             is_first = is_first & np.asarray(pc.equal(rows["time"], rows["segment_start"]))
     else:
-        is_alone, is_first = True, np.asarray(pc.equal(rows["status"], "init"))
+        # `as_one_sensor` gives this column to the tracks of --shared-ids.
+        is_shared = "sensors" in rows.column_names and pa.types.is_list(rows["sensors"].type)
+        is_alone, is_first = not is_shared, np.asarray(pc.equal(rows["status"], "init"))
     is_simulated = are_true(rows, SIMULATED) | (_coded(rows, "target_kind", _is_unreal) == 1)
     first_octet = _MONOSENSOR * is_alone + _TENTATIVE * ~is_moving + _EXTENDED
     return first_octet + _SIMULATED * is_simulated + _FIRST_MESSAGE * is_first

@@ -11,7 +11,7 @@ import pyarrow as pa
 
 from trackbeam.aliases import Progress
 from trackbeam.errors import TrackbeamError
-from trackbeam.formats.motion import is_fused
+from trackbeam.formats.motion import as_one_sensor, is_fused
 from trackbeam.output.export import asterix, geojson, geoparquet, kml, segments, spreadsheet
 from trackbeam.output.export.selection import Selection, Survey, survey
 from trackbeam.output.export.sorting import sorted_on_disk
@@ -65,7 +65,7 @@ class Export:
         picture.sites.require_known(found.radars)
         pieces = sorted_on_disk(self._chosen(found, progress), self._order(), scratch)
         first = next(pieces, None)
-        if first is None and found.before_fix:
+        if first is None and found.unplaced:
             raise TrackbeamError("No chosen estimate has a latitude; add --site LAT,LON,HEIGHT_M.")
         if first is None:
             raise TrackbeamError(f"No estimate is chosen; they run from {found.span_in_words}.")
@@ -81,7 +81,7 @@ class Export:
             found.notices += asterix.write(pieces, file, picture)
         else:
             geoparquet.write(pieces, file)
-        written = found.chosen - found.before_fix
+        written = found.chosen - found.unplaced
         return Exported(written, lines, list(self._notices(found)), picture.is_fused)
 
     def _order(self) -> tuple[str, ...]:
@@ -90,25 +90,33 @@ class Export:
             return "time", "sensor_id", "track_id"
         if self._picture.is_fused and self.ending not in _LINE_WRITERS:
             return "target_id", "time"
+        if self._picture.has_shared_ids:
+            return *segments.KEY[1:], "time", "sensor_id"
         return *segments.KEY, "time"
 
     def _chosen(self, found: Survey, progress: Progress) -> Iterator[pa.Table]:
         picture, is_lines = self._picture, self.ending in _LINE_WRITERS
         wanted: Sequence[str] | None = None  # None for every column.
         if is_lines:
-            wanted = segments.FUSED_COLUMNS if picture.is_fused else segments.COLUMNS
+            has_several = picture.is_fused or picture.has_shared_ids
+            wanted = segments.FUSED_COLUMNS if has_several else segments.COLUMNS
+            wanted = [name for name in wanted if picture.is_fused or name != "identity"]
         elif self.ending == ".ast":
             wanted = asterix.columns(picture)
         for piece in picture.pieces([*(wanted or picture.columns), *segments.KEY]):
             progress("Sorting", len(piece), found.rows)
             piece = picture.completed(found.choose(piece), with_kept=wanted is None)
+            if ON_EARTH[0] in piece.column_names:
+                found.placed += len(piece) - piece[ON_EARTH[0]].null_count
             if self.ending not in _WITHOUT_SITE and picture.sites:
                 _require_sites(piece)
-            elif self.ending not in _WITHOUT_SITE:  # The radar is on a ship.
-                found.before_fix += piece[ON_EARTH[0]].null_count
+            elif self.ending not in _WITHOUT_SITE:  # The radar is on a ship, or beside fixes.
+                found.unplaced += piece[ON_EARTH[0]].null_count
                 piece = piece.filter(piece[ON_EARTH[0]].is_valid())
             if is_lines and picture.is_fused:
                 piece = as_tracks(piece)
+            elif picture.has_shared_ids and wanted is not None:
+                piece = as_one_sensor(piece)
             own_id = "target_id" if picture.is_fused else "track_id"
             names = dict.fromkeys(wanted or [own_id, *_LEADING, *piece.column_names])
             yield piece.select([name for name in names if name in piece.column_names])
@@ -116,8 +124,13 @@ class Export:
     def _notices(self, found: Survey) -> Iterator[str]:
         sites = self._picture.sites
         yield from found.notices
-        if found.before_fix:
-            yield f"{found.before_fix:,} estimates were left out, as the ship had no position then."
+        if found.unplaced and self.results.has_any_sensor:
+            yield (
+                f"{found.unplaced:,} estimates were left out, as their sensors have no site; "
+                "--site LAT,LON,HEIGHT_M gives them one."
+            )
+        elif found.unplaced:
+            yield f"{found.unplaced:,} estimates were left out, as the ship had no position then."
         if self._picture.is_fused:
             yield "This is the fused picture; --per-radar or --radar gives radars' own tracks."
         if self.ending == ".csv" and found.chosen > SPREADSHEET_ROWS:
@@ -125,7 +138,7 @@ class Export:
                 f"A spreadsheet opens only the first {SPREADSHEET_ROWS:,} rows; choose fewer with "
                 "--track, --callsign, --from or --until."
             )
-        if not self._picture.is_on_earth:
+        if not (self._picture.is_on_earth and found.placed):
             yield "There is no latitude or longitude; --site LAT,LON,HEIGHT_M adds them."
         if self._picture.is_fused:
             if sites.given and not (self._picture.takes_late_sites and None in sites.given):
@@ -136,7 +149,7 @@ class Export:
         ]
         if None in sites.given and not sharing:
             yield "--site was not used: each radar has its own. RADAR= before it replaces one."
-        if None in sites.given and len(sharing) > 1:
+        if None in sites.given and len(sharing) > 1 and not self._picture.has_shared_ids:
             yield (
                 f"{len(sharing):,} radars were put at one site; --site RADAR=LAT,LON,HEIGHT_M "
                 "gives each its own."

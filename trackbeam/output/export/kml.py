@@ -83,6 +83,8 @@ def _geometry(segment: Segment) -> Iterator[str]:
 def _description(facts: dict[str, Any]) -> str:
     if "target_id" in facts:
         what = f"Target {facts['target_id']}, seen by {', '.join(facts['sensors'])}"
+    elif "sensors" in facts:
+        what = f"Track {facts['track_id']}, seen by {', '.join(facts['sensors'])}"
     else:
         what = f"Track {facts['track_id']}"
         what += f" of radar {facts['sensor_id']}" if facts["sensor_id"] else ""

@@ -33,7 +33,7 @@ class _Stretch(NamedTuple):
     vertices: NDArray
     climb_rates: Floats
     callsigns: list[str | None]
-    fused: pa.Table | None  # The identity and sensors of a fused target.
+    fused: pa.Table | None  # The sensors of a track that has several, and a fused one's identity.
 
 
 class Segment:
@@ -52,8 +52,8 @@ class Segment:
         self._last = np.zeros(0, VERTEX)
         self._first_height, self._lowest, self._highest = np.nan, np.inf, -np.inf
         self._least_climb, self._most_climb = np.inf, -np.inf
-        self._identities: Counter[str] = Counter()
-        self._sensors: set[str] | None = None  # Only a fused target has them.
+        self._identities: Counter[str] | None = None  # Only a fused target has them.
+        self._sensors: set[str] | None = None  # So has a track of several sensors.
         store.seek(0)
         store.truncate()
 
@@ -74,6 +74,8 @@ class Segment:
         if stretch.fused is not None:
             sensors = pc.list_flatten(stretch.fused["sensors"]).unique().to_pylist()
             self._sensors = {*(self._sensors or ()), *sensors}
+        if stretch.fused is not None and "identity" in stretch.fused.column_names:
+            self._identities = self._identities or Counter()
             self._identities.update(filter(None, stretch.fused["identity"].to_pylist()))
         self._callsigns.update(filter(None, stretch.callsigns))
         if len(self._callsigns) > 2 * _MOST_CALLSIGNS:
@@ -88,10 +90,12 @@ class Segment:
         callsign = max(self._callsigns, key=self._callsigns.__getitem__, default=None)
         times = iso_times(np.array([self._segment_start, self._start, self._last["time"][0]]))
         names: dict[str, Any] = {"track_id": self.track_id, "sensor_id": self.sensor_id}
-        if self._sensors is not None:
+        sensors = sorted(self._sensors or ())
+        if self._identities is not None:
             identity = max(self._identities, key=self._identities.__getitem__, default=None)
-            sensors = sorted(self._sensors)
             names = {"target_id": self.track_id, "identity": identity, "sensors": sensors}
+        elif self._sensors is not None:
+            names = {"track_id": self.track_id, "sensors": sensors}
         extremes = {
             "min_height_m": self._lowest,
             "max_height_m": self._highest,
@@ -150,7 +154,8 @@ def _stretches(piece: pa.Table) -> Iterator[_Stretch]:
     vertices["time"] = microseconds(piece)
     vertices["longitude"], vertices["latitude"] = piece["longitude_deg"], piece["latitude_deg"]
     vertices["height"], climb_rates = best_height(piece), numbers(piece, "vz_mps")
-    fused = piece.select(["identity", "sensors"]) if "sensors" in piece.column_names else None
+    joint = [name for name in ("identity", "sensors") if name in piece.column_names]
+    fused = piece.select(joint) if joint else None
     keys = [piece["sensor_id"], piece["track_id"], piece["segment_start"].cast(pa.int64())]
     starts = run_starts(*keys).tolist()
     names = zip(*(key.take(starts).to_pylist() for key in keys), strict=True)

@@ -11,7 +11,7 @@ import pyarrow.compute as pc
 
 from trackbeam.aliases import Progress
 from trackbeam.errors import TrackbeamError
-from trackbeam.formats.motion import is_fused
+from trackbeam.formats.motion import as_one_sensor, is_fused
 from trackbeam.output.export.segments import KEY, iso_times
 from trackbeam.output.picture import Picture
 from trackbeam.schema.detections import microseconds
@@ -46,6 +46,7 @@ class Survey:
     """What a first pass found among all the rows, and then what `choose` has let through."""
 
     selection: Selection
+    has_shared_ids: bool = False
     rows: int = 0
     span_us: tuple[int, int] = (2**63 - 1, -(2**63))
     radars: set[str] = field(default_factory=set)
@@ -54,7 +55,8 @@ class Survey:
     notices: list[str] = field(default_factory=list)
     chosen: int = 0  # This and the next grow as `choose` is called.
     chosen_radars: set[str] = field(default_factory=set)
-    before_fix: int = 0  # Of the chosen, those that a map cannot show.
+    placed: int = 0  # Of the chosen, those that have a latitude,
+    unplaced: int = 0  # and those that a map leaves out for having none.
 
     @property
     def span_in_words(self) -> str:
@@ -66,7 +68,9 @@ class Survey:
         if asked.tracks or asked.callsigns:
             keep = _is_in(piece["target_id" if is_fused(piece) else "track_id"], asked.tracks)
         if len(self.called):
-            keep = keep | pc.is_in(_segment_names(piece), self.called).to_numpy()
+            keep = (
+                keep | pc.is_in(_segment_names(piece, self.has_shared_ids), self.called).to_numpy()
+            )
         if asked.radars:
             keep = keep & _is_in(piece["sensor_id"], asked.radars)
         if (start := _moment("--from", asked.start, self.span_us)) is not None:
@@ -81,7 +85,7 @@ class Survey:
 
 def survey(picture: Picture, selection: Selection, progress: Progress) -> Survey:
     """Read the ids and times once, to refuse a name that matches nothing before any work."""
-    results, found = picture.results, Survey(selection)
+    results, found = picture.results, Survey(selection, picture.has_shared_ids)
     called: set[str] = set()
     callsigns = [name.strip().upper() for name in selection.callsigns]
     seen_tracks, seen_callsigns = set(), set()
@@ -101,7 +105,7 @@ def survey(picture: Picture, selection: Selection, progress: Progress) -> Survey
         if callsigns:
             calls = piece.filter(_is_in(pc.utf8_upper(piece["callsign"]), callsigns))
             seen_callsigns.update(pc.utf8_upper(calls["callsign"]).unique().to_pylist())
-            called.update(_segment_names(calls).unique().to_pylist())
+            called.update(_segment_names(calls, picture.has_shared_ids).unique().to_pylist())
     found.notices = results.check_counts(**{counted_as: found.rows})
     if not found.rows:
         raise TrackbeamError(f"{results.path} has no estimates yet.")
@@ -121,10 +125,11 @@ def _is_in(column: pa.Array | pa.ChunkedArray, names: Sequence[str]) -> np.ndarr
     return np.asarray(pc.is_in(column, texts))
 
 
-def _segment_names(piece: pa.Table) -> pa.ChunkedArray:
+def _segment_names(piece: pa.Table, has_shared_ids: bool) -> pa.ChunkedArray:
     """One text for each row's segment. The sensor id's length says where the track id begins."""
     if is_fused(piece):
         return piece["target_id"]
+    piece = as_one_sensor(piece) if has_shared_ids else piece
     numbers = (piece["segment_start"].cast(pa.int64()), pc.binary_length(piece["sensor_id"]))
     texts = (*(each.cast(pa.string()) for each in numbers), piece["sensor_id"], piece["track_id"])
     return pc.binary_join_element_wise(*texts, ":")

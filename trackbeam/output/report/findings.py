@@ -5,17 +5,21 @@ The rows may not fit in memory, so they are read twice: first to count them and 
 """
 
 import dataclasses
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import pyarrow as pa
 
+from trackbeam.arrays import Floats
 from trackbeam.config import Config
 from trackbeam.formats.motion import with_columns
 from trackbeam.fusion.sightings import SLOW_SIGMA_NAMES
 from trackbeam.output.picture import Picture
 from trackbeam.output.report import names, track_counts
-from trackbeam.output.report.fused_view import FUSED_ID, FusedView, fused_view
+from trackbeam.output.report.clutter import CLUTTER, sample_clutter
+from trackbeam.output.report.fused_view import FusedView, fused_view
+from trackbeam.output.report.layers import FUSED_ID, MEASURED_BY, as_layers, sensor_of, with_planes
+from trackbeam.output.report.planes import Plane
 from trackbeam.output.report.sample import (
     COVARIANCES,
     Limits,
@@ -30,6 +34,7 @@ from trackbeam.output.sites import Sited, Sites
 from trackbeam.output.summary import Tally
 from trackbeam.output.table_reading import damaged
 from trackbeam.schema.detections import KEPT_PREFIX
+from trackbeam.schema.estimates import FIX_AS_READ
 from trackbeam.schema.kinds import ESTIMATES, FUSED
 
 # What is drawn or checked, besides what `Picture` always reads. Lean results lack most of it.
@@ -51,16 +56,22 @@ class Findings:
     sigma_checks: list[Finding]
     missing_rows: list[str]  # Sentences, if the files hold fewer than the summary counts.
     fused: FusedView | None = None
+    # By layer, for those that have no site's plane of their own.
+    planes: Mapping[str, Plane] = dataclasses.field(default_factory=dict)
+    clutter: Mapping[str, Floats] = dataclasses.field(default_factory=dict)
 
     @property
     def drawn(self) -> tuple[Sample, Sites]:
         """All that the page draws, and where each plane's origin is. There must be a sample."""
         assert self.sample
-        if not self.fused:
-            return self.sample, self.sites
-        centre: Sited = {FUSED_ID: self.fused.centre} if self.fused.centre else {}
-        sites = Sites({**self.sites.of_job, **centre}, self.sites.given)
-        return joined(self.fused.sample, self.sample), sites
+        centres: Sited = {layer: plane.centre for layer, plane in self.planes.items()}
+        sites = Sites({**self.sites.of_job, **centres}, self.sites.given)
+        return joined(self.fused.sample, self.sample) if self.fused else self.sample, sites
+
+    @property
+    def worlds(self) -> set[str]:
+        """The layers that are drawn on a map of the whole world."""
+        return {layer for layer, plane in self.planes.items() if plane.is_world}
 
     @property
     def warnings(self) -> list[str]:
@@ -75,7 +86,7 @@ class Findings:
         """Whether a radar's ellipses allow for more than the error from plot to plot."""
         if sensor_id == FUSED_ID:
             return any(map(self.covers_slow_errors, self.settings.get("radars", {})))
-        holders = (self.settings, self.settings.get("radars", {}).get(sensor_id, {}))
+        holders = (self.settings, self.settings.get("radars", {}).get(sensor_of(sensor_id), {}))
         return any(holder.get(name) for holder in holders for name in SLOW_SIGMA_NAMES)
 
 
@@ -102,7 +113,9 @@ def _gather(
     settings = results.settings()
     sites = Sites.gather(settings, site_flags)
     tracks, targets = names.wanted_ids(results, wanted, callsigns)
-    counted = track_counts.count_tracks(results.pieces(ESTIMATES, track_counts.COLUMNS), tracks)
+    picture = Picture(results, sites, is_fused=False)
+    pieces = results.pieces(ESTIMATES, [*track_counts.COLUMNS, *["x_m"] * results.has_any_sensor])
+    counted = track_counts.count_tracks((as_layers(it, picture) for it in pieces), tracks)
     tally = Tally.total([counted.tally, results.rejections()])
     fused_rows = sum(map(len, results.pieces(FUSED, ["time"])))
     missing = results.check_counts(
@@ -110,7 +123,7 @@ def _gather(
     )
     if not tally.estimated:
         return Findings(results, settings, sites, tally, counted, None, [], missing)
-    radars = counted.tracks["sensor_id"].unique().to_pylist()
+    radars = list(map(sensor_of, counted.tracks["sensor_id"].unique().to_pylist()))
     sites.require_known(radars)
     fused = None
     if fused_rows:  # It may take half of the page, and the radars' own tracks get what is left.
@@ -119,27 +132,29 @@ def _gather(
     if fused:
         rows, lines = len(fused.sample.shown), len(fused.sample.tracks)
         limits = limits._replace(rows=limits.rows - rows, tracks=limits.tracks - lines)
-    picture = Picture(results, sites, is_fused=False)
-    sample = _sample(picture, choose_tracks(counted.tracks, limits))
+    sample, planes = with_planes(_sample(picture, choose_tracks(counted.tracks, limits)))
+    planes |= {FUSED_ID: fused.plane} if fused and fused.plane else {}
+    clutter = sample_clutter(picture, tally.reasons[CLUTTER], planes)
     checks = []
-    if not results.is_lean:
+    if not (results.is_lean or picture.has_shared_ids):
         checks = check_sigmas(sample, Config(**settings), results.summary.get("calibration") or ())
-    return Findings(results, settings, sites, tally, counted, sample, checks, missing, fused)
+    return Findings(
+        results, settings, sites, tally, counted, sample, checks, missing, fused, planes, clutter
+    )
 
 
 def _sample(picture: Picture, tracks: pa.Table) -> Sample:
     searched = names.searchable_columns(picture.results.schema(), picture.results.settings())
 
     def pieces() -> Iterator[pa.Table]:
-        for piece in picture.pieces([*_COLUMNS, *searched]):
+        for piece in picture.pieces([*_COLUMNS, *FIX_AS_READ, *searched]):
             texts = {KEPT_PREFIX + name: piece[name] for name in searched}
-            yield with_columns(piece.drop_columns(searched), texts)
+            yield as_layers(with_columns(piece.drop_columns(searched), texts), picture)
 
     absent = [name for name in _COLUMNS if name not in picture.columns]
     if absent and not picture.results.is_lean:
         raise damaged(picture.results.parts[ESTIMATES][0], f"it has no column {absent[0]}")
     sample = draw_sample(pieces(), tracks)
     # Only the rows that are drawn are placed, since that is slow.
-    radars = tracks["sensor_id"].take(sample.shown["track"])
-    shown = picture.completed(sample.shown.append_column("sensor_id", radars))
+    shown = picture.completed(sample.shown.append_column("sensor_id", sample.shown[MEASURED_BY]))
     return dataclasses.replace(sample, shown=shown.drop_columns("sensor_id"))

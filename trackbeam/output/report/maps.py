@@ -1,5 +1,6 @@
 """Which coasts a page needs, within what it has room for."""
 
+from collections.abc import Collection
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
@@ -24,7 +25,7 @@ class Maps(NamedTuple):
     note: str  # The credit, or why there is no coast.
 
 
-def draw_maps(sample: Sample, sites: Sites) -> Maps:
+def draw_maps(sample: Sample, sites: Sites, worlds: Collection[str] = ()) -> Maps:
     farthest = np.zeros(len(sample.tracks))
     distances = np.hypot(sample.shown["x_m"], sample.shown["y_m"])
     np.maximum.at(farthest, sample.shown["track"].to_numpy(), distances)
@@ -35,15 +36,18 @@ def draw_maps(sample: Sample, sites: Sites) -> Maps:
     if not reaches:
         return Maps({}, "")
     try:
-        from trackbeam.output.report.coast import coast_round
+        from trackbeam.output.report.coast import coast_round, world_coast
 
         shores = world_shores()
     except ImportError:
         return Maps({}, "For a coastline, run pip install roaring-landmask shapely.")
     drawn = list(reaches)[:MOST_COASTS]
     points = min(_POINTS_OF_ONE, _POINTS_OF_ALL // len(drawn))
+    world_centres = {sites.of(layer) for layer in worlds}
     coasts = {
-        site: coast_round(site, float(np.clip(reaches[site], *_REACH_LIMITS_M)), points, shores)
+        site: world_coast(site, points, shores)
+        if site in world_centres
+        else coast_round(site, float(np.clip(reaches[site], *_REACH_LIMITS_M)), points, shores)
         for site in drawn
     }
     more = f". Only the first {MOST_COASTS} sites have one." * (len(reaches) > len(drawn))

@@ -10,6 +10,7 @@ import numpy as np
 import pyarrow.compute as pc
 
 from trackbeam.config import Config
+from trackbeam.output.report.clutter import CLUTTER
 from trackbeam.output.report.findings import Findings
 from trackbeam.output.report.maps import draw_maps
 from trackbeam.output.report.markup import MOST_ROWS, shortened, table, text
@@ -26,7 +27,7 @@ def render(findings: Findings, plotly_js: str) -> str:
     viewer, summary = "", findings.results.summary
     if findings.sample:
         sample, sites = findings.drawn
-        maps = draw_maps(sample, sites)
+        maps = draw_maps(sample, sites, findings.worlds)
         viewer = string.Template(_asset("viewer.html")).substitute(
             sampling=text(sampling_in_words(findings)),
             map_note=text(maps.note),
@@ -115,11 +116,12 @@ def _share(part: int, whole: int) -> str:
 def _tiles(findings: Findings) -> str:
     tally = findings.tally
     read, outliers = tally.estimated + tally.rejected, tally.statuses["outlier"]
-    starts = tally.statuses["init"]
+    starts, clutter = tally.statuses["init"], tally.reasons[CLUTTER]
+    faulty = tally.rejected - clutter
     tiles = [
         ("Detections", f"{read:,}", "estimated or rejected"),
         ("Estimated", f"{tally.estimated:,}", f"{_share(tally.estimated, read)} of detections"),
-        ("Rejected", f"{tally.rejected:,}", f"{_share(tally.rejected, read)} of detections"),
+        ("Rejected", f"{faulty:,}", f"{_share(faulty, read)} of detections"),
         (
             "Tracks",
             _track_count(findings.track_counts),
@@ -127,6 +129,8 @@ def _tiles(findings: Findings) -> str:
         ),
         ("Outliers", f"{outliers:,}", f"{_share(outliers, tally.estimated)} of estimates"),
     ]
+    if clutter:
+        tiles.insert(3, ("Clutter", f"{clutter:,}", f"{_share(clutter, read)} of detections"))
     if findings.fused:
         counts = findings.fused.counts
         tiles.append(("Targets", _track_count(counts), f"in {counts.tally.estimated:,} fused rows"))
@@ -177,9 +181,16 @@ def _sigmas(findings: Findings) -> str:
     if findings.sigma_checks:  # A radar whose sigmas were learnt has none to check.
         words = "<h2>Sigma check</h2>" + table(headers[skip:], (row[skip:] for row in rows))
     rows_checked = findings.sample.stretches
-    nis = rows_checked["nis"].filter(pc.not_equal(rows_checked["status"], "init"))
-    if len(nis):
-        words += f"<p>The filter's median NIS is {np.median(nis):.3g}; 1.39 is ideal.</p>"
+    rows_checked = rows_checked.filter(pc.not_equal(rows_checked["status"], "init"))
+    is_bearing = pc.and_(rows_checked["range_m"].is_null(), rows_checked["azimuth_deg"].is_valid())
+    # The medians of chi-squared with two degrees of freedom, and with one.
+    for own, of_what, ideal in (
+        (pc.invert(is_bearing), "", 1.39),
+        (is_bearing, " for bearings", 0.455),
+    ):
+        if len(nis := rows_checked["nis"].filter(own)):
+            median = f"{np.median(nis):.3g}"
+            words += f"<p>The filter's median NIS{of_what} is {median}; {ideal} is ideal.</p>"
     if findings.sigma_checks and len(radars) > MAX_RADARS:
         words += f"<p>Only the {MAX_RADARS} radars with the most plots drawn were checked.</p>"
     return words

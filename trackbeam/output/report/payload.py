@@ -14,7 +14,7 @@ from trackbeam.arrays import Floats
 from trackbeam.filters.blocks import STATUSES
 from trackbeam.formats.motion import best_height, numbers
 from trackbeam.output.report.findings import Findings
-from trackbeam.output.report.fused_view import FUSED_ID
+from trackbeam.output.report.layers import FUSED_ID, MEASURED_BY, layer_name
 from trackbeam.output.report.maps import Maps
 from trackbeam.output.report.markup import shortened
 from trackbeam.output.report.names import other_names
@@ -62,6 +62,7 @@ def payload(findings: Findings, sample: Sample, sites: Sites, maps: Maps) -> str
         "plotHeight": np.where(np.isnan(column("z_m")), np.nan, column("height_m")),
         "climb": column("vz_mps"),
         "sensorCount": column("sensor_count"),
+        "bearing": np.where(np.isnan(column("range_m")), column("azimuth_deg") % 360, np.nan),
         "latitude": column(ON_EARTH[0]),  # Single precision is good to a metre.
         "longitude": column(ON_EARTH[1]),
     }
@@ -80,7 +81,14 @@ def payload(findings: Findings, sample: Sample, sites: Sites, maps: Maps) -> str
     sensor_lists: list[str] = []
     if findings.fused:
         sensor_lists, columns["sensors"] = _coded(rows["sensors"], _LONGEST_SENSORS)
+    elif findings.settings.get("shared_ids"):
+        sensor_lists, columns["sensors"] = _coded(rows[MEASURED_BY], _LONGEST_SENSORS)
+    if "unrolled_x_m" in rows.column_names:
+        for axis in "xy":
+            unrolled = column(f"unrolled_{axis}_m")
+            columns[f"near{axis.upper()}"] = np.where(np.isnan(unrolled), columns[axis], unrolled)
     content = {
+        "hasSharedIds": bool(findings.settings.get("shared_ids")),
         "emptyColumns": empty,
         "sensorLists": sensor_lists,
         "statuses": STATUSES,
@@ -121,20 +129,24 @@ def _tracks_and_radars(
     x, y = numbers(rows, "plot_x_m"), numbers(rows, "plot_y_m")
     azimuth = np.radians(numbers(rows, "azimuth_deg") % 360)
     is_in_line = np.abs(x * np.cos(azimuth) - y * np.sin(azimuth)) <= 1e-6 * (1 + np.hypot(x, y))
+    is_in_line &= ~np.isnan(numbers(rows, "azimuth_sigma_deg"))  # A fix is no radar's.
     moved = set(radar_of_track[rows["track"].to_numpy()[~is_in_line]].tolist())
+    layers = radars.to_pylist()
     places = findings.fused.radar_places if findings.fused else []
     return {
         "radars": [
             {
-                "id": "Fused" if sensor_id == FUSED_ID else shortened(sensor_id),
+                "id": layer_name(sensor_id, layers),
                 "isFused": sensor_id == FUSED_ID,
                 "radarPlaces": places if sensor_id == FUSED_ID else [],
                 "atOrigin": index not in moved,
+                "isWorld": sensor_id in findings.worlds,
+                "clutter": _packed(findings.clutter.get(sensor_id, np.empty(0)).ravel()),
                 "site": (site := sites.of(sensor_id)),
                 "coast": coast_of.get(site) if site else None,
                 "coversSlowErrors": findings.covers_slow_errors(sensor_id),
             }
-            for index, sensor_id in enumerate(radars.to_pylist())
+            for index, sensor_id in enumerate(layers)
         ],
         "tracks": [
             {

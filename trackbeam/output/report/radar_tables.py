@@ -19,11 +19,22 @@ ByRadar = Mapping[str, Mapping[str, Any]]
 def learnt_table(calibration: ByRadar) -> str:
     if not calibration:
         return ""
-    skip = 0 if any(calibration) else 1  # A lone radar may have no id.
     headers = ["Radar", "Range", "Azimuth", "Across beam", "Time", "Worse azimuths"]
-    headers += ["Plots", "Usual speed", "Top speed"]
-    rows = ((name, *_learnt_in_words(learnt))[skip:] for name, learnt in calibration.items())
-    return "<h2>Sigmas and traffic learnt from the plots</h2>" + table(headers[skip:], rows)
+    headers += ["Plots", "Usual speed", "Top speed", "Position", "Range rate"]
+    rows = [[name, *_learnt_in_words(learnt)] for name, learnt in calibration.items()]
+
+    def is_learnt(name: str) -> bool:
+        return any(learnt.get(name) for learnt in calibration.values())
+
+    hidden = {
+        "Radar": not any(calibration),  # A lone radar may have no id.
+        **dict.fromkeys(headers[1:6], not (is_learnt("range_sigma") or is_learnt("azimuth_sigma"))),
+        "Position": not is_learnt("position_sigma"),
+        "Range rate": not is_learnt("range_rate_sigma"),
+    }
+    shown = [at for at, header in enumerate(headers) if not hidden.get(header)]
+    content = table([headers[at] for at in shown], ([row[at] for at in shown] for row in rows))
+    return f"<h2>Sigmas and traffic learnt from the plots</h2>{content}"
 
 
 def _learnt_in_words(learnt: Mapping[str, Any]) -> list[str]:
@@ -37,7 +48,8 @@ def _learnt_in_words(learnt: Mapping[str, Any]) -> list[str]:
     units = {"range": " m", "azimuth": "°", "cross": " m", "time": " s"}
     sigmas = (amount(f"{name}_sigma", unit) for name, unit in units.items())
     speeds = (amount(name, " m/s", absent="unknown") for name in ("usual_speed", "top_speed"))
-    return [*sigmas, wide, f"{learnt.get('plots', 0):,}", *speeds]
+    others = amount("position_sigma", " m"), amount("range_rate_sigma", " m/s")
+    return [*sigmas, wide, f"{learnt.get('plots', 0):,}", *speeds, *others]
 
 
 def offsets_table(radars: ByRadar, registration: ByRadar) -> str:

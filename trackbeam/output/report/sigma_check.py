@@ -84,7 +84,9 @@ def check_sigmas(
         sensor_id = radars[index].as_py()
         if sensor_id not in calibrated:
             plots = sample.stretches.filter(radar_of_row == index)
-            findings += _check_radar(sensor_id, plots, config or Config())
+            # Fixes and bearings have no range sigma, and nothing here to check.
+            if len(plots := plots.filter(plots[SIGMA_COLUMNS[0]].is_valid())):
+                findings += _check_radar(sensor_id, plots, config or Config())
     return findings
 
 

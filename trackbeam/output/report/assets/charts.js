@@ -14,6 +14,7 @@ const COLOURS = {
   muted: "#5a6a79",
   highlight: "#f0541e",
   faint: "#c3ccd5",
+  clutter: "rgba(132, 148, 163, 0.4)",
   sea: "#d9e9f6",
   land: "#f7f4e9",
   shore: "#8aa1b1",
@@ -61,20 +62,21 @@ function setHome(chart, { xaxis, yaxis }) {
 
 // Maps are in the chosen unit of distance.
 const onMap = (metres) => metres / units().distance.size;
-const estimatesAt = (some) => ({
-  x: each(some, (row) => onMap(rows.x[row])),
-  y: each(some, (row) => onMap(rows.y[row])),
+const estimatesAt = (some, frame = PLAN) => ({
+  x: each(some, (row) => onMap(frame.x[row])),
+  y: each(some, (row) => onMap(frame.y[row])),
 });
-// Where the results have no plots, an outlier is marked at its estimate.
-const plotsAt = (some) => ({
-  x: each(some, (row) => onMap((hasPlot(row) ? rows.plotX : rows.x)[row])),
-  y: each(some, (row) => onMap((hasPlot(row) ? rows.plotY : rows.y)[row])),
+// A bearing has no plot, nor have lean results. Such an outlier is marked at its estimate.
+const plotsAt = (some, frame = PLAN) => ({
+  x: each(some, (row) => onMap((hasPlot(row) ? frame.plotX : frame.x)[row])),
+  y: each(some, (row) => onMap((hasPlot(row) ? frame.plotY : frame.y)[row])),
 });
 
-function isInView(row, { xaxis, yaxis }) {
-  const within = (metres, { range }) => onMap(metres) >= range[0] && onMap(metres) <= range[1];
-  const holds = (x, y) => within(x[row], xaxis) && within(y[row], yaxis);
-  return holds(rows.x, rows.y) || holds(rows.plotX, rows.plotY);
+const isWithin = (metres, { range }) => onMap(metres) >= range[0] && onMap(metres) <= range[1];
+
+function isInView(row, { xaxis, yaxis }, frame = PLAN) {
+  const holds = (x, y) => isWithin(x[row], xaxis) && isWithin(y[row], yaxis);
+  return holds(frame.x, frame.y) || holds(frame.plotX, frame.plotY);
 }
 
 function line(points, color, width, more) {
@@ -140,6 +142,7 @@ function describe(row) {
     has("sensorCount")(row) && `From ${counted(rows.sensorCount[row], "radar")}`,
     hasPlot(row) &&
       `Plot ${length(Math.hypot(rows.plotDx[row], rows.plotDy[row]))} from the estimate`,
+    has("bearing")(row) && `From a bearing of ${rows.bearing[row].toFixed(2)}°`,
     has("nis")(row) &&
       `Noise level ${figure(rows.noise[row])} m²/s³, NIS ${figure(rows.nis[row])}`,
   ]

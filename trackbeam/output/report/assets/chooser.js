@@ -67,6 +67,12 @@ function markChosen(track, row) {
   if (all.length < track.rows) facts.push(`thinned to ${counted(all.length, "estimate")}`);
   facts.push(...track.names.slice(0, 3));
   element("track-facts").textContent = facts.join(" · ");
+  const rowOfSensor = new Map(hasSharedIds ? all.map((it) => [rows.sensors[it], it]) : []);
+  for (const [sensor, own] of [...rowOfSensor].sort(([a], [b]) => a - b)) {
+    const name = Object.assign(document.createElement("bdi"), { textContent: sensorLists[sensor] });
+    name.style.color = sensorColour(own);
+    element("track-facts").append(" · ", name);
+  }
 }
 
 function listRadars() {

@@ -5,6 +5,8 @@ const SIGMAS_95 = Math.sqrt(-2 * Math.log(0.05));
 const NEIGHBOURS = 10;
 const CONTEXT = 500;
 let closeupRows = [];
+const estimatesNear = (some) => estimatesAt(some, NEAR);
+const plotsNear = (some) => plotsAt(some, NEAR);
 
 // The rows of the same segment on either side of one.
 function around(row) {
@@ -21,11 +23,11 @@ function showCloseup(track, focus, centre) {
     Math.min(track.end, focus.at(-1) + CONTEXT),
   ).filter(isInWindow);
   element("out-of-window").hidden = closeupRows.length > 0;
-  const estimates = estimatesAt(focus);
+  const estimates = estimatesNear(focus);
   const size = Math.max(...[estimates.x, estimates.y].map(extent).map(([low, high]) => high - low));
   // A far outlier would shrink the track to a dot, so it sets the scale only when it is asked for.
   const isNear = (row) => onMap(Math.hypot(rows.plotDx[row], rows.plotDy[row])) < size / 2;
-  const plots = plotsAt(focus.filter((row) => hasPlot(row) && (row === centre || isNear(row))));
+  const plots = plotsNear(focus.filter((row) => hasPlot(row) && (row === centre || isNear(row))));
   const points = { x: [...estimates.x, ...plots.x], y: [...estimates.y, ...plots.y] };
   const middle = focus[focus.length >> 1];
   const hasEllipses = has("major")(middle);
@@ -45,9 +47,11 @@ function refreshCloseup() {
 }
 
 function closeupTraces(layout) {
-  const inView = closeupRows.filter((row) => isInView(row, layout));
+  const inView = closeupRows.filter((row) => isInView(row, layout, NEAR));
   const marked = atMost(inView, 1000);
   const outliers = atMost(inView.filter(isOutlier), 1000);
+  const plotted = marked.filter(isUsed).filter(hasPlot);
+  const bySensor = (some, usual) => (hasSharedIds ? some.map(sensorColour) : usual);
   const markers = (name, some, place, marker) => ({
     ...place(some),
     name,
@@ -58,16 +62,19 @@ function closeupTraces(layout) {
   });
   return [
     ellipseTrace(atMost(inView.filter(has("major")), 300)),
-    line(estimatesAt(broken(closeupRows)), COLOURS.estimate, 1.2, { showlegend: false }),
+    line(estimatesNear(broken(closeupRows)), COLOURS.estimate, 1.2, { showlegend: false }),
     line(tethers(outliers), COLOURS.outlier, 0.6, { showlegend: false }),
-    markers("Estimates", marked, estimatesAt, { size: 4, color: COLOURS.estimate }),
-    markers("Plots", marked.filter(isUsed).filter(hasPlot), plotsAt, {
+    markers("Estimates", marked, estimatesNear, {
+      size: 4,
+      color: bySensor(marked, COLOURS.estimate),
+    }),
+    markers("Plots", plotted, plotsNear, {
       symbol: "cross-thin",
       size: 5,
-      line: { color: COLOURS.chosen, width: 1 },
+      line: { color: bySensor(plotted, COLOURS.chosen), width: 1 },
     }),
-    markers("Outliers", outliers, plotsAt, OUTLIER_MARKER),
-    markers("Start", marked.filter(isStart), estimatesAt, {
+    markers("Outliers", outliers, plotsNear, OUTLIER_MARKER),
+    markers("Start", marked.filter(isStart), estimatesNear, {
       symbol: "square-open",
       size: 10,
       color: COLOURS.chosen,
@@ -80,7 +87,7 @@ function ellipseTrace(some) {
   const scale = onMap(enlarged * SIGMAS_95);
   const points = some.flatMap((row) => {
     const [major, minor] = [rows.major[row] * scale, rows.minor[row] * scale];
-    return outline(onMap(rows.x[row]), onMap(rows.y[row]), major, minor, rows.tilt[row], 36);
+    return outline(onMap(NEAR.x[row]), onMap(NEAR.y[row]), major, minor, rows.tilt[row], 36);
   });
   const name = enlarged === 1 ? "95% ellipses" : `95% ellipses × ${enlarged}`;
   return line(unzipped(points), COLOURS.track, 0.8, {
@@ -91,7 +98,7 @@ function ellipseTrace(some) {
 }
 
 function tethers(outliers) {
-  const [from, to] = [estimatesAt(outliers), plotsAt(outliers)];
+  const [from, to] = [estimatesNear(outliers), plotsNear(outliers)];
   const joined = (axis) => from[axis].flatMap((value, at) => [value, to[axis][at], null]);
   return { x: joined("x"), y: joined("y") };
 }

@@ -13,6 +13,9 @@ const SHADES = between(0, 17).map((shade) => {
 });
 const TRACK_COLOURS = ["#1c6fc9", "#2f9e44", "#9c36b5", "#c99700", "#0c9aa8", "#c2407f", "#7a5c3a"];
 
+// Under --shared-ids, a close-up tells a track's sensors apart.
+const sensorColour = (row) => TRACK_COLOURS[(rows.sensors[row] + 6) % TRACK_COLOURS.length];
+
 function offerColours() {
   const [lowest, highest] = extent(rows.height.filter((height) => !Number.isNaN(height)));
   element("colour").options[0].disabled = !(highest >= lowest);
@@ -50,7 +53,7 @@ function colouring(some) {
 function linesByColour(some, colourOf) {
   const lines = new Map([COLOURS.faint, COLOURS.plot, ...SHADES].map((colour) => [colour, []]));
   some.forEach((row, at) => {
-    if (rows.begins[row] || some[at - 1] !== row - 1) return;
+    if (rows.begins[row] || some[at - 1] !== row - 1 || leapsTheEdge(row - 1, row)) return;
     const colour = colourOf(row);
     if (!lines.has(colour)) lines.set(colour, []);
     const path = lines.get(colour);

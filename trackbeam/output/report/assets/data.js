@@ -1,8 +1,9 @@
 // The sample: `rows` holds one typed array for each column, and a track is a range of rows.
 
 const element = (id) => document.getElementById(id);
-const { statuses, callsigns, coasts, sensorLists, radars, tracks, columns, emptyColumns } =
-  JSON.parse(element("payload").textContent);
+const payload = JSON.parse(element("payload").textContent);
+const { statuses, callsigns, coasts, sensorLists, radars, tracks, columns, emptyColumns } = payload;
+const { hasSharedIds } = payload;
 const ARRAYS = {
   float64: Float64Array,
   float32: Float32Array,
@@ -20,8 +21,6 @@ function unpack({ type, bytes }) {
 const rows = Object.fromEntries(Object.entries(columns).map(([name, it]) => [name, unpack(it)]));
 // Fused and lean results have no plots, for example, and a ship has no height.
 for (const name of emptyColumns) rows[name] = new Float32Array(rows.x.length).fill(NaN);
-rows.plotX = rows.x.map((x, row) => x + rows.plotDx[row]);
-rows.plotY = rows.y.map((y, row) => y + rows.plotDy[row]);
 
 const between = (first, end) => Array.from({ length: end - first }, (_, at) => first + at);
 const rowsOf = (track) => between(track.first, track.end);
@@ -33,6 +32,23 @@ const [hasHeight, hasSpeed, hasPlot] = ["height", "speed", "plotDx"].map(has);
 const isFused = (track) => radars[track.radar].isFused;
 const isLone = (row) => rows.begins[row] && rows.begins[row + 1] !== 0;
 const trackOfRow = tracks.flatMap((track) => rowsOf(track).map(() => track));
+
+// Where rows and their plots lie in the plan view, and in a close-up. These differ only on a map of
+// the world, which stretches lengths more and more towards the poles.
+const HALF_WORLD_M = Math.PI * 6371000;
+const isOnWorld = (row) => radars[trackOfRow[row].radar].isWorld;
+const stretchAt = (row) => (isOnWorld(row) ? Math.cosh((Math.PI * rows.y[row]) / HALF_WORLD_M) : 1);
+const frameOf = (x, y, stretch) => ({
+  x,
+  y,
+  plotX: x.map((east, row) => east + rows.plotDx[row] * stretch(row)),
+  plotY: y.map((north, row) => north + rows.plotDy[row] * stretch(row)),
+});
+const PLAN = frameOf(rows.x, rows.y, stretchAt);
+const NEAR = rows.nearX ? frameOf(rows.nearX, rows.nearY, () => 1) : PLAN;
+// A track that leaves the world's map by one edge comes back by the other.
+const leapsTheEdge = (from, to) =>
+  isOnWorld(to) && Math.abs(rows.x[to] - rows.x[from]) > HALF_WORLD_M;
 
 // Radars reuse track numbers, so each segment has a callsign of its own: its commonest.
 const callsignOfRow = new Array(trackOfRow.length).fill("");

@@ -36,6 +36,15 @@ function planeAt(latitude) {
   };
 }
 
+const MERCATOR = {
+  toPlane: (north, east) =>
+    [east / 180, Math.asinh(Math.tan(north / RADIAN)) / Math.PI].map((it) => it * HALF_WORLD_M),
+  toDegrees: (x, y) => [
+    Math.atan(Math.sinh((Math.PI * y) / HALF_WORLD_M)) * RADIAN,
+    (180 * x) / HALF_WORLD_M,
+  ],
+};
+
 function degreesText(degrees, decimals, [positive, negative]) {
   const turned = degrees - 360 * Math.round(degrees / 360);
   return `${Math.abs(turned).toFixed(decimals)}°${turned < -1e-9 ? negative : positive}`;
@@ -59,12 +68,13 @@ function coastTraces({ coast }) {
 }
 
 // Parallels and meridians for what is in view, and axes that label them where they leave it.
-function graticule(site, { xaxis, yaxis }) {
+function graticule({ site, isWorld }, { xaxis, yaxis }) {
   const [east, north] = [xaxis, yaxis].map(({ range }) =>
     range.map((it) => it * units().distance.size),
   );
-  if (!site || Math.max(...[...east, ...north].map(Math.abs)) > FARTHEST_M) return null;
-  const plane = planeAt(site[0]);
+  const isTooFar = !isWorld && Math.max(...[...east, ...north].map(Math.abs)) > FARTHEST_M;
+  if (!site || isTooFar) return null;
+  const plane = isWorld ? MERCATOR : planeAt(site[0]);
   const steps = ([low, high]) => between(0, 41).map((step) => low + ((high - low) * step) / 40);
   const grid = steps(north).map((y) => steps(east).map((x) => plane.toDegrees(x, y)));
   const spans = [0, 1].map((axis) => extent(grid.flat().map((degrees) => degrees[axis])));

@@ -63,6 +63,7 @@ function listen() {
     focusOn(focusRow);
   });
   on("colour", "change", () => restylePlan(chosen));
+  on("clutter", "change", () => refreshPlan());
   on("units", "change", () => Promise.all([showPlan(chosen), focusOn(focusRow)]));
   on("search", "keydown", ({ key }) => {
     const [first] = element("tracks").options;

@@ -74,6 +74,14 @@ function restylePlan(track) {
     marker: { ...OUTLIER_MARKER, size: 5, line: { color: COLOURS.outlier, width: 1.2 } },
     name: "Outliers",
   });
+  if (radars[track.radar].isWorld) {
+    // At this scale a ship's whole voyage may be under a pixel.
+    const latest = inWindow.filter((row, at) => trackOfRow[inWindow[at + 1]] !== trackOfRow[row]);
+    const some = latest.filter(isFound);
+    const marker = { size: 8, color: some.map(colourOf), line: { color: "#fff", width: 1 } };
+    const name = "Latest positions";
+    above.push({ ...estimatesAt(some), ...clickable(some), mode: "markers", marker, name });
+  }
   if (radars[track.radar].atOrigin) above.push(RADAR_MARK);
   const places = radars[track.radar].radarPlaces.map((place) => place.map(onMap));
   if (places.length) above.push({ ...RADAR_MARK, ...unzipped(places), name: "Radars" });
@@ -87,14 +95,17 @@ function refreshPlan(change = {}) {
   const layout = mapAxes(plan.layout.xaxis.range, plan.layout.yaxis.range);
   const highlight = { color: COLOURS.highlight, width: 2.5 };
   layout.shapes = [{ type: "path", path: chosenPath(), line: highlight, opacity: 1 }];
-  const traces = [...planShown.below, plotsInView(layout), ...planShown.above];
-  const grid = graticule(radar.site, layout);
+  const marks = [...clutterInView(radar, layout), plotsInView(layout)];
+  const traces = [...planShown.below, ...marks, ...planShown.above];
+  const grid = graticule(radar, layout);
   if (grid) {
-    const { shape, label } = scaleBar(layout);
     Object.assign(layout, margins(radar), { xaxis: grid.xaxis, yaxis: grid.yaxis });
+    traces.splice(planShown.below.length, 0, grid.trace);
+  }
+  if (grid && !radar.isWorld) {
+    const { shape, label } = scaleBar(layout);
     layout.shapes.push(shape);
     layout.annotations = [label];
-    traces.splice(planShown.below.length, 0, grid.trace);
   }
   return draw(plan, traces, { ...layout, showlegend: true }, true);
 }
@@ -102,9 +113,9 @@ function refreshPlan(change = {}) {
 function chosenPath() {
   const some = rowsOf(planShown.track).filter(isInWindow);
   const stride = Math.ceil(some.length / 3000);
-  const begins = (row) => rows.begins[row] || row === some[0];
+  const begins = (row) => rows.begins[row] || row === some[0] || leapsTheEdge(row - 1, row);
   return some
-    .filter((row) => row % stride === 0 || begins(row) || rows.begins[row + 1] !== 0)
+    .filter((row) => row % stride === 0 || begins(row) || row === some.at(-1) || begins(row + 1))
     .map((row) => {
       const place = `${onMap(rows.x[row]).toFixed(6)},${onMap(rows.y[row]).toFixed(6)}`;
       return begins(row) ? `M${place}L${place}` : `L${place}`;
@@ -114,7 +125,9 @@ function chosenPath() {
 
 // By the thousand, markers are slow and hide the lines. A crowded view has only the lone plots.
 function plotsInView(layout) {
-  const inView = planShown.rows.filter((row) => isUsed(row) && isInView(row, layout));
+  const hasPlots = planShown.all.some(hasPlot);
+  const isMarked = (row) => isUsed(row) && (hasPlot(row) || !hasPlots);
+  const inView = planShown.rows.filter((row) => isMarked(row) && isInView(row, layout));
   const isCrowded = inView.length > MOST_PLOTS;
   element("plan-hint").textContent = isCrowded
     ? "Click a track. Scroll to zoom in on its plots."
@@ -122,12 +135,28 @@ function plotsInView(layout) {
   const some = isCrowded ? atMost(inView.filter(isLone), MOST_PLOTS) : inView;
   return {
     ...plotsAt(some),
-    name: planShown.all.some(hasPlot) ? "Plots" : "Estimates",
+    name: hasPlots ? "Plots" : "Estimates",
     mode: "markers",
     marker: { color: COLOURS.plot, size: 2.5 },
     customdata: some,
     hoverinfo: "none",
   };
+}
+
+// The plots that joined no track.
+function clutterInView({ clutter }, { xaxis, yaxis }) {
+  const values = unpack(clutter);
+  const count = values.length / 3;
+  element("clutter-choice").hidden = !count;
+  if (!count || !element("clutter").checked) return [];
+  const [x, y, time] = [0, 1, 2].map((at) => values.subarray(at * count, (at + 1) * count));
+  const isShown = (at) =>
+    isWithin(x[at], xaxis) && isWithin(y[at], yaxis) && isInTimeWindow(time[at]);
+  const some = atMost(between(0, count).filter(isShown), MOST_PLOTS);
+  const points = unzipped(some.map((at) => [onMap(x[at]), onMap(y[at])]));
+  const marker = { color: COLOURS.clutter, size: 2.5 };
+  const quiet = { hoverinfo: "skip", showlegend: false };
+  return [{ ...points, ...quiet, name: "Clutter", mode: "markers", marker }];
 }
 
 function rings({ x, y }) {
@@ -144,7 +173,7 @@ function showLabel({ points: [{ customdata: row }], event }) {
   const track = trackOfRow[row];
   const name = `${isFused(track) ? "Target" : "Track"} ${track.id} ${callsignOfRow[row]}`.trim();
   const lines = [name, `${timeOf(row)} UTC`, placeInWords(row), motionInWords(row)];
-  if (isFused(track)) lines.push(`Seen by ${sensorLists[rows.sensors[row]]}`);
+  if (isFused(track) || hasSharedIds) lines.push(`Seen by ${sensorLists[rows.sensors[row]]}`);
   const label = element("plan-label");
   label.textContent = lines.filter(Boolean).join("\n");
   label.hidden = false;

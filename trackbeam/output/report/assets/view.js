@@ -36,7 +36,8 @@ const [EARLIEST, LATEST] = extent(rows.time).map((ms, end) =>
   (end ? Math.ceil : Math.floor)(ms / 1000),
 );
 const timeWindow = {};
-const isInWindow = (row) => rows.time[row] >= timeWindow.from && rows.time[row] <= timeWindow.until;
+const isInTimeWindow = (ms) => ms >= timeWindow.from && ms <= timeWindow.until;
+const isInWindow = (row) => isInTimeWindow(rows.time[row]);
 
 function resetWindow() {
   const max = LATEST - EARLIEST;
