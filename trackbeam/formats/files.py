@@ -84,14 +84,24 @@ class _File:
     any_sensor: bool = False
 
 
-def plan_reads(files: Sequence[tuple[str, int]], open_file: OpenFile, config: Config) -> ReadPlan:
-    """Look at each (path, size), so that a bad file or header stops a run before it starts."""
+def plan_reads(
+    files: Sequence[tuple[str, int]],
+    open_file: OpenFile,
+    config: Config,
+    may_lack: Sequence[str] = (),
+) -> ReadPlan:
+    """Look at each (path, size), so that a bad file or header stops a run before it starts.
+
+    A kept column that no file has is an error, unless `may_lack` names it: then it is not kept.
+    """
     zone_offset(config.time_zone)
     asterix.framing_name(config.framing)
     asterix.Selection.of(config)
     ordered = sorted(files, key=lambda file: (_natural(file[0]), file[0]))
     planned = [_plan_file(path, size, open_file, config) for path, size in ordered]
-    kept = _kept_schema(planned, config)
+    absent = set(may_lack).difference(*(file.kept for file in planned)) - {config.fuse_by}
+    wanted = [name for name in config.keep if name not in absent]
+    kept = _kept_schema(planned, dataclasses.replace(config, keep=wanted))
     timed = tuple(each for file in planned if file.needs_clock for each in file.stretches)
     free = [(each,) for file in planned if not file.needs_clock for each in file.stretches]
     takes_fixes = _takes_fixes(planned, config)

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from trackbeam.arrays import Floats, Mask
-from trackbeam.schema.geometry import EARTH_RADIUS_M
+from trackbeam.schema.geometry import EARTH_RADIUS_M, in_plane
 
 _EQUATORIAL_RADIUS_M, _ECCENTRICITY_SQUARED = 6_378_137.0, 6.694_379_990_14e-3  # WGS 84.
 # AIS's "not available", and the largest 32-bit integer in units of 1e-7°, which is NMEA 2000's.
@@ -23,17 +23,9 @@ def east_north(
 
     `sites` has shape (3, n).
     """
-    import pyproj  # Slow to import, and most jobs have no site.
-
-    site_latitude, site_longitude, site_height = sites
-    bearing, _, arc = pyproj.Geod(ellps="WGS84").inv(
-        site_longitude, site_latitude, longitude, latitude
-    )
-    arc = np.where(_is_placeholder(sites, latitude, longitude, np.asarray(arc)), np.nan, arc)
-    height = np.clip(np.where(np.isnan(height_m), site_height, height_m), -1e5, None)
-    diameter = 2 * np.sqrt((EARTH_RADIUS_M + height) * (EARTH_RADIUS_M + site_height))
-    horizontal = diameter * np.sin(arc / (2 * EARTH_RADIUS_M))
-    return horizontal * np.sin(np.radians(bearing)), horizontal * np.cos(np.radians(bearing))
+    x, y, arc = in_plane(sites, latitude, longitude, height_m)
+    is_placeholder = _is_placeholder(sites, latitude, longitude, arc)
+    return np.where(is_placeholder, np.nan, x), np.where(is_placeholder, np.nan, y)
 
 
 def is_no_fix(latitude: Floats, longitude: Floats) -> Mask:

@@ -54,3 +54,23 @@ def on_earth(
     )
     convergence = np.mod(homeward - outward, 360.0) - 180.0
     return np.asarray(latitudes), np.asarray(longitudes), convergence
+
+
+def in_plane(
+    site: Site | Floats, latitude: Floats, longitude: Floats, height_m: Floats
+) -> tuple[Floats, Floats, Floats]:
+    """The x and y that `on_earth` maps to these degrees, and the arc from the site at sea level.
+
+    `site` may also have a column for each row.
+    """
+    import pyproj
+
+    site_latitude, site_longitude, site_height = (np.full(len(latitude), each) for each in site)
+    bearing, _, arc = pyproj.Geod(ellps="WGS84").inv(
+        site_longitude, site_latitude, longitude, latitude
+    )
+    height = np.clip(np.where(np.isnan(height_m), site_height, height_m), -1e5, None)
+    diameter = 2 * np.sqrt((EARTH_RADIUS_M + height) * (EARTH_RADIUS_M + site_height))
+    horizontal = diameter * np.sin(arc / (2 * EARTH_RADIUS_M))
+    x, y = horizontal * np.sin(np.radians(bearing)), horizontal * np.cos(np.radians(bearing))
+    return x, y, np.asarray(arc)
