@@ -14,13 +14,16 @@ from trackbeam.arrays import Floats, Indices, Mask
 from trackbeam.calibration.bearings import fit_bearings
 from trackbeam.calibration.evidence import Evidence, FixEvidence, PlotEvidence, positions_of
 from trackbeam.calibration.radar_fit import RadarFit, fit_radar
+from trackbeam.calibration.rate_fit import fit_rates
 from trackbeam.calibration.sample import RANK, by_radar, sample_of
-from trackbeam.config import Config, Radar, unlisted_radar
+from trackbeam.config import Config, Radar, unlisted_radar, with_radars
 from trackbeam.filters.algebra.sight_lines import plot_positions
 from trackbeam.filters.blocks import FilterSettings, some_plots
 from trackbeam.schema.detections import (
     POSITION_SIGMA,
+    RANGE_RATE,
     Mark,
+    has_column,
     marked,
     optional_numbers,
     with_degrees_as_position,
@@ -85,7 +88,7 @@ def calibration_sample(
 def calibrate(sample: pa.Table, config: Config) -> Calibration:
     """Fit whatever the settings leave open of each radar in the sample."""
     return {
-        sensor_id: _calibrated(sample.take(rows), config, config.radar(sensor_id))
+        sensor_id: _calibrated(sample.take(rows), config, sensor_id)
         for sensor_id, rows in by_radar(sample).items()
     }
 
@@ -140,29 +143,36 @@ def _fit(
     return fit_radar(evidence, settings, fixed), count
 
 
-def _calibrated(sample: pa.Table, config: Config, radar: Radar) -> dict[str, float]:
+def _calibrated(sample: pa.Table, config: Config, sensor_id: str) -> dict[str, float]:
     """One sensor's entry in a Calibration. With too few rows, it has the wide sigmas.
 
     Should it give both plots and fixes, the kind that it has more of speaks for what they share.
     """
-    is_fix, entries = marked(sample, Mark.FIX), []
+    radar, is_fix, entries = config.radar(sensor_id), marked(sample, Mark.FIX), []
     if is_fix.any():
         fit, count = _fit_fixes(sample.filter(is_fix), config, radar)
         entries.append((count, _entry(fit, config) or {"position_sigma": WIDE_POSITION_SIGMA}))
     if (is_plot := ~marked(sample, Mark.FIX | Mark.BEARING)).any():
         fit, count = fit_sample(sample.filter(is_plot), config, radar)
         wide = dict(zip(_RADAR_SIGMAS, WIDE_SIGMAS, strict=True))
-        entries.append((count, _entry(fit, config) or wide))
+        entry = _entry(fit, config)
+        if entry and config.filter == "ssvbakf" and has_column(sample, RANGE_RATE):
+            fitted = with_radars(config, {sensor_id: _rounded(entry)}).radar(sensor_id)
+            entry |= fit_rates(*_stretches(sample.filter(is_plot)), config, fitted)
+        entries.append((count, entry or wide))
     if (is_bearing := marked(sample, Mark.BEARING)).any():
         sigma, count = fit_bearings(sample.filter(is_bearing))
         if not any("azimuth_sigma" in entry and plots >= LEAST_PLOTS for plots, entry in entries):
             entries.append((count, {"azimuth_sigma": sigma or WIDE_SIGMAS[1]}))
     entries.sort(key=lambda each: each[0])
-    found = {name: value for _, entry in entries for name, value in entry.items()}
-    # Three figures are all that the data gives, and they hide the last bits of a maths library.
-    found = {name: float(f"{value:.3g}") for name, value in found.items()}
+    found = _rounded({name: value for _, entry in entries for name, value in entry.items()})
     given = {name: getattr(radar, name) for name in found if getattr(radar, name) is not None}
     return found | given | {"plots": max((count for count, _ in entries), default=0)}
+
+
+def _rounded(found: Mapping[str, float]) -> dict[str, float]:
+    """Three figures are all that the data gives, and they hide the last bits of a maths library."""
+    return {name: float(f"{value:.3g}") for name, value in found.items()}
 
 
 def _entry(fit: RadarFit | None, config: Config) -> dict[str, float]:

@@ -49,6 +49,25 @@ class Plots(NamedTuple):
     seed: NDArray[np.uint64]  # For filters that draw at random.
 
 
+class DopplerPlots(NamedTuple):
+    """`Plots`, followed by their range rates."""
+
+    interval_s: Floats
+    range_m: Floats
+    azimuth_rad: Floats
+    range_sigma_m: Floats
+    azimuth_sigma_rad: Floats
+    sensor_x_m: Floats
+    sensor_y_m: Floats
+    range_shift_m: Floats
+    seed: NDArray[np.uint64]
+    rate_mps: Floats  # Of the horizontal range. NaN where there is none to use.
+    rate_sigma_mps: Floats  # The radar's part of its error, of which each track learns a multiple.
+    other_variance: Floats  # The rest, such as that of the climb which was taken out of it.
+    sensor_vx_mps: Floats
+    sensor_vy_mps: Floats
+
+
 class Fixes(NamedTuple):
     """As `Plots`, for positions whose error is the same in every direction."""
 
@@ -70,7 +89,7 @@ class EarthFixes(NamedTuple):
 
 
 # Every filter takes plots. The other kinds are for the default filter.
-Measurements: TypeAlias = Plots | Fixes | EarthFixes
+Measurements: TypeAlias = Plots | DopplerPlots | Fixes | EarthFixes
 Kind = TypeVar("Kind", bound=Measurements)
 PLANE_SIZE = 6  # The numbers in an `earth.Plane`.
 

@@ -28,6 +28,11 @@ def state_size(settings: FilterSettings, kind: type = Plots) -> int:
     return int(_module(_MODULES[settings.name]).STATE_SIZE)
 
 
+def rate_size() -> int:
+    """How many more numbers the default filter keeps for a track whose plots have range rates."""
+    return int(_module("default.kernel.record").RATE_SIZE)
+
+
 def filter_tracks(
     settings: FilterSettings, plots: Measurements, starts: Indices, states: Floats
 ) -> Estimates:
@@ -65,7 +70,9 @@ def recalibrated(
     """
     if settings.name != "ssvbakf":
         return states
-    return _module("default.kernel.record").recalibrated(states, turn_rad, about, forgets)
+    return _module("default.kernel.record").recalibrated(
+        states, turn_rad, about, forgets, settings.turns
+    )
 
 
 def _module(name: str) -> ModuleType:

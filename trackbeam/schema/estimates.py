@@ -26,6 +26,7 @@ from trackbeam.schema.detections import (
     SHIP_POSITION,
     TIMESTAMP,
     Mark,
+    has_column,
     kept_schema,
     marked,
     optional_numbers,
@@ -88,6 +89,8 @@ _OF_A_RADAR = frozenset(
     )
 )
 _MAY_BE_KEPT = frozenset((*LATER_COLUMNS.names, *_OF_FIXES))
+# A finding of `filters.rates.audit` on each range rate. Warnings read it, and it is not written.
+RATE_FINDING = "trackbeam_rate_finding"
 _NO_PLOT = Mark.FIX | Mark.BEARING
 _LEAN = (
     *("track_id", "sensor_id", CALLSIGN, ADDRESS, "segment_start", "time", "status"),
@@ -194,13 +197,19 @@ def _with_any_site(config: Config) -> Config:
     return config if config.has_site else dataclasses.replace(config, site=(0.0, 0.0, 0.0))
 
 
+def without_findings(estimates: pa.Table) -> pa.Table:
+    return (
+        estimates.drop_columns(RATE_FINDING) if has_column(estimates, RATE_FINDING) else estimates
+    )
+
+
 def as_written(estimates: pa.Table, config: Config) -> pa.Table:
     """The columns that reach the user: all of them, or with `lean` the few that most users read.
 
     Estimates stay whole until here, because warnings and fusion need the other columns.
     """
     if not config.lean:
-        return estimates
+        return without_findings(estimates)
     wanted = {*(_LEAN if config.model is None else lean_columns(config.model)), *config.keep}
     return estimates.select([name for name in estimates.column_names if name in wanted])
 
@@ -265,7 +274,10 @@ def estimates_table(
         columns[name] if name in columns else pa.nulls(len(detections), schema.field(name).type)
         for name in schema.names
     ]
-    return pa.Table.from_arrays(arrays, schema=schema)
+    table = pa.Table.from_arrays(arrays, schema=schema)
+    if RATE_FINDING in filtered:
+        return table.append_column(RATE_FINDING, pa.array(np.asarray(filtered[RATE_FINDING])))
+    return table
 
 
 def _from_ship(

@@ -19,7 +19,7 @@ from trackbeam.tracking.tracks import Tracks
 
 # A track's learnt sigmas are multiples of its radar's. After a change larger than this ratio they
 # say nothing, and start again; after a small one they still tell a good target from a poor one.
-_SAME_SIGMA = 1.5
+SAME_SIGMA = 1.5
 
 
 class _InForce(NamedTuple):
@@ -79,6 +79,6 @@ def follow_calibration(
             tracks.states[rows],
             np.radians(then.azimuth_offset - now.azimuth_offset),
             sensors,
-            np.abs(np.log(np.column_stack(ratios))) > math.log(_SAME_SIGMA),
+            np.abs(np.log(np.column_stack(ratios))) > math.log(SAME_SIGMA),
         )
     stored[done > 0] = now

@@ -20,12 +20,19 @@ from trackbeam.filters.blocks import (
     Measurements,
     Plots,
 )
-from trackbeam.schema.detections import FIX_DEGREES, POSITION_SIGMA, has_column, optional_numbers
+from trackbeam.schema.detections import (
+    FIX_DEGREES,
+    POSITION_SIGMA,
+    RANGE_RATE,
+    has_column,
+    optional_numbers,
+)
 from trackbeam.schema.estimates import (
     FIX_AS_READ,
     LEARNT_POSITION_SIGMA,
     LEARNT_SIGMA_COLUMNS,
     ON_EARTH,
+    RATE_FINDING,
     estimates_table,
 )
 from trackbeam.schema.measurements import TrackKind
@@ -34,6 +41,7 @@ from trackbeam.tracking import fixes
 from trackbeam.tracking.heights import Vertical, filter_vertical, final_heights, finish_heights
 from trackbeam.tracking.models.interface import Columns, Filtered, Refusal, TrackRows
 from trackbeam.tracking.plots import corrected_plots, filter_settings, seeds
+from trackbeam.tracking.range_rates import follow_rate_sigma, with_rates
 from trackbeam.tracking.recalibration import follow_calibration
 from trackbeam.tracking.slow_errors import allow_for_slow_errors
 
@@ -53,6 +61,12 @@ class OneSensor(NamedTuple):
     def state_size(self) -> int:
         kind = _CLASSES[self.kind] if self._is_default else Plots
         return registry.state_size(filter_settings(self.config, self.radar), kind)
+
+    def spare_size(self, detections: pa.Table) -> tuple[int, bool]:
+        """How many more numbers a track keeps once it has had a range rate, and if any come."""
+        if self.kind != TrackKind.PLOTS or not self._is_default:
+            return 0, False
+        return registry.rate_size(), has_column(detections, RANGE_RATE)
 
     @property
     def description(self) -> str:
@@ -79,12 +93,19 @@ class OneSensor(NamedTuple):
             detections, interval_s, starts, tracks, done, config, radar
         )
         follow_calibration(tracks, plots, starts, done, config, radar)
-        filtered = self._run(plots, block)
-
         given, columns = sigmas(detections, radar), {}
+        if (rate_states := tracks.states[:, self.state_size :]).size:
+            follow_rate_sigma(rate_states, done, radar)
+            doppler, columns[RATE_FINDING] = with_rates(
+                detections, plots, vertical, starts, tracks, done, radar
+            )
+            filtered = self._run(doppler, block)
+        else:
+            filtered = self._run(plots, block)
+
         if vertical is not None:
             final = finish_heights(filtered.values, plots, vertical, windows, radar)
-            columns = dict(zip(HEIGHT_FIELDS, final, strict=True))
+            columns |= zip(HEIGHT_FIELDS, final, strict=True)
         with np.errstate(all="ignore"):  # The rows that the smoother holds back hold anything.
             allow_for_slow_errors(filtered.values, plots, radar)
             learnt = _learnt_sigmas(given, filtered.factors)

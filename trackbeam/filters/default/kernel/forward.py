@@ -29,6 +29,7 @@ from trackbeam.filters.algebra.lanes import (
 from trackbeam.filters.algebra.plane import Position, squared_distance
 from trackbeam.filters.blocks import (
     INIT,
+    OUTLIER,
     UPDATED,
     Estimates,
     FilterSettings,
@@ -82,7 +83,8 @@ def filter_tracks(
 def log_likelihoods(settings: FilterSettings, plots: Measurements, out: Estimates) -> Floats:
     """The log density (m⁻²) of each plot given those before it, with the radar taken as given.
 
-    It is -inf for a plot that starts a segment or is an outlier. `out` is filled in passing.
+    A range rate that is used adds its own. It is -inf for a plot that starts a segment or is an
+    outlier. `out` is filled in passing.
     """
     bank = bank_for(settings)._replace(learns_plot_errors=False)
     found = np.full(len(plots.interval_s), -np.inf)
@@ -195,6 +197,10 @@ def run(
             errors = plot_errors.at_start(bank, errors.range, errors.azimuth)
             dt, nis = 0.0, 0.0
 
+        x, rate, rate_density = kinds.use_rate(plots, i, bank, row, x, status != OUTLIER)
+        if len(densities):
+            densities[i] += rate_density
+
         last_plot, middle = at.as_given, gaussian.centre(x)
         estimate = plot_errors.at_plot(collapse(x, middle), seen, tails, bank.tail_scale, is_round)
         if is_doubtful:
@@ -207,7 +213,9 @@ def run(
         if needs_m:
             _write_posterior(bank, _Belief(x, m, shape, errors), dt, row, out.posterior, i)
         if traces is not None:
-            trace.note_plot(traces, i, seen, tails, status == UPDATED, choice == hypotheses.JUMP)
+            trace.note_plot(
+                traces, i, seen, rate, tails, status == UPDATED, choice == hypotheses.JUMP
+            )
 
     store_all(row, record.SHAPE, shape)
     record.store_errors(row, errors)

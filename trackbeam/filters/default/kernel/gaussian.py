@@ -246,6 +246,17 @@ def mix(mixture: Mixture, middle: Vector, transitions: Matrix, dt: float) -> Mix
 
 
 @inlined
+def rows_of(p: Symmetric) -> tuple[Vector, Vector, Vector, Vector, Vector]:
+    return (
+        Vector(p.xx, p.xy, p.xu, p.xv, p.xw),
+        Vector(p.xy, p.yy, p.yu, p.yv, p.yw),
+        Vector(p.xu, p.yu, p.uu, p.uv, p.uw),
+        Vector(p.xv, p.yv, p.uv, p.vv, p.vw),
+        Vector(p.xw, p.yw, p.uw, p.vw, p.ww),
+    )
+
+
+@inlined
 def project(p: Symmetric, east: float, north: float) -> Vector:
     """P h, where h measures position along the direction (east, north)."""
     return Vector(

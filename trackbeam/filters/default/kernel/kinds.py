@@ -11,16 +11,25 @@ from typing import Any
 from trackbeam.arrays import Floats
 from trackbeam.filters.algebra import plane
 from trackbeam.filters.algebra.inlined import by_class
-from trackbeam.filters.blocks import EarthFixes, Fixes, Plots
-from trackbeam.filters.default.kernel import fixes, frozen
-from trackbeam.filters.default.kernel.gaussian import Vector
+from trackbeam.filters.blocks import DopplerPlots, EarthFixes, Fixes, Plots
+from trackbeam.filters.default.bank import Bank
+from trackbeam.filters.default.kernel import fixes, frozen, range_rate
+from trackbeam.filters.default.kernel.gaussian import Mixture, Vector
+from trackbeam.filters.default.kernel.range_rate import NO_RATE, RateSighting
 from trackbeam.filters.default.kernel.sighting import Located, Pair, Sighting, linearise
 
 _Step = Callable[..., Any]
 
 
 def _step(of_plots: _Step, in_plane: _Step, on_earth: _Step) -> _Step:
-    return by_class({Plots: of_plots, Fixes: in_plane, EarthFixes: on_earth})
+    """A step on the position, in which a range rate has no part."""
+    return by_class(
+        {Plots: of_plots, DopplerPlots: of_plots, Fixes: in_plane, EarthFixes: on_earth}
+    )
+
+
+def _rate_step(with_rates: _Step, without: _Step) -> _Step:
+    return by_class(dict.fromkeys((Plots, Fixes, EarthFixes), without) | {DopplerPlots: with_rates})
 
 
 def _locate_plot(plots: Plots, i: int, _row: Floats, _middle: Vector, factors: Pair) -> Located:
@@ -63,6 +72,16 @@ def _is_origin(_fixes: Fixes | EarthFixes, fix: Pair) -> bool:
     return fix == (0.0, 0.0)
 
 
+def _no_rate(
+    _plots: Any, _i: int, _bank: Bank, _row: Floats, x: Mixture, _is_used: bool
+) -> tuple[Mixture, RateSighting, float]:
+    return x, NO_RATE, 0.0
+
+
+def _no_rate_again(_plots: Any, later: Mixture, _left: Floats, _at: int) -> Mixture:
+    return later
+
+
 # Whether its errors are the same in every direction.
 is_round = _step(_no, _yes, _yes)
 # Measurement i in the track's plane, given the track's row, its mean and its learnt variances.
@@ -79,3 +98,6 @@ is_out_of_reach = _step(_no, _no, fixes.is_out_of_reach)
 start = _step(_where_it_is, _where_it_is, fixes.start_on_earth)
 # Fill row i of `Estimates.planes`.
 write_plane = _step(_nothing, _nothing, fixes.write_plane)
+# The update by its range rate, forwards and in the smoother.
+use_rate = _rate_step(range_rate.use_rate, _no_rate)
+use_rate_again = _rate_step(range_rate.use_rate_again, _no_rate_again)

@@ -18,6 +18,7 @@ from trackbeam.filters.default.kernel.gaussian import (
     plus,
     plus_outer,
     reweighed,
+    rows_of,
 )
 
 
@@ -32,7 +33,7 @@ class _Row(NamedTuple):
 @inlined
 def fuse(ours: Mixture, theirs: Mixture, turning: bool) -> Mixture:
     """Condition `ours` on `theirs`, one coordinate at a time, by Gaussian elimination."""
-    a, b = _rows(ours.cov), _rows(floored(theirs.cov, theirs.cov))
+    a, b = rows_of(ours.cov), rows_of(floored(theirs.cov, theirs.cov))
     miss = plus(theirs.mean, ours.mean, -1.0)
     x = _Row(plus(a[0], b[0], 1.0), a[0], miss.x)
     y = _Row(plus(a[1], b[1], 1.0), a[1], miss.y)
@@ -78,17 +79,6 @@ def gap_between(ours: Mixture, theirs: Mixture) -> tuple[Position, float]:
     w = w * (1.0 / total(w))
     gap = Position(total(w * dx), total(w * dy), total(w * xx), total(w * xy), total(w * yy))
     return gap, total(w * sqrt(by) * exp(-0.5 * distance)) * (1.0 / math.tau)
-
-
-@inlined
-def _rows(p: Symmetric) -> tuple[Vector, Vector, Vector, Vector, Vector]:
-    return (
-        Vector(p.xx, p.xy, p.xu, p.xv, p.xw),
-        Vector(p.xy, p.yy, p.yu, p.yv, p.yw),
-        Vector(p.xu, p.yu, p.uu, p.uv, p.uw),
-        Vector(p.xv, p.yv, p.uv, p.vv, p.vw),
-        Vector(p.xw, p.yw, p.uw, p.vw, p.ww),
-    )
 
 
 @inlined

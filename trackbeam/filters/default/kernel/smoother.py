@@ -142,7 +142,7 @@ def _run_back(
             # The forward pass has had its say on whether the plot is poor, but not the last word.
             tails = expected_tails(bank, surplus_of(bank, tails))
             by, _ = weigh(later, seen, tails, bank.tail_scale, 0.0, 0.0, is_round)
-            later = corrected(later, seen, by)
+            later = kinds.use_rate_again(plots, corrected(later, seen, by), left, trace.RATE)
         if not is_running:
             continue
 

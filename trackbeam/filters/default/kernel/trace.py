@@ -7,15 +7,17 @@ from trackbeam.filters.default.kernel import gaussian
 from trackbeam.filters.default.kernel.gaussian import Mixture
 from trackbeam.filters.default.kernel.measurement import Tails
 from trackbeam.filters.default.kernel.motion import Shape
+from trackbeam.filters.default.kernel.range_rate import RateSighting
 from trackbeam.filters.default.kernel.sighting import Pair, Sighting
 from trackbeam.filters.windows import LONGEST_WINDOW
 
-# A row holds the plot's Sighting, whether the track rests on it or jumped to it, and its Tails.
-# Then come the shift, the Shape and the mixed Mixture from which it was predicted.
+# A row holds the plot's Sighting, whether the track rests on it or jumped to it, its Tails and its
+# RateSighting. Then come the shift, the Shape and the mixed Mixture from which it was predicted.
 IS_USED = len(Sighting._fields)
 HAS_JUMPED = IS_USED + 1
 TAILS = HAS_JUMPED + 1
-SHIFT = TAILS + len(Tails._fields)
+RATE = TAILS + len(Tails._fields)
+SHIFT = RATE + len(RateSighting._fields)
 SHAPE = SHIFT + 2
 MIXTURE = SHAPE + len(Shape._fields)
 SIZE = MIXTURE + gaussian.TURNING_SIZE
@@ -33,12 +35,19 @@ def note_prior(
 
 @inlined
 def note_plot(
-    traces: Floats, i: int, seen: Sighting, tails: Tails, is_used: bool, has_jumped: bool
+    traces: Floats,
+    i: int,
+    seen: Sighting,
+    rate: RateSighting,
+    tails: Tails,
+    is_used: bool,
+    has_jumped: bool,
 ) -> None:
     row = traces[i % LONGEST_WINDOW]
     store_all(row, 0, seen)
     row[IS_USED], row[HAS_JUMPED] = is_used, has_jumped
     store_all(row, TAILS, tails)
+    store_all(row, RATE, rate)
 
 
 @inlined

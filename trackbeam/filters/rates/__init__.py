@@ -1,0 +1,1 @@
+"""Range rates, before they reach the filter."""
