@@ -31,6 +31,7 @@ from trackbeam.tracking.learnt import attach, attached
 from trackbeam.tracking.lookahead import looks_ahead, windows_of
 from trackbeam.tracking.models import model_for
 from trackbeam.tracking.models.interface import Filtered, Model, Refusal, TrackRows
+from trackbeam.tracking.models.one_sensor import OneSensor
 from trackbeam.tracking.ordering import Ordered, detection_values, put_in_order
 from trackbeam.tracking.plots import intervals
 from trackbeam.tracking.runs import held
@@ -98,7 +99,9 @@ def advance_in_parts(
         left_alone[stored_rows[stored_rows >= 0]] = False
         for first, stop, model in _slices(ordered, due, config):
             starts = ordered.starts[first : stop + 1]
-            resumed = _resume(ordered.keys[first:stop], tracks, stored_rows[first:stop], model)
+            spare = model.spare_size(due) if isinstance(model, OneSensor) else (0, False)
+            keys = ordered.keys[first:stop]
+            resumed = _resume(keys, tracks, stored_rows[first:stop], model, *spare)
             rows = pc.take(due, ordered.rows[starts[0] : starts[-1]], boundscheck=False)
             step = _apply(rows, starts - starts[0], resumed, watermark, config, model)
             if not keep_idle:
@@ -151,12 +154,20 @@ def _slices(ordered: Ordered, due: pa.Table, config: Config) -> Iterator[tuple[i
         yield first, stop, model_for(kind, config, radar)
 
 
-def _resume(keys: pa.StringArray, stored: Tracks, rows: Indices, model: Model) -> Tracks:
-    """Writable copies of the stored `rows`, and a blank for each -1."""
+def _resume(
+    keys: pa.StringArray, stored: Tracks, rows: Indices, model: Model, spare: int, needs_spare: bool
+) -> Tracks:
+    """Writable copies of the stored `rows`, and a blank for each -1.
+
+    Their states end with `spare` more numbers if those are needed, or if any has them already.
+    """
     size, known = model.state_size, rows >= 0
     if not known.any():
-        return Tracks.blank(keys, size)
-    resumed = stored.take(rows[known], keys).with_state_size(size)
+        return Tracks.blank(keys, size + spare * needs_spare)
+    found = stored.take(rows[known], keys)
+    if spare and (needs_spare or found.has_states_beyond(size)):
+        found, size = found.with_spare_zeros(size, spare), size + spare
+    resumed = found.with_state_size(size)
     if resumed is None:
         raise TrackbeamError(f"The stored tracks are not those of {model.description}.")
     if known.all():

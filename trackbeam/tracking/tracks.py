@@ -78,6 +78,18 @@ class Tracks:
         is_padded = (states[:, size] == _PADDING).all()
         return Tracks(self.keys, self.history, states[:, :size].copy()) if is_padded else None
 
+    def has_states_beyond(self, size: int) -> bool:
+        return self.states.shape[1] > size and bool((self.states[:, size] != _PADDING).any())
+
+    def with_spare_zeros(self, size: int, spare: int) -> "Tracks":
+        """With `spare` zeros after each state that has just this size."""
+        if self.states.shape[1] < size:
+            return self
+        states = _padded(self.states, max(self.states.shape[1], size + spare)).copy()
+        is_plain = (states[:, size - 1] != _PADDING) & (states[:, size] == _PADDING)
+        states[is_plain, size : size + spare] = 0.0
+        return Tracks(self.keys, self.history, states)
+
     def where(self, wanted: Mask) -> "Tracks":
         if wanted.all():
             return self

@@ -31,6 +31,7 @@ from trackbeam.streaming import upgrades
 from trackbeam.times.units import SECOND
 from trackbeam.tracking.block import Block, Carry
 from trackbeam.tracking.lookahead import lag_microseconds
+from trackbeam.tracking.rate_signs import with_signs_attached
 from trackbeam.tracking.step import END_OF_TIME, advance_in_parts
 from trackbeam.tracking.tracks import Tracks
 from trackbeam.transforms.coders import (
@@ -126,7 +127,10 @@ class StatefulFilterFn(beam.DoFn):
             count("outliers", value_counts(rows["status"])["outlier"])
         elif self._counts:
             count_rejected(rows)
-        yield rows if kind == ESTIMATES else TaggedOutput(REJECTED, rows)
+        if kind != ESTIMATES:
+            yield TaggedOutput(REJECTED, rows)
+        else:  # A stream joins its tables before it counts their signs, which loses metadata.
+            yield rows if isinstance(self, StreamFilterFn) else with_signs_attached(rows)
 
 
 class BoundedFilterFn(StatefulFilterFn):
