@@ -142,3 +142,39 @@ def test_clutter_is_drawn_where_it_lay_and_is_no_fault(tmp_path):
     assert drawn == pytest.approx([110, 0, 0, -200, 5, 6], abs=1e-9)
     assert "<dt>Rejected</dt><dd><b>0</b>" in page
     assert "<dt>Clutter</dt><dd><b>2</b>" in page
+
+
+@pytest.fixture
+def shared(tmp_path):
+    return batch_output(tmp_path / "out", [radar_and_camera()], SHARED)
+
+
+def test_a_shared_track_is_counted_and_exported_as_one(shared, tmp_path):
+    summary = json.loads((tmp_path / "out" / "summary.json").read_text())
+    assert summary["warnings"] == []
+    (line,), _ = features(shared, tmp_path, sites=["10,10,0"], callsigns=["boat"])
+    assert line["properties"]["sensors"] == ["<b>camera", "radar"]
+    assert line["properties"]["estimates"] == 40
+    export(shared, tmp_path / "tracks.kml", ["10,10,0"])
+    assert (tmp_path / "tracks.kml").read_text().count("<Placemark>") == 1
+    export(shared, tmp_path / "tracks.ast")
+    records = decoded((tmp_path / "tracks.ast").read_bytes())
+    assert len({(it["010/SAC"], it["010/SIC"], it["040"]) for it in records}) == 1
+    assert {it["080/MON"] for it in records} == {0}
+    assert "no latitude" in export(shared, tmp_path / "tracks.csv").notices[0]
+    rows = list(csv.DictReader((tmp_path / "tracks.csv").read_text("utf-8-sig").splitlines()))
+    assert [it["sensor_id"] for it in rows] == ["radar", "<b>camera"] * 20
+
+
+def test_a_shared_track_is_drawn_as_one_with_no_plot_for_a_bearing(shared, tmp_path):
+    _, payload = page_of(shared, tmp_path)
+    columns = payload["columns"]
+    assert len(payload["tracks"]) == len(payload["radars"]) == 1
+    assert [payload["sensorLists"][it] for it in columns["sensors"][:2]] == ["radar", "<b>camera"]
+    assert np.isnan(columns["plotDx"]).tolist() == [False, True] * 20
+    assert np.isnan(columns["bearing"]).tolist() == [True, False] * 20
+
+
+def test_fixes_on_the_earth_cannot_share_a_track_with_a_radar_that_has_no_site():
+    rows = pa.concat_tables([straight("across"), ACROSS], promote_options="permissive")
+    assert "add --site" in warnings_of(rows, Config(fixes=True, shared_ids=True))
