@@ -15,6 +15,7 @@ from trackbeam.schema.estimates import LEARNT_SIGMA_COLUMNS
 from trackbeam.schema.model_estimates import model_name
 from trackbeam.schema.sigmas import SIGMA_COLUMNS, WIDE_SIGMAS
 from trackbeam.tracking.fast_tracks import speed_signs, too_fast
+from trackbeam.tracking.rate_signs import rate_signs, wrong_rates
 from trackbeam.tracking.shared_ids import are_fixes, shared_ids, sharing_signs
 
 _LEAST_ROWS = 30
@@ -62,7 +63,7 @@ def signs_of(estimates: pa.Table, calibrated: Collection[str] = ()) -> Counter[s
                     signs[f"{coordinate}_too_{size}"] = ~np.asarray(pc.is_in(sensors, untold))
         signs["scattered"] = learnt > _ABSURD_DEGREES
     counts = Counter({name: int(np.count_nonzero(rows)) for name, rows in signs.items()})
-    return counts + speed_signs(estimates) + sharing_signs(estimates)
+    return counts + speed_signs(estimates) + sharing_signs(estimates) + rate_signs(estimates)
 
 
 def verdicts(
@@ -116,6 +117,7 @@ def verdicts(
         yield from _misfits(count, rows)
         yield from too_fast(signs)
     yield from shared_ids(signs)
+    yield from wrong_rates(signs)
     if config.shared_ids and 0 < count["fixes_on_earth"] < rows:
         yield (
             "Latitudes and longitudes share no track with the other sensors' measurements, as "
