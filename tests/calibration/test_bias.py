@@ -90,14 +90,13 @@ def test_a_sparse_log_in_degrees_with_wild_fixes_and_no_heights(tmp_path):
 @pytest.mark.parametrize(
     ("log", "cause"),
     [
-        (
-            replaced(log_of(PLOTS), "track_id", ["other"] * len(PLOTS)),
-            "No track id of the reference",
-        ),
         (log_of(biased(time_offset=86_400)), "plots span 2024-01-01.*reference 2024-01-02.*--date"),
         (log_of(PLOTS)[::50], "at most 60 s apart"),
         (PLOTS.drop_columns(TRUE_POSITION), "needs track_id, time, and x_m.*ranges and azimuths"),
-        (log_of(PLOTS).rename_columns(["track_id", "time", "latitude", "longitude"]), "--site"),
+        (
+            log_of(PLOTS).rename_columns(["track_id", "time", "latitude", "longitude"]),
+            "outside -90",
+        ),
     ],
 )
 def test_a_reference_that_cannot_serve_is_explained(tmp_path, log, cause):

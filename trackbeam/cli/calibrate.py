@@ -35,8 +35,8 @@ def calibrate(
         str | None,
         typer.Option(
             metavar="FILE",
-            help="A GNSS, AIS or ADS-B log, to measure the radar's bias against: track_id, time, "
-            "and x_m and y_m or latitude and longitude.",
+            help="ADS-B, AIS, a centre's tracks or a table of positions, to measure the radar's "
+            "bias against.",
         ),
     ] = None,
     site: Annotated[
@@ -56,7 +56,7 @@ def calibrate(
     With --fuse-by, the radars' offsets are measured against each other. Given a job's OUT in
     place of a recording, it saves what that job has learnt.
 
-    Example: trackbeam calibrate radar.ast -o radar.toml --reference adsb.csv
+    Example: trackbeam calibrate radar.ast -o radar.toml --reference adsb.ast
     """
     from trackbeam.calibration.findings import registration_notices, registration_warnings
     from trackbeam.fusion.sightings import is_registered
@@ -92,22 +92,24 @@ def calibrate(
     lines.append(f"Use it with {shlex.join(['--config', str(output), *fusing])}")
     if not quiet:
         print("\n".join(map(printable, lines)))
-        print_warnings(registration_warnings(found.registration, config))
+        print_warnings([*found.warnings, *registration_warnings(found.registration, config)])
 
 
 def _findings(found: "Calibrated") -> dict[str, list[str]]:
     """What the reference and the other radars say of each radar."""
+    from trackbeam.calibration.bias import OFFSETS
     from trackbeam.calibration.findings import offset_lines, registration_lines
 
     lines: dict[str, list[str]] = defaultdict(list)
     for sensor_id, bias in found.biases.items():
-        if bias.offsets:
-            offsets = {name: each._asdict() for name, each in bias.offsets.items()}
-            heading = f"Against the reference, on {bias.matches:,} plots (± one standard error):"
-            lines[sensor_id] += [heading, *offset_lines(offsets, bias.slow_sigmas)]
-        else:
-            few = f"Only {bias.matches} plots match the reference, too few to measure a bias."
-            lines[sensor_id].append(few)
+        offsets = {name: each._asdict() for name, each in bias.offsets.items() if name in OFFSETS}
+        heading = f"Against the reference, on {bias.matches:,} plots (± one standard error):"
+        lines[sensor_id] += [heading, *offset_lines(offsets, bias.slow_sigmas)]
+        if bias.shift:
+            lines[sensor_id].append(
+                f"  fixes lie {bias.shift.real:g} m east and {bias.shift.imag:g} m north of the "
+                "reference, which is not corrected and counts as slow error"
+            )
     for sensor_id, evidence in found.registration.items():
         lines[sensor_id] += registration_lines(evidence)
     return lines

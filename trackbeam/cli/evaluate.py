@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from trackbeam.cli.console import compilation_notice, printable
+from trackbeam.cli.console import compilation_notice, print_warnings, printable
 from trackbeam.cli.options import INPUT, RADAR, RESEARCH, with_config
 from trackbeam.config import CHOICES, Config
 from trackbeam.errors import TrackbeamError
@@ -31,7 +31,15 @@ def evaluate(
         typer.Argument(
             metavar="DATA",
             help="S1, S2, S3 (the default is all three), R1 (a simulated flight), or a file, "
-            "folder or glob with the columns true_x_m and true_y_m. Each is scored on its own.",
+            "folder or glob with the columns true_x_m and true_y_m. Each is scored on its own. "
+            "With --reference, the files of one recording.",
+        ),
+    ] = None,
+    reference: Annotated[
+        str | None,
+        typer.Option(
+            metavar="FILE",
+            help="Score each sensor against ADS-B, AIS, a centre's tracks or a table of positions.",
         ),
     ] = None,
     filters: Annotated[
@@ -75,6 +83,8 @@ def evaluate(
 ) -> None:
     """Score filters against the truth: RMSE of position and velocity, NEES and speed.
 
+    With --reference, score a recording's sensors: their offsets, errors and detections.
+
     Example: trackbeam evaluate S1 flight.csv --smooth
     """
     given: dict[str, Any] = {
@@ -85,7 +95,7 @@ def evaluate(
     }
     config = dataclasses.replace(config, **{k: v for k, v in given.items() if v is not None})
     if paper:
-        chosen = inputs or filters or smooth or lags or turns or as_json or truth
+        chosen = inputs or filters or smooth or lags or turns or as_json or truth or reference
         if chosen or config != Config(seed=config.seed):
             raise TrackbeamError(
                 "--paper keeps to the paper's settings: it takes only --runs, --paper-runs, "
@@ -98,12 +108,39 @@ def evaluate(
         _say(f"Results are in {paper}: tables.md, results.json, rmse.png and elbo.png")
         return
 
+    if reference:
+        if not inputs or truth or (filters or [])[1:] or (lags or [])[1:]:
+            raise TrackbeamError(
+                "--reference scores one recording with one setting of the filter: it needs DATA, "
+                "and takes no --truth and at most one --filter and one --lag."
+            )
+        given = {"filter": filters and filters[0], "lag": lags and lags[0]}
+        given = {k: v for k, v in (given | {"smooth": smooth, "turns": turns}).items() if v}
+        _against_reference(inputs, reference, dataclasses.replace(config, **given), as_json)
+        return
+
     names = filters or (_QUICK_FILTERS if config.filter == "ssvbakf" else [config.filter])
     names = [Config(filter=name).filter for name in dict.fromkeys(names)]
     lags = [lag for each in lags or [config.lag or 0.0] if (lag := Config(lag=each).lag)]
     names += _variants(turns or config.turns, smooth or config.smooth, lags)
     results = _compare(inputs or ["S1", "S2", "S3"], names, runs, _headers(truth), config)
     print(_json(results, runs, config) if as_json else _table(results))
+
+
+def _against_reference(inputs: list[str], reference: str, config: Config, as_json: bool) -> None:
+    from trackbeam.evaluation.sensor_table import sensor_tables
+    from trackbeam.evaluation.sensors import evaluate_files
+    from trackbeam.output.saving import results_json
+
+    with compilation_notice(quiet=False):
+        found = evaluate_files(inputs, reference, config)
+    for notice in found.notices:
+        _say(f"Note: {notice}")
+    if as_json:
+        print(results_json({"settings": config.to_dict(), **found._asdict()}))
+    else:
+        print(sensor_tables(found.sensors, printable))
+    print_warnings(found.warnings)
 
 
 def _variants(turns: bool, smooth: bool, lags: list[float]) -> list[str]:
