@@ -1,9 +1,11 @@
 """The ASTERIX reader's rate beside libasterix's, on one core: python -m benchmarks.asterix [FILE].
 
-FILE is raw CAT048. It defaults to the Barcelona hour under TRACKBEAM_DATA, or a simulation.
+FILE is raw CAT048. It defaults to the Barcelona hour under TRACKBEAM_DATA, or a simulation. The
+recordings of fixes there are timed too.
 """
 
 import argparse
+import functools
 import io
 import os
 import time
@@ -21,6 +23,13 @@ from trackbeam.times.times_of_day import DayClock
 
 PEER_BLOCKS = 5000
 LARGE = 2_000_000
+FIXES = {
+    "CAT021 0.23": "lebl2016_adsb.ast",
+    "CAT021 2.4": "alicante_adsb.ast",
+    "CAT020": "lebl2016_mlat020.ast",
+    "CAT062": "artas_cat062.rply",
+}
+FIX_BYTES = 2_000_000  # A smaller recording is repeated, so that fixed costs do not count.
 
 
 def simulated(plots: int) -> bytes:
@@ -32,9 +41,9 @@ def simulated(plots: int) -> bytes:
     return file.getvalue()
 
 
-def with_trackbeam(data: bytes) -> int:
+def with_trackbeam(data: bytes, fixes: bool = False) -> int:
     """From bytes to checked Arrow tables."""
-    readings = read_asterix(io.BytesIO(data), "benchmark", Config(), DayClock())
+    readings = read_asterix(io.BytesIO(data), "benchmark", Config(fixes=fixes), DayClock())
     return sum(len(reading.detections) + len(reading.rejected) for reading in readings)
 
 
@@ -73,6 +82,15 @@ def main() -> None:
     print(f"trackbeam, {name}: {own:,.0f} plots/s, {own / peer:,.0f} times libasterix")
     large = rate(with_trackbeam, simulated(LARGE), 3)
     print(f"trackbeam, {LARGE:,} simulated plots: {large:,.0f} plots/s")
+    read_fixes = functools.partial(with_trackbeam, fixes=True)
+    for kind, name in FIXES.items():
+        if (path := real.with_name(name)).exists():
+            data = path.read_bytes()
+            data *= max(1, FIX_BYTES // len(data))
+            fixes = rate(read_fixes, data, 10)
+            print(
+                f"trackbeam, {kind}, {name}: {fixes:,.0f} records/s, {fixes / own:.2f} of the first"
+            )
 
 
 if __name__ == "__main__":

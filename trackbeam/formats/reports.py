@@ -126,11 +126,13 @@ def check_reports(
     if not len(bad := np.flatnonzero(is_bad)):
         return Reading(detections, NO_REJECTED)
 
+    is_fix = marks.astype(MARK_TYPE, copy=False) & MARK_TYPE(Mark.FIX) != 0
+
     def verdict(row: int) -> tuple[str, str]:
         if too_long[row]:
             return "invalid", _TOO_LONG
         if unmeasured[row]:
-            return "no_detection", _NO_FIX if int(marks[row]) & Mark.FIX else _NO_DETECTION
+            return "no_detection", _NO_FIX if is_fix[row] else _NO_DETECTION
         reason = "invalid" if is_invalid[row] else "no_track_id"
         return reason, explain(row, reason)
 

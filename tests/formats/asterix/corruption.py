@@ -10,10 +10,17 @@ import pytest
 
 from tests.formats.asterix import samples
 from tests.formats.asterix.test_captures import LINKS, fragments
+from tests.formats.asterix.test_fixes import EDITIONS as FIX_EDITIONS
+from tests.formats.asterix.test_fixes import random_fix
 from tests.formats.asterix.test_layouts import WRITERS, written
 from tests.formats.asterix.test_records import EDITIONS, random_record
-from trackbeam.config import Config
-from trackbeam.formats.asterix import MessageReader, looks_like_asterix, recorded_blocks
+from trackbeam.config import REPORT_KINDS, Config
+from trackbeam.formats.asterix import (
+    KEPT_FIELDS,
+    MessageReader,
+    looks_like_asterix,
+    recorded_blocks,
+)
 from trackbeam.formats.asterix.records import block_end
 from trackbeam.times.times_of_day import DayClock
 
@@ -44,6 +51,10 @@ def inputs(rng):
         samples.block(edition.cv_category, random_record(edition, rng).unparse().to_bytes())
         for edition in EDITIONS * 8
     ] + [samples.foreign()] * 9
+    blocks += [
+        samples.block(edition.cv_category, random_fix(edition, rng).unparse().to_bytes())
+        for edition in FIX_EDITIONS * 4
+    ]
     pieces = fragments(samples.ipv4, 1, 0) + fragments(samples.ipv6, 1, 0)
     while True:
         some = rng.sample(blocks, rng.randint(1, 4))
@@ -67,11 +78,13 @@ def main(count):
         block_end(np.frombuffer(b"0", np.uint8), 0, 9)
     for number, data in zip(range(count), inputs(random.Random(0)), strict=False):
         looks_like_asterix(data)
-        reading = samples.read(data)
+        reading = samples.read(
+            data, read=REPORT_KINDS if number % 4 else (), keep=KEPT_FIELDS.names
+        )
         places = reading.detections["place"].to_pylist() + reading.rejected["place"].to_pylist()
         assert all(0 <= place <= len(data) for place in places), data
         if number % 7 == 0:
-            MessageReader().read([data], [0], "queue", Config(), DayClock())
+            MessageReader().read([data], [0], "queue", Config(fixes=number % 2 == 0), DayClock())
             list(recorded_blocks(io.BytesIO(data), Config(), DayClock()))
     print(count, "inputs")
 

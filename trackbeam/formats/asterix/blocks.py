@@ -21,6 +21,7 @@ from trackbeam.formats.asterix.uaps import (
     FOREIGN_BLOCK,
     KIND,
     LEAST_FSPEC,
+    MULTILATERATION,
     PUBLISHED,
     RHO,
     SENSOR,
@@ -97,7 +98,17 @@ def scan(
                         or _is_proved(data, block, end, profiles, sensors, rows, count)
                     )
                 ):
-                    added = read_block(data, block, after, profiles, rows, count)
+                    # A block that was cut short may be filled by the start of the next. Fixes
+                    # have few items of variable length that would show it.
+                    is_suspect = flow == FILE and profiles[data[block]] >= MULTILATERATION
+                    if is_suspect and after + gap + 1 < end:
+                        is_usual = data[after + gap + 1] < _USUAL_BLOCK >> 8
+                        is_suspect = not (profiles[data[after + gap]] != ABSENT and is_usual)
+                    if not (
+                        is_suspect
+                        and _has_known(data, block + 1, after, end, profiles, sensors, rows, count)
+                    ):
+                        added = read_block(data, block, after, profiles, rows, count)
                 if added != ABSENT or block == at:
                     break
                 block = at

@@ -279,7 +279,7 @@ def _checked(
     }
 
     def explain(row: int, reason: str) -> str:
-        is_fix, is_placed = (int(marks[row]) & mark for mark in (Mark.FIX, Mark.PLACED))
+        is_fix, is_placed = (int(marks[row]) & mark.value for mark in (Mark.FIX, Mark.PLACED))
         if reason == "no_track_id":
             lack = f"has no {_IDENTITY_NAMES[config.track_by]}"
             return f"The report {lack}." if is_fix else f"The plot {lack}; --form-tracks gives ids."

@@ -53,6 +53,10 @@ def find_layout(head: bytes, selection: Selection = PLOTS_ONLY) -> Layout | None
     if bare.is_exact:
         return LAYOUTS["raw"] if bare.is_convincing else None
     meet_sensors(scanner, head)
+    # Long frames can be found by chance in a short raw file that has a damaged block.
+    is_nearly_raw = not bare.between[0] and np.count_nonzero(bare.between) == 1
+    if is_nearly_raw and bare.blocks >= _CONVINCING_BLOCKS and not bare.between[-1]:
+        return LAYOUTS["raw"] if bare.is_convincing else None
     if known := _by_frames(head) or _by_gaps(scanner, head):
         return known
     best = _best_gap(scanner, head)

@@ -13,7 +13,15 @@ from trackbeam.arrays import Indices
 from trackbeam.formats.asterix.blocks import decodes
 from trackbeam.formats.asterix.scanner import Piece, Scanner
 from trackbeam.formats.asterix.selection import Selection
-from trackbeam.formats.asterix.uaps import ABSENT, BLOCK, LEAST_FSPEC, SENSOR, TIME, have_position
+from trackbeam.formats.asterix.uaps import (
+    ABSENT,
+    BLOCK,
+    LEAST_FSPEC,
+    RHO,
+    SENSOR,
+    TIME,
+    have_position,
+)
 from trackbeam.times.units import DAY_TICKS
 
 _BLOCKS_MET = 64  # How many blocks `meet_sensors` looks at.
@@ -49,7 +57,8 @@ def _plot_blocks(
             continue
         # CAT001 and CAT021 may have their time in another item.
         is_timed = data[at] in (1, 21) if rows[0, TIME] == ABSENT else rows[0, TIME] < DAY_TICKS
-        if is_timed and (data[at] in selection.fixes or have_position(rows[:1])[0]):
+        is_usual = rows[0, RHO] != ABSENT or data[at] in selection.fixes  # Far quicker to tell.
+        if is_timed and (is_usual or have_position(rows[:1])[0]):
             yield at, int(rows[0, SENSOR])
 
 
