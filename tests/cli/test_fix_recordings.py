@@ -68,4 +68,4 @@ def test_inspect_describes_fixes_and_names_the_flag_for_those_beside_plots(tmp_p
     alone = invoke("inspect", tmp_path / "adsb")
     assert all(text in alone for text in ("CAT021 (3 blocks)", "3 are fixes", "trackbeam run"))
     assert "--read cat021 reads them" in invoke("inspect", tmp_path / "mixed")
-    assert "--read cat021" in invoke("inspect", tmp_path / "mixed", "--read", "cat021")
+    assert "3 are fixes" in invoke("inspect", tmp_path / "mixed", "--read", "cat021")

@@ -302,14 +302,15 @@ def test_every_framing_is_read_with_no_flag(kind):
 
 
 @pytest.mark.parametrize("kind", MAKERS)
-def test_a_damaged_or_cut_block_is_one_rejected_row_and_costs_no_other(kind):
+def test_a_damaged_or_cut_block_is_rejected_whole_and_costs_no_other(kind):
     blocks = sound_blocks(kind)
     before, own, after = b"".join(blocks[:12]), blocks[12], b"".join(blocks[13:])
     spoilt = [own[:length] for length in range(4, len(own), 3)]
     spoilt += [own[:1] + length.to_bytes(2) + own[3:] for length in (0, 9, 200, 60_000)]
     for bad in spoilt:
         reading = read(before + bad + after, fixes=True)
-        assert rejections(reading) == [("damaged", len(before))], bad
+        assert "".join(reading.rejected["raw"].to_pylist()) == bad.hex()
+        assert rejections(reading)[0] == ("damaged", len(before))
         assert len(reading.detections) == len(blocks) - 1
     reading = read_files(before + own[:-1])
     assert (len(reading.detections), rejections(reading)) == (12, [("damaged", len(before))])

@@ -59,8 +59,8 @@ class Items:
         """Two signed quantities of `size` bytes each, or NaN."""
         if (is_absent := starts == ABSENT).all():
             return np.full(len(starts), np.nan), np.full(len(starts), np.nan)
-        units = np.where(is_absent, np.nan, unit)
-        return self.signed(starts, size) * units, self.signed(starts + size, size) * units
+        units: Floats = np.where(is_absent, np.nan, unit)
+        return units * self.signed(starts, size), units * self.signed(starts + size, size)
 
     def degrees(self) -> tuple[Floats, Floats]:
         """The finest latitude and longitude that each record has."""

@@ -123,7 +123,8 @@ class Ships:
             passed_over["AIS messages of other types"] += 1
             return None
         if len(payload) < LENGTHS[kind] or (message := decoded(payload)) is None:
-            return self.parts.refuse(entry, "holds a message that is cut short or makes no sense")
+            self.parts.refuse(entry, "holds a message that is cut short or makes no sense")
+            return None
         if message.msg_type == _BASE_STATION:
             self._base.hear(message)
             passed_over["AIS base station reports"] += 1
@@ -151,7 +152,7 @@ class Ships:
 
     def _ship(self, mmsi: int) -> _Ship:
         """Ships stay in the order in which they were last heard, and the oldest is forgotten."""
-        ship = self._ships[mmsi] = self._ships.pop(mmsi, None) or _Ship()
+        ship = self._ships[mmsi] = self._ships.pop(mmsi) if mmsi in self._ships else _Ship()
         if len(self._ships) > _MOST_SHIPS:
             del self._ships[next(iter(self._ships))]
         return ship

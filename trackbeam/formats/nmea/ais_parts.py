@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 from trackbeam.formats.nmea.entries import Entry
 
-_PARTS, _PART, _SEQUENCE, _CHANNEL, _PAYLOAD, _FILL = range(1, 7)  # The sentence's fields.
+_PARTS, _PART, _SEQUENCE, _, _PAYLOAD, _FILL = range(1, 7)  # The sentence's fields.
 _ARMOURED = re.compile("[0-W`-w]*")
 _DIGITS = frozenset("123456789")
 _MOST_OPEN = 256  # Messages that wait for a part. Their parts come close together.
@@ -44,9 +44,11 @@ class Parts:
         fields = entry.sentence.fields
         parts, part, payload = fields[_PARTS], fields[_PART], fields[_PAYLOAD]
         if not (parts in _DIGITS and part in _DIGITS and part <= parts):
-            return self.refuse(entry, f"says that it is part {part!r} of {parts!r}")
+            self.refuse(entry, f"says that it is part {part!r} of {parts!r}")
+            return None
         if not _ARMOURED.fullmatch(payload) or not fields[_FILL]:
-            return self.refuse(entry, "is cut short, or has characters that AIS does not use")
+            self.refuse(entry, "is cut short, or has characters that AIS does not use")
+            return None
         if parts == "1":
             return payload
         # Some equipment names the channel in the first part only, so that is no part of the key.
@@ -60,7 +62,8 @@ class Parts:
         if key not in self._open and entry.tags.source is None:
             key = self._key_without_source(key)
         if key not in self._open or self._open[key][2] != int(part) - 1:
-            return self.refuse(entry, "is a part of a message whose earlier part is missing")
+            self.refuse(entry, "is a part of a message whose earlier part is missing")
+            return None
         place, line, _, start = self._open.pop(key)
         if part == parts:
             return f"{start}{payload}"
