@@ -21,6 +21,7 @@ REGISTERED = Config(
     radars={name: Radar(slow_range_sigma=0) for name in PLACES},
     fuse_by="squawk",
 )
+BY_POSITION = dataclasses.replace(REGISTERED, fuse=True, fuse_by=None, keep=())
 
 
 def with_slow_error(metres):

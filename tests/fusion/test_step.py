@@ -165,7 +165,7 @@ def test_a_late_estimate_still_gets_its_row():
     assert pc.all(pc.greater_equal(second["time"], second["segment_start"])).as_py()
 
 
-@pytest.mark.parametrize("version", [1, 2])
+@pytest.mark.parametrize("version", [1, 2, 3])
 def test_a_stored_state_goes_on(version):
     """It is that of `crowd` after 300 s, and holds the next ten seconds' estimates, waiting."""
     config, estimates, expected = whole(120, None)
@@ -186,8 +186,8 @@ def test_a_stored_state_goes_on(version):
 
 
 def test_a_newer_state_is_refused():
-    with pytest.raises(TrackbeamError, match=r"version 3.*upgrade"):
-        FusionState.from_bytes(pack_parts({"fusion_version": 3}, []))
+    with pytest.raises(TrackbeamError, match=r"version 4.*upgrade"):
+        FusionState.from_bytes(pack_parts({"fusion_version": 4}, []))
 
 
 def micros(seconds):

@@ -3,19 +3,22 @@
 An identity alone does not say: many aircraft squawk 7000, and a reflection carries the address of
 its aircraft. So a track *joins* a target only if it agrees with it (`joining.py`), and if the
 target has no other track of the same radar. From then on its identity may change. It *leaves* when
-the other members contradict it several times in a row.
+the other members contradict it several times in a row. Under --fuse, a track may also join
+with no identity in common (`courtship.py`).
 """
 
 from trackbeam.filters.algebra.inlined import inlined
+from trackbeam.fusion.courtship import court
 from trackbeam.fusion.disagreement import (
     JOINING_GATE,
     disagreement,
     distance,
+    is_at_another_height,
     is_consistent,
     is_far,
 )
+from trackbeam.fusion.grid import enlist, move
 from trackbeam.fusion.joining import (
-    FRESH,
     LONGEST_MEMORY,
     PROBATION,
     are_two_objects,
@@ -23,7 +26,8 @@ from trackbeam.fusion.joining import (
     has_company,
     has_ended,
 )
-from trackbeam.fusion.members import NONE, Picture, Records
+from trackbeam.fusion.members import FRESH, NONE, Picture, Records
+from trackbeam.fusion.names import addresses_differ, name_count, names_differ, take_names
 from trackbeam.fusion.sightings import ENDS, IS_SIMULATED
 
 _MISSES_TO_LEAVE = 3  # The filter gets over one or two wild plots by itself.
@@ -41,7 +45,10 @@ def assign(picture: Picture, sightings: Records, index: int, gap: int) -> None:
         if member["target"] != NONE and not _carries_on(picture, sightings, index, gap):
             _leave_target(picture, number)
         member["joined"], member["misses"] = sighting["time"], 0
-        member["callsign"] = member["address"] = NONE
+        member["callsign"] = member["address"] = member["courted"] = NONE
+        member["renamed"], member["agreements"] = sighting["time"], 0
+    if picture.by_position and member["target"] != NONE:
+        _check_names(picture, sightings, index)
     changes_kind = (member["marks"] ^ sighting["marks"]) & IS_SIMULATED != 0
     member["time"], member["row"] = sighting["time"], sighting["row"]
     member["segment_start"], member["marks"] = sighting["segment_start"], sighting["marks"]
@@ -51,6 +58,8 @@ def assign(picture: Picture, sightings: Records, index: int, gap: int) -> None:
         member["address"] = sighting["address"]
     if sighting["identity"] != member["identity"] and (is_new or sighting["identity"] != NONE):
         _change_identity(picture, number, sighting["identity"])
+    if len(picture.grid.entries):
+        move(picture, number, gap)
 
     changes_kind = changes_kind and member["target"] != NONE
     if changes_kind and has_company(picture, member["target"], number, LONGEST_MEMORY, NONE):
@@ -59,12 +68,12 @@ def assign(picture: Picture, sightings: Records, index: int, gap: int) -> None:
         _leave_target(picture, number)
     found = best_other_target(picture, number, gap)
     if found == NONE and member["target"] == NONE:
-        found = _found_target(picture, number)
+        _join(picture, number, _found_target(picture, number))
+    if found == NONE and picture.by_position:
+        found = court(picture, number, gap)
     if found != NONE:
-        if member["target"] != NONE:
-            _leave_target(picture, number)
-        member["joined"], member["misses"] = member["time"], 0
-        _enter_target(picture, number, found)
+        _join(picture, number, found)
+    take_names(picture.targets[member["target"]], member)
 
 
 @inlined
@@ -82,6 +91,8 @@ def link_members(picture: Picture) -> None:
         member = picture.members[number]
         if member["target"] != NONE:
             _enter_target(picture, number, member["target"])
+            if len(picture.grid.entries):
+                enlist(picture.grid, number)
         identity, member["identity"] = member["identity"], NONE
         _change_identity(picture, number, identity)
 
@@ -92,7 +103,8 @@ def _carries_on(picture: Picture, sightings: Records, index: int, gap: int) -> b
     sighting = sightings[index]
     member = picture.members[sighting["member"]]
     silence = sighting["time"] - member["time"]
-    if member["identity"] == NONE or member["identity"] != sighting["identity"]:
+    is_namesake = member["identity"] != NONE and member["identity"] == sighting["identity"]
+    if names_differ(member, sighting) if picture.by_position else not is_namesake:
         return False
     if has_ended(picture.members, sighting["member"]) or abs(silence) > gap:
         return False
@@ -100,6 +112,24 @@ def _carries_on(picture: Picture, sightings: Records, index: int, gap: int) -> b
         return False
     apart = disagreement(picture.values, sighting["row"], member["row"], silence)
     return distance(apart) < JOINING_GATE
+
+
+@inlined
+def _check_names(picture: Picture, sightings: Records, index: int) -> None:
+    """A track leaves at once if a name that it gives for the first time is not its target's.
+
+    So it does if its address changes. A new squawk or callsign is more likely a change in flight,
+    which the other sensors will soon report too.
+    """
+    sighting = sightings[index]
+    member = picture.members[sighting["member"]]
+    target = picture.targets[member["target"]]
+    is_renamed = names_differ(sighting, member)
+    if is_renamed:
+        member["renamed"] = sighting["time"]
+    is_misjoined = names_differ(sighting, target) and not names_differ(member, target)
+    if addresses_differ(sighting, target) or (is_misjoined and not is_renamed):
+        _leave_target(picture, sighting["member"])
 
 
 @inlined
@@ -119,6 +149,14 @@ def _may_stay(picture: Picture, number: int) -> bool:
         came_first = (other["joined"], other_number) < (member["joined"], number)
         if came_first and are_two_objects(members, number, other_number):
             return False
+        is_left_alone = other["renamed"] <= member["renamed"] < other["time"] - FRESH
+        if (
+            picture.by_position
+            and is_left_alone
+            and abs(age) <= FRESH
+            and names_differ(member, other)
+        ):
+            return False  # It took a new name, and the other has not followed.
         if (
             is_confirmed
             or other["sensor"] == member["sensor"]
@@ -129,11 +167,15 @@ def _may_stay(picture: Picture, number: int) -> bool:
             continue
         apart = disagreement(picture.values, member["row"], other["row"], age)
         is_on_probation = came_first and member["time"] - member["joined"] < PROBATION
-        if is_consistent(apart) and not (
-            is_on_probation and apart.position + apart.height > JOINING_GATE
-        ):
+        strictly = distance(apart) if picture.by_position else apart.position + apart.height
+        is_apart = is_on_probation and strictly > JOINING_GATE
+        is_apart = is_apart or (picture.by_position and is_at_another_height(apart))
+        is_outranked = picture.by_position and name_count(other) > 0 and not name_count(member)
+        if is_consistent(apart) and not is_apart:
             is_confirmed = True
-        elif came_first or other["time"] - other["joined"] >= PROBATION:
+        elif picture.by_position and name_count(member) and not name_count(other):
+            continue  # The target's names are this one's, so it is for the other to leave.
+        elif came_first or other["time"] - other["joined"] >= PROBATION or is_outranked:
             is_contradicted = True
             if is_on_probation:
                 member["misses"] = _MISSES_TO_LEAVE
@@ -147,9 +189,20 @@ def _found_target(picture: Picture, number: int) -> int:
     picture.counts[1] += 1
     target, member = picture.targets[picture.counts[0] - 1], picture.members[number]
     target["serial"], target["start"] = picture.counts[1], member["time"]
-    target["founder"], target["identity"] = number, member["identity"]
+    target["founder"], target["first_identity"] = number, member["identity"]
+    target["identity"] = target["callsign"] = target["address"] = NONE
     target["first_member"] = NONE
     return int(picture.counts[0] - 1)
+
+
+@inlined
+def _join(picture: Picture, number: int, target: int) -> None:
+    member = picture.members[number]
+    if member["target"] != NONE:
+        _leave_target(picture, number)
+    member["joined"], member["misses"] = member["time"], 0
+    member["courted"], member["agreements"] = NONE, 0
+    _enter_target(picture, number, target)
 
 
 @inlined

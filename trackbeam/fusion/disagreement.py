@@ -23,6 +23,7 @@ JOINING_GATE, _STAYING_GATE = 20.5, 50.0
 # many radians a second (a third of a standard turn), up to this many radians in all.
 _TURN_RATE, _MOST_TURN = 0.017, 0.15
 _VELOCITY_SLACK_SHARE, _LEAST_VELOCITY_SLACK_MPS = 0.05, 1.0  # A filter lags behind a turn.
+_DRIFT_SHARE, _DRIFT_SLACK_MPS = 0.02, 0.5  # An azimuth that is 1° out turns velocities as much.
 _HEIGHT_SLACK_M, _CLIMB_SLACK_MPS = 30.0, 5.0  # A step of Mode C, and a gentle climb.
 NEARBY_HEIGHT_M = 1_500.0  # Traffic within this height, up or down, might be taken for a target.
 
@@ -37,6 +38,8 @@ class Disagreement(NamedTuple):
     # In square metres. Times the density of nearby traffic, this is the odds that a perfect match
     # is only chance. It is smaller where velocities and heights can tell aircraft apart too.
     chance_area: float
+    sigma_m: float  # Of the distance between them, on a typical axis.
+    drift: float  # As `velocity`, if the target is taken to have held its course.
 
 
 @inlined
@@ -60,6 +63,7 @@ def disagreement_with(
     position, area = separation(p, a, older_p, older_a, slack + (speed * dt * turn / 2) ** 2)
     velocity_slack = _LEAST_VELOCITY_SLACK_MPS + speed * (_VELOCITY_SLACK_SHARE + turn)
     velocity, spread = separation(v, c, older_v, older_c, velocity_slack**2)
+    drift, _ = separation(v, c, older_v, older_c, (_DRIFT_SLACK_MPS + speed * _DRIFT_SHARE) ** 2)
 
     climb = values[older, HEIGHT + 1]
     rise = values[row, HEIGHT] - values[older, HEIGHT] - (0.0 if math.isnan(climb) else climb * dt)
@@ -72,7 +76,37 @@ def disagreement_with(
     chance_area *= math.sqrt(spread) / max(math.sqrt(spread), speed * speed)
     if not math.isnan(rise):
         chance_area *= min(math.sqrt(2 * math.pi * variance) / (2 * NEARBY_HEIGHT_M), 1.0)
-    return Disagreement(position, velocity, height, area * spread, chance_area)
+    return Disagreement(
+        position, velocity, height, area * spread, chance_area, math.sqrt(math.sqrt(area)), drift
+    )
+
+
+@inlined
+def own_variance(values: Floats, row: int) -> float:
+    """The most that a sighting adds to the variance of a disagreement in position."""
+    return _longest_axis(values, row, COVARIANCE) + values[row, SLACK] ** 2
+
+
+@inlined
+def spread_after(values: Floats, row: int, dt: float) -> tuple[float, float]:
+    """How far `disagreement` can move a sighting in `dt` seconds, and its `own_variance` then."""
+    travel = dt * math.sqrt(values[row, VELOCITY] ** 2 + values[row, VELOCITY + 1] ** 2)
+    sigma = math.sqrt(_longest_axis(values, row, COVARIANCE))
+    sigma += dt * math.sqrt(_longest_axis(values, row, COVARIANCE + 7))
+    variance = sigma**2 + values[row, SLACK] ** 2 + values[row, NOISE_LEVEL] * dt**3 / 3
+    return travel, variance + (travel * min(_TURN_RATE * dt, _MOST_TURN) / 2) ** 2
+
+
+@inlined
+def _longest_axis(values: Floats, row: int, at: int) -> float:
+    """The larger eigenvalue of the 2 by 2 covariance whose three entries start there."""
+    xx, xy, yy = values[row, at], values[row, at + 1], values[row, at + 2]
+    return float((xx + yy) / 2 + math.sqrt(((xx - yy) / 2) ** 2 + xy**2))
+
+
+@inlined
+def is_at_another_height(apart: Disagreement) -> bool:
+    return apart.height > _STAYING_GATE
 
 
 @inlined

@@ -40,11 +40,11 @@ def time_passed(times: Indices, sensors: Indices, unheard: Indices, gap: int) ->
     return int(max((covered - np.where(silence == _NEVER_HEARD, 0, silence)).max(), 0))
 
 
-def are_remembered(times: Indices, unheard: Indices, now: int, gap: int) -> Mask:
+def are_remembered(times: Indices, unheard: Indices, now: int, gaps: Indices) -> Mask:
     """Which members to keep after a step, whose middle sighting is at `now`.
 
     One whose time is near that is kept however long it seems unheard. So where sightings come in
     time order, nothing is forgotten that a later one could use.
     """
-    memory = max(gap, LONGEST_MEMORY)
-    return (unheard <= memory + _GRACE) | (np.abs(times - now) <= memory)
+    memory = np.maximum(gaps, LONGEST_MEMORY)
+    return np.asarray((unheard <= memory + _GRACE) | (np.abs(times - now) <= memory))

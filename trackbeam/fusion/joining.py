@@ -1,4 +1,4 @@
-"""Which target a radar's track may join.
+"""Which target a radar's track may join by its identity.
 
 One of the target's members must have its identity, and agree with it in position, velocity and
 height. Where other tracks have that identity too, agreeing is not enough: a first plot has no
@@ -20,55 +20,81 @@ from trackbeam.fusion.disagreement import (
     is_far,
 )
 from trackbeam.fusion.gaussians import displacement, dot
-from trackbeam.fusion.members import NONE, Picture, Records
-from trackbeam.fusion.sightings import ENDS, HEIGHT, IS_SIMULATED
+from trackbeam.fusion.grid import search
+from trackbeam.fusion.members import FRESH, NONE, Picture, Records
+from trackbeam.fusion.names import names_differ
+from trackbeam.fusion.sightings import ENDS, HEIGHT, IS_BEARING, IS_SIMULATED
 from trackbeam.times.units import SECOND
 
 # A first plot has no velocity, and may join the wrong target. For this long its position is held
 # to the joining gate, and it leaves at its first miss.
 PROBATION = 30 * SECOND
-FRESH = 15 * SECOND  # A sighting this recent can contradict another. En-route radars take 12 s.
 LONGEST_MEMORY = 40 * SECOND  # A track that has been silent for this long has no more say.
 _SAME_SCAN = SECOND  # Two tracks of one radar that come this close in time are two objects.
 # The odds against a join that are accepted, while either track is on probation and after that.
-_EARLY_DOUBT, _LATER_DOUBT = 0.01, 1.0
-_NEARBY_M = 20_000.0  # The traffic's density is measured within this distance.
+EARLY_DOUBT, _LATER_DOUBT = 0.01, 1.0
+NEARBY_M = 20_000.0  # The traffic's density is measured within this distance.
 
 
 @inlined
 def best_other_target(picture: Picture, number: int, gap: int) -> int:
     """The target that a member should join, or NONE. If it has one, only an older one will do."""
-    members, targets, values = picture.members, picture.targets, picture.values
+    members, targets = picture.members, picture.targets
     member = members[number]
     if member["identity"] == NONE:
         return NONE
     own_serial = picture.counts[1] + 1
     if member["target"] != NONE:
         own_serial = targets[member["target"]]["serial"]
-    is_young = member["time"] - member["segment_start"] < PROBATION
     best, best_rank = NONE, (math.inf, 0, 0)
-    next_number = picture.first_of_identity[member["identity"]]
-    while next_number != NONE:
-        other_number, other = next_number, members[next_number]
-        next_number, age = other["next_of_identity"], member["time"] - other["time"]
-        # A young track may take up a target that was lost, up to --max-gap ago, before it began.
-        takes_up = is_young and other["time"] <= member["segment_start"] and age <= gap
-        is_at_hand = takes_up or _is_current(members, other_number, number)
-        if not is_at_hand or other["target"] == NONE or other["misses"]:
+    for at in range(_namesakes(picture, number, 0.0, is_young(members, number))):
+        other_number = picture.found[at]
+        other = members[other_number]
+        if other["identity"] != member["identity"] or other["target"] == NONE:
             continue
-        serial = targets[other["target"]]["serial"]
-        if serial >= own_serial or (member["marks"] ^ other["marks"]) & IS_SIMULATED:
+        target = targets[other["target"]]
+        if target["serial"] >= own_serial or (picture.by_position and names_differ(member, target)):
             continue
-        if is_far(values, member["row"], other["row"], age):
-            continue
-        apart = disagreement(values, member["row"], other["row"], age)
-        if distance(apart) < JOINING_GATE and _has_room(picture, other["target"], number):
-            rank = (cost(apart), serial, other_number)
-            if rank < best_rank:
-                best, best_rank = other_number, rank
+        rank = (likeness(picture, number, other_number, gap), target["serial"], other_number)
+        if rank[0] < math.inf and rank < best_rank:
+            best, best_rank = other_number, rank
     return (
         int(members[best]["target"]) if best != NONE and _is_sure(picture, number, best) else NONE
     )
+
+
+@out_of_line
+def likeness(picture: Picture, number: int, other_number: int, gap: int) -> float:
+    """The `cost` of taking a member for one of another's target. Infinite if it cannot be."""
+    members, values = picture.members, picture.values
+    member, other = members[number], members[other_number]
+    age = member["time"] - other["time"]
+    # A young track may take up a target that was lost, up to --max-gap ago, before it began.
+    takes_up = is_young(members, number) and other["time"] <= member["segment_start"] and age <= gap
+    if not (takes_up or is_current(members, other_number, number)) or other["misses"]:
+        return math.inf
+    marks, other_marks = member["marks"], other["marks"]
+    if (marks ^ other_marks) & IS_SIMULATED or (marks | other_marks) & IS_BEARING:
+        return math.inf
+    if is_far(values, member["row"], other["row"], age) or not has_room(
+        picture, other["target"], number
+    ):
+        return math.inf
+    apart = between(picture, number, other_number)
+    return cost(apart) if distance(apart) < JOINING_GATE else math.inf
+
+
+@inlined
+def _namesakes(picture: Picture, number: int, within_m: float, wants_lost: bool) -> int:
+    """As `search`, for the members that have this one's identity. It may list others too."""
+    identity, count = picture.members[number]["identity"], 0
+    if picture.is_crowded[identity]:
+        return search(picture, number, within_m, wants_lost)
+    other_number = picture.first_of_identity[identity]
+    while other_number != NONE:
+        picture.found[count], count = other_number, count + 1
+        other_number = picture.members[other_number]["next_of_identity"]
+    return count
 
 
 @out_of_line
@@ -80,40 +106,52 @@ def _is_sure(picture: Picture, number: int, match: int) -> bool:
     """
     members, values = picture.members, picture.values
     member, partner = members[number], members[match]
-    is_settled = member["time"] - member["segment_start"] >= PROBATION
+    is_settled = not is_young(members, number)
     if is_settled and not _agrees_with_all(picture, partner["target"], number):
         return False  # Or one track between two aircraft would draw them into one target.
-    is_shared, own_nearby, their_nearby, best_rival = False, 0, 0, math.inf
-    next_number = picture.first_of_identity[member["identity"]]
-    while next_number != NONE:
-        other_number, other = next_number, members[next_number]
-        next_number = other["next_of_identity"]
-        if not _is_another_aircraft(picture, other_number, number, match):
-            continue
-        is_shared, is_own = True, other["sensor"] == member["sensor"]
-        if _is_nearby(values, member["row"], other["row"]):
-            own_nearby, their_nearby = own_nearby + is_own, their_nearby + (not is_own)
-            rival = _between(picture, match if is_own else number, other_number)
-            best_rival = min(best_rival, cost(rival))
-    if not is_shared:
+    other_number = picture.first_of_identity[member["identity"]]
+    while other_number != NONE and not _is_another_aircraft(picture, other_number, number, match):
+        other_number = members[other_number]["next_of_identity"]
+    if other_number == NONE:
         return True
-    apart = _between(picture, number, match)
-    density = max(own_nearby, their_nearby, 1) / (math.pi * _NEARBY_M**2)
-    doubt = density * apart.chance_area * math.exp(distance(apart) / 2)
-    doubt += math.exp((cost(apart) - best_rival) / 2)
-    if is_settled and member["time"] - partner["segment_start"] >= PROBATION:
-        return doubt < _LATER_DOUBT
-    # A radar's new track replaces its old one only once that has missed a scan.
-    is_taken = has_company(picture, partner["target"], number, FRESH, member["sensor"])
-    return doubt < _EARLY_DOUBT and not is_taken
+    most_doubt = _LATER_DOUBT
+    if not (is_settled and member["time"] - partner["segment_start"] >= PROBATION):
+        most_doubt = EARLY_DOUBT
+        # A radar's new track replaces its old one only once that has missed a scan.
+        if has_company(picture, partner["target"], number, FRESH, member["sensor"]):
+            return False
+    apart = between(picture, number, match)
+    own_nearby, their_nearby, best_rival, doubt = 0, 0, math.inf, _chance(apart, 1)
+    for at in range(_namesakes(picture, number, NEARBY_M, False)):
+        other_number = picture.found[at]
+        other = members[other_number]
+        if (
+            other["identity"] == member["identity"]
+            and is_nearby(values, member["row"], other["row"], NEARBY_M)
+            and _is_another_aircraft(picture, other_number, number, match)
+        ):
+            is_own = other["sensor"] == member["sensor"]
+            own_nearby, their_nearby = own_nearby + is_own, their_nearby + (not is_own)
+            doubt = _chance(apart, max(own_nearby, their_nearby))
+            if not doubt < most_doubt:
+                return False
+            rival = between(picture, match if is_own else number, other_number)
+            best_rival = min(best_rival, cost(rival))
+    return doubt + math.exp((cost(apart) - best_rival) / 2) < most_doubt
+
+
+@inlined
+def _chance(apart: Disagreement, nearby: int) -> float:
+    """The odds that a match is only chance, with so many aircraft within NEARBY_M."""
+    return nearby / (math.pi * NEARBY_M**2) * apart.chance_area * math.exp(distance(apart) / 2)
 
 
 @inlined
 def _agrees_with_all(picture: Picture, target: int, number: int) -> bool:
     members, other_number = picture.members, picture.targets[target]["first_member"]
     while other_number != NONE:
-        if _is_current(members, other_number, number) and not members[other_number]["misses"]:
-            apart = _between(picture, number, other_number)
+        if is_current(members, other_number, number) and not members[other_number]["misses"]:
+            apart = between(picture, number, other_number)
             if apart.position + apart.velocity >= JOINING_GATE:
                 return False
         other_number = members[other_number]["next_of_target"]
@@ -121,7 +159,12 @@ def _agrees_with_all(picture: Picture, target: int, number: int) -> bool:
 
 
 @inlined
-def _is_current(members: Records, other_number: int, number: int) -> bool:
+def is_young(members: Records, number: int) -> bool:
+    return bool(members[number]["time"] - members[number]["segment_start"] < PROBATION)
+
+
+@inlined
+def is_current(members: Records, other_number: int, number: int) -> bool:
     """Whether another member's latest sighting can be held against this one's."""
     age = members[number]["time"] - members[other_number]["time"]
     return bool(abs(age) <= FRESH and not has_ended(members, other_number))
@@ -132,7 +175,7 @@ def _is_another_aircraft(picture: Picture, other_number: int, number: int, match
     """Whether a live track cannot be of the same aircraft as a member and its match."""
     members = picture.members
     other, member, partner = members[other_number], members[number], members[match]
-    if other["target"] == partner["target"] or not _is_current(members, other_number, number):
+    if other["target"] == partner["target"] or not is_current(members, other_number, number):
         return False
     is_own, is_theirs = other["sensor"] == member["sensor"], other["sensor"] == partner["sensor"]
     if other["target"] != member["target"]:
@@ -140,20 +183,20 @@ def _is_another_aircraft(picture: Picture, other_number: int, number: int, match
     # It is in the target that the member would leave. If it could follow, the two targets are one.
     if is_own or is_theirs:
         return not is_own
-    return distance(_between(picture, match, other_number)) >= JOINING_GATE
+    return distance(between(picture, match, other_number)) >= JOINING_GATE
 
 
-@inlined
-def _between(picture: Picture, number: int, other_number: int) -> Disagreement:
+@out_of_line
+def between(picture: Picture, number: int, other_number: int) -> Disagreement:
     one, other = picture.members[number], picture.members[other_number]
     return disagreement(picture.values, one["row"], other["row"], one["time"] - other["time"])
 
 
 @inlined
-def _is_nearby(values: Floats, row: int, other: int) -> bool:
+def is_nearby(values: Floats, row: int, other: int, radius: float) -> bool:
     """Where a height is unknown, the distance alone decides."""
     apart, rise = displacement(values, row, other), values[row, HEIGHT] - values[other, HEIGHT]
-    return bool(dot(apart, apart) < _NEARBY_M**2 and not abs(rise) > NEARBY_HEIGHT_M)
+    return bool(dot(apart, apart) < radius**2 and not abs(rise) > NEARBY_HEIGHT_M)
 
 
 @inlined
@@ -179,7 +222,7 @@ def has_company(picture: Picture, target: int, number: int, within: int, sensor:
 
 
 @inlined
-def _has_room(picture: Picture, target: int, number: int) -> bool:
+def has_room(picture: Picture, target: int, number: int) -> bool:
     other_number = picture.targets[target]["first_member"]
     while other_number != NONE:
         if are_two_objects(picture.members, number, other_number):

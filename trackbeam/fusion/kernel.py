@@ -91,14 +91,15 @@ def fuse_sightings(
 
         if ends[count] + used > len(sensors):
             sensors = np.concatenate((sensors, sensors))
-        callsign, address = member["callsign"], member["address"]
+        identity, callsign, address = member["identity"], member["callsign"], member["address"]
         for at in range(used):
             other = members[chosen[at]]
             sensors[ends[count] + at] = other["sensor"]
+            identity = other["identity"] if identity == NONE else identity
             callsign = other["callsign"] if callsign == NONE else callsign
             address = other["address"] if address == NONE else address
         ends[count + 1] = ends[count] + used
-        codes[0, count], codes[1, count] = member["target"], member["identity"]
+        codes[0, count], codes[1, count] = member["target"], identity
         codes[2, count], codes[3, count] = callsign, address
         count += 1
     targets, identities, callsigns, addresses = codes[:, :count]

@@ -9,15 +9,18 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from trackbeam.arrays import Floats, Indices
+from trackbeam.arrays import Floats, Indices, Mask
+from trackbeam.times.units import SECOND
 
 NONE = -1
+FRESH = 15 * SECOND  # A sighting this recent can contradict another. En-route radars take 12 s.
+NAMES = ("identity", "callsign", "address")
 
 # One sighting. `member` is its track's place among the members, and `row` its own in `values`.
 SIGHTING = np.dtype(
     [
         *((name, "i8") for name in ("time", "segment_start", "marks", "member", "row")),
-        *((name, "i8") for name in ("identity", "callsign", "address")),
+        *((name, "i8") for name in NAMES),
     ]
 )
 MEMBER = np.dtype(
@@ -31,6 +34,10 @@ MEMBER = np.dtype(
         ("target", "i8"),
         ("joined", "i8"),  # When it became a part of that target.
         ("misses", "i8"),  # Its latest sightings in a row that the other members contradicted.
+        ("renamed", "i8"),  # When its identity or its callsign last changed.
+        ("courted", "i8"),  # The serial of the target that it might join by position,
+        ("courted_since", "i8"),  # since when it has seemed so,
+        ("agreements", "i8"),  # and its latest sightings in a row that left little doubt of it.
         # Members are linked in two lists: of those with one target, and of those with one identity.
         ("next_of_target", "i8"),
         ("next_of_identity", "i8"),
@@ -41,11 +48,44 @@ TARGET = np.dtype(
         ("serial", "i8"),  # Targets are numbered from 1 as they appear.
         ("start", "i8"),
         ("founder", "i8"),  # For one that is new in this step: its first member,
-        ("identity", "i8"),  # and that member's identity at the time.
+        ("first_identity", "i8"),  # and that member's identity at the time.
+        *((name, "i8") for name in NAMES),  # The latest that any member gave.
         ("first_member", "i8"),
     ]
 )
 Records = NDArray[np.void]
+
+# What a reach is made of: the metres that a member may have moved, the variance of where it then
+# is, and what a noise level of 1 would add to that variance.
+_REACH = [(name, "f8") for name in ("travel", "variance", "cube")]
+ENTRY = np.dtype(
+    [
+        *((name, "f8") for name in ("x", "y")),
+        *_REACH,
+        *((name, "i8") for name in ("cell", "bucket", "next")),
+        *((name, "?") for name in ("is_listed", "is_lost")),
+    ],
+    align=True,
+)
+LEVEL = np.dtype([("width", "f8"), *_REACH, ("is_used", "?")], align=True)  # The most of any entry.
+GRID_FACTS = np.dtype(
+    [
+        ("listed", "i8"),  # How many members are listed,
+        ("refiled", "i8"),  # and how many were at the last refiling.
+        ("until", "i8"),  # The time up to which the reaches hold.
+        ("plane_row", "i8"),  # The cells are drawn east and north of this sighting.
+    ]
+)
+
+
+class Grid(NamedTuple):
+    """The index by place, which `grid.py` explains. It lasts for one slice."""
+
+    entries: Records  # One for each member.
+    buckets: Indices  # A hash table of the cells: the first member of each list.
+    levels: Records
+    listed: Indices  # The members that are not too old to be found.
+    facts: Records
 
 
 class Picture(NamedTuple):
@@ -56,3 +96,7 @@ class Picture(NamedTuple):
     targets: Records  # With room for one more for each new sighting.
     first_of_identity: Indices
     counts: Indices  # How many of `targets` are in use, and the last serial that was given out.
+    grid: Grid
+    is_crowded: Mask  # For each identity, whether so many have it that the grid is the quicker way.
+    found: Indices  # Room for the members that a search finds.
+    by_position: bool  # --fuse

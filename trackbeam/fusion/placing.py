@@ -23,6 +23,8 @@ from trackbeam.fusion.sightings import (
     COVARIANCE,
     ENDS,
     HEIGHT,
+    IS_BEARING,
+    IS_FIX,
     IS_SIMULATED,
     ON_EARTH,
     ONLY_ENDS,
@@ -57,6 +59,9 @@ _LEAST_SLACK_M = 10.0
 # A radar that is not registered is taken to be out by about 0.1°, and may be out by a few times
 # that. Without this error in its covariance, the track would swing to each radar as it reports.
 _UNREGISTERED_ERROR_SHARE, _UNREGISTERED_SLACK_SHARE = 0.002, 0.004
+# A fix has no range. Its time stamp may be out by its receiver's latency: by this many seconds
+# as an error and as slack. ADS-B allows up to 0.6 s.
+_FIX_ERROR_S, _FIX_SLACK_S = 0.1, 0.3
 _PLOT_HEIGHT_SIGMA_M = 30.0  # For filters that estimate no height. Mode C counts in 100 ft.
 _NO_COLUMNS = {spec.name: pa.array([], spec.type) for spec in SIGHTINGS}
 
@@ -71,12 +76,10 @@ def sightings_of(estimates: pa.Table, config: Config) -> pa.Table:
     }
     if not len(estimates):
         return pa.table(_NO_COLUMNS | copied)
-    if config.fuse_by is None or config.fuse_by not in present:
+    if config.fuse_by and config.fuse_by not in present:
         raise TrackbeamError(f"The estimates have no column {config.fuse_by!r} for --fuse-by.")
     if TRUE_HEADING in config.keep:
-        raise TrackbeamError(
-            f"--fuse-by needs the estimates' own {TRUE_HEADING}; do not --keep one."
-        )
+        raise TrackbeamError(f"Fusion needs the estimates' own {TRUE_HEADING}; do not --keep one.")
     # A kept column may have the name of one of the estimates' own, and take its place.
     own = present - set(config.keep) | {"range_m"}
 
@@ -84,16 +87,20 @@ def sightings_of(estimates: pa.Table, config: Config) -> pa.Table:
         return np.asarray(estimates[name]) if name in own else np.full(len(estimates), np.nan)
 
     registered = [name for name, radar in config.radars.items() if is_registered(radar)]
+    is_fix = np.isnan(column("x_m")) | ~np.isnan(column("learnt_position_sigma_m"))
     values = np.empty((len(estimates), VALUES))
     _place(
         np.array([column(name) for name in _COLUMNS]),
         earth_centred(column("latitude_deg"), column("longitude_deg")),
         np.radians(column(TRUE_HEADING) - column("heading_deg")),
         np.array(pc.is_in(estimates["sensor_id"], pa.array(registered, pa.string()))),
+        is_fix,
         values,
     )
     marks = are_true(estimates, SIMULATED) * MARK_TYPE(IS_SIMULATED)
     marks |= are_true(estimates, ENDS_TRACK) * MARK_TYPE(ENDS)
+    marks |= is_fix * MARK_TYPE(IS_FIX)
+    marks |= (~is_fix & np.isnan(column("range_m"))) * MARK_TYPE(IS_BEARING)
     columns = {name: estimates[name] for name in SIGHTINGS.names[:4]} | {
         "identity": _sound_identities(estimates, config.fuse_by),
         CALLSIGN: estimates[CALLSIGN].cast(pa.string()),
@@ -116,8 +123,10 @@ def endings_of(ended: pa.Table) -> pa.Table:
     return conformed(pa.table(columns), SIGHTINGS)
 
 
-def _sound_identities(estimates: pa.Table, fuse_by: str) -> pa.Array:
+def _sound_identities(estimates: pa.Table, fuse_by: str | None) -> pa.Array:
     """A squawk that the radar doubts may be another aircraft's, or a mixture of two."""
+    if not fuse_by:
+        return pa.nulls(len(estimates), pa.string())
     found = identities(estimates[fuse_by], fuse_by)
     if not squawk_among([fuse_by]):
         return found
@@ -132,19 +141,26 @@ def _packed(values: Floats) -> pa.Array:
 
 @compiled
 def _place(
-    columns: Floats, centred: Floats, convergence: Floats, is_known: Mask, values: Floats
+    columns: Floats,
+    centred: Floats,
+    convergence: Floats,
+    is_known: Mask,
+    is_fix: Mask,
+    values: Floats,
 ) -> None:
     """`centred` and `convergence` are NaN for a radar that has no site."""
     for row in range(len(values)):
         for at in range(len(columns)):
             values[row, at] = columns[at, row]
         plot_height, range_m = values[row, 2], values[row, SLACK]
+        range_m = 0.0 if is_fix[row] or math.isnan(range_m) else range_m
         if math.isnan(values[row, HEIGHT]) and not math.isnan(plot_height):
             values[row, HEIGHT], values[row, HEIGHT + 2] = plot_height, _PLOT_HEIGHT_SIGMA_M**2
 
         values[row, 2] = values[row, ON_EARTH] = 0.0
         if not math.isnan(centred[0, row]):
-            _to_true_speed(values, row)
+            if not math.isnan(values[row, 0]):  # A fix on the Earth was never in a plane.
+                _to_true_speed(values, row)
             cosine, sine = math.cos(convergence[row]), math.sin(convergence[row])
             store(turned(own_gaussian(values, row), (cosine, sine, -sine, cosine)), values[row])
             for axis in range(3):
@@ -152,9 +168,11 @@ def _place(
             values[row, ON_EARTH] = 1.0
 
         share = _SLACK_SHARE if is_known[row] else _UNREGISTERED_SLACK_SHARE
-        values[row, SLACK] = _LEAST_SLACK_M + share * range_m
+        speed = math.hypot(values[row, VELOCITY], values[row, VELOCITY + 1]) if is_fix[row] else 0.0
+        values[row, SLACK] = _LEAST_SLACK_M + share * range_m + _FIX_SLACK_S * speed
         if not is_known[row]:
-            variance = (_LEAST_SLACK_M + _UNREGISTERED_ERROR_SHARE * range_m) ** 2
+            error = _LEAST_SLACK_M + _UNREGISTERED_ERROR_SHARE * range_m + _FIX_ERROR_S * speed
+            variance = error**2
             values[row, COVARIANCE] += variance
             values[row, COVARIANCE + 2] += variance
 

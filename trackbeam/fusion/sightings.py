@@ -34,6 +34,7 @@ VALUES = 23
 
 # The marks that a sighting may have. One with ONLY_ENDS has no values, and gives no row.
 IS_SIMULATED, ENDS, ONLY_ENDS = map(int, (Mark.SIMULATED, Mark.ENDS_TRACK, Mark.NO_DETECTION))
+IS_FIX, IS_BEARING = int(Mark.FIX), int(Mark.BEARING)
 
 # After these come the columns that its fused row copies, each under KEPT_PREFIX + its name.
 SIGHTINGS = pa.schema(

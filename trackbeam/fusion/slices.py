@@ -11,12 +11,14 @@ from trackbeam.config import Config
 from trackbeam.estimate_fields import HEIGHT_FIELDS
 from trackbeam.fusion.earth import degrees_of
 from trackbeam.fusion.forgetting import are_remembered, time_passed
+from trackbeam.fusion.grid import empty_grid
 from trackbeam.fusion.kernel import FUSED_VALUES, Rows, carry_on, fuse_sightings
 from trackbeam.fusion.members import MEMBER, NONE, SIGHTING, TARGET, Picture, Records
 from trackbeam.fusion.sightings import (
     COVARIANCE,
     ENDS,
     HEIGHT,
+    IS_FIX,
     IS_SIMULATED,
     ON_EARTH,
     ONLY_ENDS,
@@ -40,6 +42,7 @@ from trackbeam.schema.detections import (
 from trackbeam.schema.estimates import SIMULATED
 from trackbeam.schema.fused import COVARIANCE_FIELDS, FUSED_SCHEMA, copied_columns, fused_schema
 from trackbeam.schema.geometry import compass_degrees
+from trackbeam.schema.measurements import TrackKind
 from trackbeam.times.units import SECOND
 from trackbeam.tracking.gaps import gap_microseconds
 from trackbeam.tracking.keys import identify
@@ -47,6 +50,8 @@ from trackbeam.tracking.manoeuvres import lasting_manoeuvre
 
 # The records' fields that stand for texts, and those texts' columns.
 _TEXTS = {"identity": "identity", "callsign": CALLSIGN, "address": ADDRESS}
+_COUNTERS = ("misses", "renamed", "courted", "agreements", "courted_since")  # Stored as they are.
+_CROWD = 48  # With more tracks of one identity, a search by place is quicker than trying them all.
 
 
 def no_rows(sightings: pa.Schema, config: Config) -> pa.Table:
@@ -78,9 +83,12 @@ class Slice:
         self._tracks, self._any_row_of = np.argsort(order)[self._tracks], self._any_row_of[order]
         self._sensor_codes = sensor_codes[order]
         self._codes: dict[str, Indices] = {}
+        self._target_codes: dict[str, Indices] = {}
         self._texts: dict[str, pa.Array] = {}
         for field, name in _TEXTS.items():
-            self._codes[field], self._texts[field] = _encoded(self._table[name])
+            of_targets = state.members[f"target_{field}"]
+            codes, self._texts[field] = _encoded([*self._table[name].chunks, *of_targets.chunks])
+            self._codes[field], self._target_codes[field] = np.split(codes, [len(self._table)])
 
     def run(self) -> tuple[FusionState, pa.Table]:
         """Apply the new sightings. Returns the state after them, and their rows."""
@@ -95,7 +103,9 @@ class Slice:
         target_ids = pa.concat_arrays([stored_ids, self._new_ids(picture, len(stored_ids))])
 
         now = int(new["time"][len(new) // 2])
-        is_kept = are_remembered(picture.members["time"], unheard, now, self._gap)
+        fix_gap = max(gap_microseconds(self._config, TrackKind.FIXES), self._gap)
+        gaps = np.where(picture.members["marks"] & IS_FIX, fix_gap, self._gap)
+        is_kept = are_remembered(picture.members["time"], unheard, now, gaps)
         is_kept &= picture.members["target"] != NONE  # Of some, only an ending was heard.
         members = self._members_table(picture, is_kept, unheard, target_ids)
         state = FusionState(members, self._state.waiting, int(picture.counts[1]))
@@ -145,22 +155,34 @@ class Slice:
         known = targets[: len(serials)]
         known["serial"], known["start"] = serials, _integers(table["target_start"])[firsts]
         known["first_member"] = NONE
+        for field, codes in self._target_codes.items():
+            known[field] = codes[firsts]
 
         members = np.full(len(self._any_row_of), NONE, MEMBER)
         members["sensor"], numbers = self._sensor_codes, stored["member"]
         for name in ("time", "segment_start", "marks", "row", *_TEXTS):
             members[name][numbers] = stored[name]
-        for name in ("joined", "misses"):
+        for name in ("joined", *_COUNTERS):
             members[name][numbers] = _integers(table[name])
         members["target"][numbers] = target_codes
+        is_crowded = self._crowded_identities()
         picture = Picture(
             values_of(self._table),
             members,
             targets,
             np.full(len(self._texts["identity"]), NONE),
             np.array([len(serials), self._state.last_serial]),
+            empty_grid(len(members) if self._config.fuse or is_crowded.any() else 0),
+            is_crowded,
+            np.empty(len(members), np.int64),
+            self._config.fuse,
         )
         return picture, table["target_id"].take(firsts).combine_chunks()
+
+    def _crowded_identities(self) -> Mask:
+        """Judged by one sighting of each track, which is enough since only speed depends on it."""
+        codes = self._codes["identity"][self._any_row_of]
+        return np.bincount(codes[codes != NONE], minlength=len(self._texts["identity"])) > _CROWD
 
     def _unheard(self, records: Records) -> Indices:
         """For each member, how long it will have gone unheard after the new sightings."""
@@ -176,7 +198,7 @@ class Slice:
         """A target is named after its first identity, or else its first track, and its serial."""
         new = picture.targets[first : picture.counts[0]]
         track_ids = self._table["track_id"].take(self._any_row_of[new["founder"]]).combine_chunks()
-        names = pc.coalesce(self._text("identity", new["identity"]), track_ids)
+        names = pc.coalesce(self._text("identity", new["first_identity"]), track_ids)
         return pc.binary_join_element_wise(names, pa.array(new["serial"]).cast(pa.string()), "-")
 
     def _members_table(
@@ -192,7 +214,8 @@ class Slice:
             "target_serial": pa.array(targets["serial"]),
             "target_start": pa.array(targets["start"], TIMESTAMP),
             "joined": pa.array(members["joined"], TIMESTAMP),
-            "misses": pa.array(members["misses"]),
+            **{name: pa.array(members[name]) for name in _COUNTERS},
+            **{f"target_{field}": self._text(field, targets[field]) for field in _TEXTS},
             "unheard": pa.array(unheard[is_kept]),
         }
         return pa.table(columns, schema=pa.schema([*sightings.schema, *MEMBERSHIP]))
@@ -249,6 +272,6 @@ def _integers(column: pa.ChunkedArray) -> Indices:
     return np.asarray(column.cast(pa.int64()).to_numpy())
 
 
-def _encoded(texts: pa.ChunkedArray) -> tuple[Indices, pa.Array]:
-    encoded = texts.combine_chunks().dictionary_encode()
+def _encoded(texts: list[pa.Array]) -> tuple[Indices, pa.Array]:
+    encoded = pa.chunked_array(texts, pa.string()).combine_chunks().dictionary_encode()
     return encoded.indices.fill_null(NONE).to_numpy(), encoded.dictionary

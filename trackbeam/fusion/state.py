@@ -2,16 +2,16 @@
 
 from dataclasses import dataclass, field
 
-import numpy as np
 import pyarrow as pa
 
 from trackbeam.errors import TrackbeamError
+from trackbeam.fusion.members import NAMES
 from trackbeam.fusion.sightings import SIGHTINGS
 from trackbeam.schema.detections import TIMESTAMP
 from trackbeam.schema.packing import pack_parts, unpack_parts
 
-FUSION_VERSION = 2
-# A track's place in a target. `members.py` explains these fields, and `forgetting.py` the last.
+FUSION_VERSION = 3
+# A track's place in a target. `members.py` explains these fields, and `forgetting.py` "unheard".
 MEMBERSHIP = pa.schema(
     [
         ("target_id", pa.string()),
@@ -20,6 +20,8 @@ MEMBERSHIP = pa.schema(
         ("joined", TIMESTAMP),
         ("misses", pa.int64()),
         ("unheard", pa.int64()),
+        *((name, pa.int64()) for name in ("renamed", "courted", "agreements", "courted_since")),
+        *((f"target_{name}", pa.string()) for name in NAMES),
     ]
 )
 _NO_MEMBERS = pa.schema([*SIGHTINGS, *MEMBERSHIP]).empty_table()
@@ -44,6 +46,9 @@ class FusionState:
                 f"reads up to version {FUSION_VERSION}; upgrade it."
             )
         members, waiting = tables
-        if facts["fusion_version"] == 1:  # A step adds the columns that its sightings lack.
-            members = members.append_column("unheard", pa.array(np.zeros(len(members), np.int64)))
+        # Earlier versions lack some of these. A step adds the columns that their sightings lack.
+        for spec in MEMBERSHIP:
+            if spec.name not in members.column_names:
+                nothing = pa.scalar(0 if spec.type == pa.int64() else None, spec.type)
+                members = members.append_column(spec, pa.repeat(nothing, len(members)))
         return cls(members, waiting, facts["last_serial"])

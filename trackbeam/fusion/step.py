@@ -6,7 +6,6 @@ one row (`kernel.py`). `slices.py` turns tables into the compiled code's records
 """
 
 import dataclasses
-import itertools
 from typing import NamedTuple
 
 import numpy as np
@@ -22,6 +21,7 @@ from trackbeam.schema.detections import join_rows, microseconds
 # Sightings are applied this many at a time. Between slices, tracks that have ended are forgotten,
 # which keeps the search among those of one identity short.
 _SLICE_ROWS = 1 << 15
+_ROWS_A_MEMBER = 8  # A slice copies all the stored tracks, so with many of those it is longer.
 
 
 class Fused(NamedTuple):
@@ -59,12 +59,14 @@ def fuse_sighted(state: FusionState, sightings: pa.Table, watermark: int, config
     )
     times = microseconds(sightings)
     due = int(times.searchsorted(watermark))
-    # A slice ends between two times, since the order within one time is settled in the slice.
-    cuts = sorted({0, *times.searchsorted(times[:due:_SLICE_ROWS]).tolist(), due})
-    parts = [no_rows(schema, config)]
-    for start, stop in itertools.pairwise(cuts):
+    parts, start = [no_rows(schema, config)], 0
+    while start < due:
+        # A slice ends between two times, since the order within one time is settled in the slice.
+        last = min(start + max(_SLICE_ROWS, _ROWS_A_MEMBER * len(state.members)), due) - 1
+        stop = int(times.searchsorted(times[last], "right"))
         state, part = Slice(state, sightings[start:stop], config).run()
         parts.append(part)
+        start = stop
     waiting = sightings.take(np.arange(due, len(times)))  # A slice would keep them all in memory.
     return Fused(dataclasses.replace(state, waiting=waiting), join_rows(parts))
 

@@ -7,7 +7,16 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pytest
 
-from tests.fusion.radars import PLACES, REGISTERED, assert_same_rows, crowd, fused_table, line, seen
+from tests.fusion.radars import (
+    BY_POSITION,
+    PLACES,
+    REGISTERED,
+    assert_same_rows,
+    crowd,
+    fused_table,
+    line,
+    seen,
+)
 from tests.plots import START
 from trackbeam.runners.stream import fuser
 from trackbeam.streaming.fusion_watermark import HOLD_SECONDS
@@ -26,10 +35,12 @@ def finish(stream):
     return stream.results("fused")
 
 
-@pytest.mark.parametrize("lag", [None, 9])
-def test_a_live_stream_equals_the_batch_run_through_kills(simulation, monkeypatch, lag):
+@pytest.mark.parametrize(
+    ("base", "lag"), [(REGISTERED, None), (REGISTERED, 9), (BY_POSITION, None)]
+)
+def test_a_live_stream_equals_the_batch_run_through_kills(simulation, monkeypatch, base, lag):
     monkeypatch.setattr(fuser, "_MOST_STEPS", 7)
-    config = dataclasses.replace(REGISTERED, lag=lag)
+    config = dataclasses.replace(base, lag=lag)
     plots = pa.concat_tables(
         [
             seen("a", "1", line(), 0, 40),
@@ -45,6 +56,7 @@ def test_a_live_stream_equals_the_batch_run_through_kills(simulation, monkeypatc
     stream.run(35 + (lag or 0))  # The last rows come out by themselves, with no drain.
     assert_same_rows(stream.results("fused"), fused_table(plots, config))
     assert stream.state.summary()["fused"] == len(plots)
+    assert stream.state.tally.combined > len(plots) / 2
 
 
 @pytest.mark.parametrize("lag", [None, 9])

@@ -1,0 +1,206 @@
+"""An index by place, so that a track is compared only with those that it could agree with.
+
+Each member is filed under the square cell in which it was last seen. Its *reach* is how far from
+there a sighting could lie and still agree with it. A first plot reaches much farther than a settled
+track, so there are several levels of cells, each three times as wide as the one before. A reach
+grows with age, so all members are filed afresh every few seconds.
+
+A search may find too many members, but never too few. So no result depends on the cells, or on the
+plane in which they are drawn.
+"""
+
+import math
+
+import numpy as np
+
+from trackbeam.arrays import Floats
+from trackbeam.filters.algebra.inlined import inlined, out_of_line
+from trackbeam.fusion.disagreement import JOINING_GATE, own_variance, spread_after
+from trackbeam.fusion.gaussians import axes, dot
+from trackbeam.fusion.members import ENTRY, FRESH, GRID_FACTS, LEVEL, NONE, Grid, Picture
+from trackbeam.fusion.sightings import NOISE_LEVEL
+from trackbeam.times.units import SECOND
+
+_REFILING = 4 * SECOND
+_WIDENING = 3.0
+# The last level is one cell, for reaches so long that the Earth's curve would matter.
+_LEVELS, _LONGEST_REACH_M = 12, 1e6
+_CURVE_MARGIN = 1.1  # A chord is a little longer than its shadow on the plane at one of its ends.
+_ALL_LEVELS = 2 * _LEVELS  # Members that are too old to be current have levels of their own.
+
+
+def empty_grid(members: int) -> Grid:
+    """With room for so many members. With none, it is never used."""
+    return Grid(
+        entries=np.zeros(members, ENTRY),
+        buckets=np.full(1 << (2 * members).bit_length(), NONE),
+        levels=np.zeros(_ALL_LEVELS, LEVEL),
+        listed=np.empty(members, np.int64),
+        facts=np.zeros(1, GRID_FACTS),
+    )
+
+
+@inlined
+def enlist(grid: Grid, number: int) -> None:
+    """Have a member filed at the next refiling. The first sighting of a slice brings one about."""
+    entry, facts = grid.entries[number], grid.facts[0]
+    if not entry["is_listed"]:
+        entry["is_listed"], entry["bucket"] = True, NONE
+        grid.listed[facts["listed"]] = number
+        facts["listed"] += 1
+
+
+@out_of_line
+def move(picture: Picture, number: int, gap: int) -> None:
+    """File a member under its new sighting. Within one slice, time never runs backwards."""
+    grid, time = picture.grid, picture.members[number]["time"]
+    facts = grid.facts[0]
+    enlist(grid, number)
+    # The cells' width suits the members that were there when it was chosen.
+    if time > facts["until"] or facts["listed"] > 2 * facts["refiled"]:
+        _refile(picture, number, gap)
+    else:
+        _unfile(grid, number)
+        _measure(picture, number)
+        _file(picture, number)
+
+
+@out_of_line
+def search(picture: Picture, number: int, within_m: float, wants_lost: bool) -> int:
+    """List in `picture.found` the members that might agree with one. Returns how many they are.
+
+    If `within_m` is not zero, it lists those within that distance instead. Members that have been
+    silent for longer than FRESH may be left out, unless it `wants_lost` ones.
+    """
+    grid, row, count = picture.grid, picture.members[number]["row"], 0
+    own, listed = grid.entries[number], grid.facts[0]["listed"]
+    variance, noise = own_variance(picture.values, row), picture.values[row, NOISE_LEVEL]
+    for level in range(_ALL_LEVELS if wants_lost else _LEVELS):
+        most = grid.levels[level]
+        if not most["is_used"]:
+            continue
+        radius = within_m or _reach(
+            most["travel"], most["variance"] + variance + noise * most["cube"]
+        )
+        cells = radius / most["width"] if level % _LEVELS < _LEVELS - 1 else 0.0
+        if not (2 * cells + 1) ** 2 < listed:  # Also if the sighting is not a number.
+            for at in range(listed):
+                picture.found[at] = grid.listed[at]
+            return int(listed)
+        x, y = own["x"] / most["width"], own["y"] / most["width"]
+        for column in range(math.floor(x - cells), math.floor(x + cells) + 1):
+            for line in range(math.floor(y - cells), math.floor(y + cells) + 1):
+                cell = _cell(level, column, line)
+                next_number = grid.buckets[_bucket(grid, cell)]
+                while next_number != NONE:
+                    other_number, other = next_number, grid.entries[next_number]
+                    next_number = other["next"]
+                    both = other["variance"] + variance + noise * other["cube"]
+                    reach = within_m or _reach(other["travel"], both)
+                    apart = (other["x"] - own["x"]) ** 2 + (other["y"] - own["y"]) ** 2
+                    if other["cell"] == cell and not apart > reach * reach:
+                        picture.found[count] = other_number
+                        count += 1
+    return count
+
+
+@inlined
+def _reach(travel: float, variance: float) -> float:
+    return _CURVE_MARGIN * (travel + math.sqrt(JOINING_GATE * variance))
+
+
+@inlined
+def _refile(picture: Picture, newest: int, gap: int) -> None:
+    grid, time = picture.grid, picture.members[newest]["time"]
+    facts, kept, log_reach, current = grid.facts[0], 0, 0.0, 0
+    facts["until"], facts["plane_row"] = time + _REFILING, picture.members[newest]["row"]
+    for at in range(facts["listed"]):
+        number = grid.listed[at]
+        entry, age = grid.entries[number], time - picture.members[number]["time"]
+        if entry["bucket"] != NONE:
+            grid.buckets[entry["bucket"]], entry["bucket"] = NONE, NONE
+        if age > max(gap, FRESH):
+            entry["is_listed"] = False
+            continue
+        grid.listed[kept] = number
+        kept += 1
+        _measure(picture, number)
+        reach = _reach(entry["travel"], entry["variance"])
+        if abs(age) <= FRESH and reach < _LONGEST_REACH_M:
+            log_reach, current = log_reach + math.log(reach), current + 1
+    facts["listed"] = facts["refiled"] = kept
+    width = 2 * math.exp(log_reach / max(current, 1))
+    for level in range(_ALL_LEVELS):
+        most, step = grid.levels[level], level % _LEVELS
+        most["width"] = width * _WIDENING**step if step < _LEVELS - 1 else math.inf
+        most["is_used"], most["travel"], most["variance"], most["cube"] = False, 0.0, 0.0, 0.0
+    for at in range(kept):
+        # A member whose clock is far ahead stays listed until time has caught up with it.
+        if picture.members[grid.listed[at]]["time"] <= facts["until"] + FRESH:
+            _file(picture, grid.listed[at])
+
+
+@out_of_line
+def _measure(picture: Picture, number: int) -> None:
+    """Work out a member's place, and what its reach may become before the next refiling."""
+    values, member, facts = picture.values, picture.members[number], picture.grid.facts[0]
+    entry, row, age = picture.grid.entries[number], member["row"], facts["until"] - member["time"]
+    entry["x"], entry["y"] = _in_plane(values, row, facts["plane_row"])
+    seconds = max(abs(age), abs(age - _REFILING)) / SECOND
+    entry["travel"], entry["variance"] = spread_after(values, row, seconds)
+    entry["cube"], entry["is_lost"] = seconds**3 / 3, age - _REFILING > FRESH
+
+
+@inlined
+def _in_plane(values: Floats, row: int, plane_row: int) -> tuple[float, float]:
+    """No two points are farther apart in any plane than they are in space."""
+    east, north = axes(values, plane_row)
+    position = values[row, 0], values[row, 1], values[row, 2]
+    x, y = dot(east, position), dot(north, position)
+    return (x, y) if abs(x) + abs(y) < 1e12 else (0.0, 0.0)
+
+
+@out_of_line
+def _file(picture: Picture, number: int) -> None:
+    grid = picture.grid
+    entry = grid.entries[number]
+    reach, level = _reach(entry["travel"], entry["variance"]), _LEVELS - 1
+    if reach < _LONGEST_REACH_M:
+        level = 0
+        while reach > grid.levels[level]["width"]:
+            level += 1
+    level += _LEVELS * entry["is_lost"]
+    most = grid.levels[level]
+    most["is_used"], most["cube"] = True, max(most["cube"], entry["cube"])
+    most["travel"] = max(most["travel"], entry["travel"])
+    most["variance"] = max(most["variance"], entry["variance"])
+    column, line = math.floor(entry["x"] / most["width"]), math.floor(entry["y"] / most["width"])
+    entry["cell"] = _cell(level, column, line)
+    entry["bucket"] = _bucket(grid, entry["cell"])
+    entry["next"], grid.buckets[entry["bucket"]] = grid.buckets[entry["bucket"]], number
+
+
+@inlined
+def _unfile(grid: Grid, number: int) -> None:
+    entry = grid.entries[number]
+    if entry["bucket"] == NONE:
+        return
+    before = grid.buckets[entry["bucket"]]
+    if before == number:
+        grid.buckets[entry["bucket"]] = entry["next"]
+        return
+    while grid.entries[before]["next"] != number:
+        before = grid.entries[before]["next"]
+    grid.entries[before]["next"] = entry["next"]
+
+
+@inlined
+def _cell(level: int, column: int, line: int) -> int:
+    """Cells share a number only if they are farther apart than any search reaches."""
+    return (level << 48) | ((column & 0xFFFFFF) << 24) | (line & 0xFFFFFF)
+
+
+@inlined
+def _bucket(grid: Grid, cell: int) -> int:
+    """A column's cells get buckets side by side, which spares the CPU's cache."""
+    return ((cell >> 24) * 40_503 + (cell & 0xFFFFFF)) & (len(grid.buckets) - 1)
