@@ -10,7 +10,9 @@ import subprocess
 import sys
 import tempfile
 import time
+import timeit
 import warnings
+from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
@@ -177,6 +179,56 @@ def run_times(plots: Path, sites: Path, folder: Path) -> dict[str, float]:
     }
 
 
+def crowd(aircraft: int, side_m: float) -> pa.Table:
+    """Light aircraft on squawk 7000 in a square, which two radars see for five minutes."""
+    random, tables = np.random.default_rng(0), []
+    start = random.uniform(0, side_m, (aircraft, 1, 2)) @ [1, 1j]
+    velocity = random.uniform(30, 60, start.shape) * np.exp(2j * np.pi * random.random(start.shape))
+    height = random.uniform(300, 3_000, start.shape)
+    for name, radar, period in ("a", side_m * (0.3 + 0.4j), 4), ("b", side_m * (0.7 + 0.6j), 5):
+        seconds = random.uniform(0, period, start.shape) + np.arange(0, 300, period)
+        sight, errors = start + velocity * seconds - radar, random.normal(size=(2, *seconds.shape))
+        columns = {
+            "sensor_id": name,
+            "track_id": np.arange(aircraft)[:, None],
+            "time": 1.7e9 + seconds,
+            "range_m": np.hypot(np.abs(sight), height) + 15 * errors[0],
+            "azimuth_deg": (90 - np.angle(sight, deg=True) + 0.03 * errors[1]) % 360,
+            "height_m": height,
+            "sensor_x_m": radar.real,
+            "sensor_y_m": radar.imag,
+            "squawk": "7000",
+        }
+        whole = {key: np.broadcast_to(it, seconds.shape).ravel() for key, it in columns.items()}
+        tables.append(pa.table(whole))
+    return pa.concat_tables(tables)
+
+
+def growth() -> pd.DataFrame:
+    """CPU seconds for ten times the aircraft in the same 200 km square."""
+
+    def seconds(work: Callable[..., object], *arguments: object) -> float:
+        return timeit.timeit(lambda: work(*arguments), timer=time.process_time, number=1)
+
+    rows = {}
+    for flag, config in {
+        "--fuse-by": Config(fuse_by="squawk"),
+        "--fuse": Config(fuse=True),
+    }.items():
+        whole, stage = [], []
+        filter_table(crowd(40, 200e3), config)  # So that start-up is not counted.
+        for plots in crowd(400, 200e3), crowd(4_000, 200e3):
+            whole.append(seconds(filter_table, plots, config))
+            settings = registered(plots, config)
+            estimates = filter_table(
+                plots, dataclasses.replace(settings, fuse=False, fuse_by=None)
+            ).estimates
+            stage.append(seconds(fuse, FusionState(), estimates, END_OF_TIME, settings))
+        rows[f"{flag}, whole job"], rows[f"{flag}, fusion alone"] = whole, stage
+    table = pd.DataFrame(rows, ["400 aircraft, s", "4,000 aircraft, s"]).T
+    return table.assign(**{"ratio (at most 12)": table.iloc[:, 1] / table.iloc[:, 0]})
+
+
 def show(title: str, table: pd.DataFrame) -> None:
     print(f"\n{title}\n{table.to_string(float_format='{:.3g}'.format)}", flush=True)
 
@@ -189,6 +241,7 @@ def main(real: Path | None) -> None:
         for mode, settings in modes.items()
     }
     show("Three biased radars, the mean of five simulations", pd.DataFrame(means).T)
+    show("Ten times the aircraft, with one squawk or none", growth())
     if real:
         plots = pq.read_table(real / "argentina.parquet")
         config = load_config(real / "argentina.toml", {"fuse_by": "squawk"})

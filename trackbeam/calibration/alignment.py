@@ -21,6 +21,7 @@ from trackbeam.calibration.overlaps import (
     apart,
     move_alike,
 )
+from trackbeam.calibration.pairing import expanded
 
 _MOST_PAIRS = 300_000  # Of readings that are looked at, which bounds the time and memory.
 _FARTHEST_M = 300e3  # Beyond this, the Earth's curve makes a wrong site more than a shift.
@@ -97,10 +98,8 @@ def _namesakes(readings: Readings) -> tuple[Indices, Indices]:
     keys = identities * (readings.radar.max(initial=0) + 1) + readings.radar[order]
     starts = np.searchsorted(keys, keys, "right")
     counts = np.searchsorted(identities, identities, "right") - starts
-    voters = np.flatnonzero(counts)[:: counts.sum() // _MOST_PAIRS + 1]
-    starts, counts = starts[voters], counts[voters]
-    others = np.arange(counts.sum()) + np.repeat(starts - (counts.cumsum() - counts), counts)
-    return order[np.repeat(voters, counts)], order[others]
+    voters, others = expanded(starts, counts, _MOST_PAIRS)
+    return order[voters], order[others]
 
 
 def _link(readings: Readings, placed: Placed, first: Indices, second: Indices) -> _Link | None:

@@ -3,6 +3,9 @@
 A sample of each radar's plots is smoothed, with no offsets, and read off at the same instants for
 all the radars. Two readings make a comparison if they have one identity, and roughly the same
 place, velocity and height. Vectors in a plane are complex numbers, east + i north.
+
+A receiver of fixes is treated as a radar that stands a metre from its target. So its slow errors
+along and across the beam are simply those to the north and to the east.
 """
 
 import dataclasses
@@ -19,10 +22,13 @@ from trackbeam.config import Config, Site
 from trackbeam.fusion.earth import degrees_of, earth_centred, east_and_north
 from trackbeam.fusion.sightings import OFFSET_NAMES, identities
 from trackbeam.schema.detections import (
+    ADDRESS,
     DETECTIONS,
+    FIX_DEGREES,
     KEPT_PREFIX,
     MARKS,
     OPTIONAL_COLUMNS,
+    POSITION_SIGMA,
     Mark,
     marked,
     microseconds,
@@ -37,6 +43,7 @@ from trackbeam.tracking.step import END_OF_TIME, advance
 from trackbeam.tracking.tracks import Tracks
 
 IDENTITY = KEPT_PREFIX + "identity"  # The column that a sample has beside the detections' own.
+NO_IDENTITY = -1  # The code of a reading that has none. In a sample, its IDENTITY is "".
 # What is fitted of each radar, and its value for a perfect one.
 UNKNOWNS = (*OFFSET_NAMES, "east_m", "north_m")
 PERFECT = np.array([0.0, 1.0, 0.0, 0.0, 0.0, 0.0])
@@ -55,6 +62,7 @@ _NEIGHBOURS = 24  # Among many targets of one identity, each is compared with th
 _APART_SHARE, _APART_M = 0.2, 500.0
 _HEIGHTS_APART_SHARE, _HEIGHTS_APART_M = 0.005, 150.0  # 0.3° of elevation, and half of 1,000 ft.
 _VELOCITIES_APART_SHARE, _VELOCITIES_APART_MPS = 0.35, 3.0
+_RECEIVER_SIGHT = 1j
 _SENSOR_COLUMNS = ("sensor_x_m", "sensor_y_m")
 
 
@@ -66,18 +74,24 @@ def identities_in(detections: pa.Table, fuse_by: str) -> pa.Array:
     return pa.nulls(len(detections), pa.string())
 
 
-def shared_sample(detections: pa.Table, fuse_by: str) -> pa.Table:
-    """Like `sample.sample_of`, but ranked by identity, so that the radars keep the same targets."""
-    wanted = {*DETECTIONS.names, *OPTIONAL_COLUMNS.names, MARKS}
+def shared_sample(detections: pa.Table, config: Config) -> pa.Table:
+    """Like `sample.sample_of`, but ranked by identity, so that the radars keep the same targets.
+
+    Under --fuse a target may have no identity, so they keep the same stretches of time instead.
+    """
+    fuse_by = config.fuse_by or ADDRESS
+    wanted = {*DETECTIONS.names, *OPTIONAL_COLUMNS.names, *FIX_DEGREES, POSITION_SIGMA, MARKS}
     table = detections.select([name for name in detections.column_names if name in wanted])
     identity = identities_in(detections, fuse_by)
     stretch = (microseconds(table) % DAY_MICROS // STRETCH).view(np.uint64)
-    ranks = scrambled(stable_hashes(identity) + stretch) >> np.uint64(1)
+    ranks = scrambled(stretch if config.fuse else stable_hashes(identity) + stretch) >> np.uint64(1)
+    unusable, doubtful = Mark.NOT_A_TARGET | Mark.BEARING, Mark(0)
+    if squawk_among([fuse_by]):
+        doubtful = Mark.SQUAWK_GARBLED | Mark.SQUAWK_NOT_VALIDATED
+    identity = pc.if_else(marked(table, doubtful), None, identity)
+    identity = identity.fill_null("") if config.fuse else identity
     table = table.append_column(RANK, pa.array(ranks.view(np.int64)))
     table = table.append_column(IDENTITY, identity)
-    unusable = Mark.NOT_A_TARGET
-    if squawk_among([fuse_by]):
-        unusable |= Mark.SQUAWK_GARBLED | Mark.SQUAWK_NOT_VALIDATED
     is_usable = np.asarray(identity.is_valid()) & ~marked(table, unusable)
     return merged([table if is_usable.all() else table.filter(is_usable)])
 
@@ -97,6 +111,7 @@ class Readings(NamedTuple):
     elongation: np.ndarray  # and (cov_x_x - cov_y_y) / 2 + i cov_x_y.
     range_sigma_m: Floats  # Of a plot.
     azimuth_sigma_deg: Floats
+    degrees: np.ndarray  # Longitude + i latitude of a fix on the Earth, which has no plane. Or NaN.
 
     def take(self, rows: Indices) -> "Readings":
         columns: list[np.ndarray] = [column[rows] for column in self]
@@ -147,8 +162,11 @@ def read_tracks(sample: pa.Table, config: Config, sensor_ids: list[str]) -> Read
     )
     found = advance(Tracks(), sample.drop_columns(RANK), END_OF_TIME, smoothing).estimates
 
+    def numbers(name: str) -> Floats:
+        return optional_numbers(found, name, np.nan)
+
     def vectors(east: str, north: str) -> np.ndarray:
-        return np.asarray(found[east].to_numpy() + 1j * found[north].to_numpy())
+        return np.asarray(numbers(east) + 1j * numbers(north))
 
     times, starts = microseconds(found), found["segment_start"].cast(pa.int64()).to_numpy()
     tracks, ticks = identify(found)[0], times // TICK
@@ -163,6 +181,10 @@ def read_tracks(sample: pa.Table, config: Config, sensor_ids: list[str]) -> Read
     dt = (times[after] - times[before]) / SECOND
     share = (ticks[after] * TICK - times[before]) / SECOND / dt
     chord = position[after] - position[before]
+    is_fix, is_on_earth = ~np.isnan(numbers(POSITION_SIGMA)[before]), np.isnan(chord)
+    degrees = vectors(*FIX_DEGREES[::-1])
+    step = degrees[after] - degrees[before]
+    step -= 360 * np.rint(step.real / 360)
     bend = (1 - share) * (velocity[before] * dt - chord) - share * (velocity[after] * dt - chord)
 
     def between(values: np.ndarray) -> np.ndarray:
@@ -171,23 +193,29 @@ def read_tracks(sample: pa.Table, config: Config, sensor_ids: list[str]) -> Read
     sensor = between(vectors(*_SENSOR_COLUMNS))
     xx, xy, yy = (found[name].to_numpy() for name in ("cov_x_x", "cov_x_y", "cov_y_y"))
     names = found["identity"].unique().sort()
+    names = names.filter(pc.not_equal(names, ""))
     radar = pc.index_in(found["sensor_id"], pa.array(sensor_ids)).to_numpy()[before]
     sight = between(position) + share * (1 - share) * bend - sensor
-    range_sigma, azimuth_sigma = (found[name].to_numpy()[before] for name in SIGMA_COLUMNS)
+    sensor = np.where(is_fix, np.nan_to_num(sensor + sight) - _RECEIVER_SIGHT, sensor)
+    sight = np.where(is_fix, _RECEIVER_SIGHT, sight)
+    range_sigma, azimuth_sigma = (numbers(name)[before] for name in SIGMA_COLUMNS)
+    range_sigma = np.where(is_fix, numbers(POSITION_SIGMA)[before], range_sigma)
+    azimuth_sigma = np.where(is_fix, 0.0, azimuth_sigma)
     across_m = np.array([each.cross_sigma or 0.0 for each in radars.values()])[radar]
     return Readings(
         radar=radar,
         track=tracks[before],
-        identity=pc.index_in(found["identity"], names).to_numpy()[before],
+        identity=pc.index_in(found["identity"], names).fill_null(NO_IDENTITY).to_numpy()[before],
         tick=ticks[after],
         sensor=sensor,
         sight=sight,
         velocity=between(velocity),
-        height_m=between(optional_numbers(found, "height_m", np.nan)),
+        height_m=between(numbers("height_m")),
         variance=between(xx + yy) / 2,
         elongation=between((xx - yy) / 2 + 1j * xy),
         range_sigma_m=range_sigma,
         azimuth_sigma_deg=np.hypot(azimuth_sigma, np.degrees(np.arctan2(across_m, np.abs(sight)))),
+        degrees=np.where(is_on_earth, degrees[before] + share * step, np.nan),
     )
 
 
@@ -199,6 +227,7 @@ def place(readings: Readings, sites: list[Site | None], unknowns: Floats) -> Pla
     range_offset, gain, azimuth_offset = unknowns[readings.radar, :TIME].T
     site_heights = np.array([site[2] if site else 0.0 for site in sites])
     above = np.nan_to_num(readings.height_m - site_heights[readings.radar])
+    above[readings.sight == _RECEIVER_SIGHT] = 0.0
     slant = (np.hypot(np.abs(readings.sight), above) - range_offset) / gain
     distance = np.maximum(horizontal_range(slant, above), 1.0)
     turn = np.exp(1j * np.radians(azimuth_offset))
@@ -224,6 +253,10 @@ def place(readings: Readings, sites: list[Site | None], unknowns: Floats) -> Pla
             for number, axis in enumerate(_site_axes(moved)):
                 motion = np.cross(axis, position[:, rows], axis=0)
                 site_slopes[rows, number] = (motion * directions).sum(axis=0)
+    if len(rows := np.flatnonzero(~np.isnan(readings.degrees))):
+        degrees = [readings.degrees.imag[rows], readings.degrees.real[rows]]
+        position[:, rows], to_true[rows] = earth_centred(*degrees), 1.0
+        east[:, rows], north[:, rows] = east_and_north(*degrees)
     turn, outwards = turn * to_true, outwards * to_true
     velocity = readings.velocity * turn
     return Placed(position, east, north, turn, outwards, distance, slant, velocity, site_slopes)

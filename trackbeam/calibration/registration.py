@@ -1,8 +1,8 @@
 """Registration: each radar's offsets, from the targets that it shares with other radars.
 
-`alignment.py` undoes any gross fault, `overlaps.py` finds the comparisons, and `network_fit.py`
-fits them. This module decides when to register, and turns the fit into settings and into the
-record that `findings.py` describes.
+`pairing.py` matches tracks that have no identity, `alignment.py` undoes any gross fault,
+`overlaps.py` finds the comparisons, and `network_fit.py` fits them. This module decides when to
+register, and turns the fit into settings and into the record that `findings.py` describes.
 """
 
 import threading
@@ -29,7 +29,9 @@ from trackbeam.calibration.overlaps import (
     IDENTITY,
     LEAST_TRACKS,
     PERFECT,
+    RANGE,
     SITE,
+    TIME,
     Readings,
     find_comparisons,
     moved_site,
@@ -37,21 +39,24 @@ from trackbeam.calibration.overlaps import (
     read_tracks,
     shared_sample,
 )
+from trackbeam.calibration.pairing import paired_identities
 from trackbeam.calibration.sample import SAMPLE_ROWS, by_radar, merged
 from trackbeam.config import LONGEST_SLOW_TIME_S, Config, Site, with_radars
 from trackbeam.errors import TrackbeamError
 from trackbeam.fusion.sightings import OFFSET_NAMES, is_registered
-from trackbeam.schema.detections import join_rows, join_tables, sensor_ids
+from trackbeam.schema.detections import Mark, join_rows, join_tables, marked, sensor_ids
 from trackbeam.tracking.learnt import Calibration
 
 _LEAST_COMPARISONS = 30  # A radar that shares under five minutes of track is not registered.
 _GATHERED_TABLES = 256
+# A receiver has no offset of range, gain or azimuth, so it pins the radars as a reference would.
+_RECEIVER_ERRORS = (1e-4, 1e-7, 1e-5)
 
 
 def needs_registration(config: Config) -> bool:
     """Whether a batch run registers its radars, which it does unless any has offsets already."""
     has_offsets = any(map(is_registered, config.radars.values()))
-    return bool(config.fuse_by) and config.register and not has_offsets
+    return config.is_fused and config.register and not has_offsets
 
 
 class NetworkCalibrator:
@@ -60,14 +65,14 @@ class NetworkCalibrator:
     def __init__(self, config: Config, afresh: bool = False) -> None:
         """With `afresh`, radars are registered even though they have offsets."""
         self._config, self._own = config, Calibrator(config)
-        self._fuse_by = config.fuse_by if afresh or needs_registration(config) else None
+        self._registers = config.is_fused if afresh else needs_registration(config)
         self._shared = merged([])
         self._gathered: list[pa.Table] = []
         self._lock = threading.Lock()
 
     def add(self, detections: pa.Table) -> Self:
         self._own.add(detections)
-        if self._fuse_by and len(detections):
+        if self._registers and len(detections):
             with self._lock:
                 self._gathered.append(detections)
                 rows = sum(map(len, self._gathered))
@@ -105,8 +110,8 @@ class NetworkCalibrator:
     def _sample_gathered(self) -> None:
         with self._lock:
             tables, self._gathered = self._gathered, []
-        if tables and self._fuse_by:
-            self._keep(shared_sample(join_tables(tables), self._fuse_by))
+        if tables:
+            self._keep(shared_sample(join_tables(tables), self._config))
 
     def _keep(self, sample: pa.Table) -> None:
         with self._lock:
@@ -117,19 +122,25 @@ def _register(sample: pa.Table, config: Config, biases: Mapping[str, Bias]) -> C
     names = list(by_radar(sample))
     if len(names) < 2:
         return {}
-    if not config.has_site and not {"sensor_x_m", "sensor_y_m"} & set(sample.column_names):
+    receivers, on_earth = (_sensors_with(sample, mark) for mark in (Mark.FIX, Mark.ON_EARTH))
+    is_placed = config.has_site or {"sensor_x_m", "sensor_y_m"} & set(sample.column_names)
+    if not is_placed and (radar_names := [name for name in names if name not in receivers])[1:]:
         raise TrackbeamError(
-            f"--fuse-by needs to know where {radars_in_words(names)} stand. Give each a site under "
-            '[radars."ID"] in --config, or give the input the columns sensor_x_m and sensor_y_m.'
+            f"{'--fuse' if config.fuse else '--fuse-by'} needs to know where "
+            f'{radars_in_words(radar_names)} stand. Give each a site under [radars."ID"] in '
+            "--config, or give the input the columns sensor_x_m and sensor_y_m."
         )
     found: dict[str, dict[str, Any]] = {name: {REGISTRATION: _no_overlap()} for name in names}
-    names = [name for name in names if config.radar(name).site or not config.has_site]
+    if config.has_site:
+        names = [name for name in names if config.radar(name).site or name in on_earth]
     if len(names) < 2:
         return found
     sites = [config.radar(name).site for name in names]
     sample = sample.filter(pc.is_in(sensor_ids(sample), pa.array(names)))
     readings = read_tracks(sample, config, names)
     placed = place(readings, sites, np.tile(PERFECT, (len(names), 1)))
+    if config.fuse and len(readings.radar):
+        readings = readings._replace(identity=paired_identities(readings, placed))
     start = align(readings, placed, len(names))
     readings = readings._replace(tick=readings.tick - start.ticks[readings.radar])
     if start.shifts.any():
@@ -140,7 +151,10 @@ def _register(sample: pa.Table, config: Config, biases: Mapping[str, Bias]) -> C
         found[names[radar]][REGISTRATION]["is_astray"] = is_astray(readings, radar, matches)
     if not pairs.size:
         return found
-    fit = fit_network(readings, pairs, sites, _measured(names, biases), start)
+    measured = _measured(names, biases)
+    measured.standard_errors[np.isin(names, receivers), :TIME] = _RECEIVER_ERRORS
+    measured.standard_errors[np.isin(names, on_earth), SITE] = _RECEIVER_ERRORS[RANGE]
+    fit = fit_network(readings, pairs, sites, measured, start)
     radars = readings.radar[pairs]
     for radar in np.unique(radars).tolist():
         is_own = (radars == radar).any(axis=0)
@@ -148,6 +162,10 @@ def _register(sample: pa.Table, config: Config, biases: Mapping[str, Bias]) -> C
         if overlaps := [names[other] for other in sorted(others)]:
             found[names[radar]] = _entry(fit, radar, is_own, overlaps, sites[radar])
     return found
+
+
+def _sensors_with(sample: pa.Table, mark: Mark) -> list[str]:
+    return list(sensor_ids(sample).filter(marked(sample, mark)).unique().to_pylist())
 
 
 def _of_overlapping_radars(readings: Readings, pairs: Indices) -> Indices:
