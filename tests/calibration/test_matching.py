@@ -207,10 +207,11 @@ def test_ranges_in_the_wrong_unit_and_turned_fixes_are_named(measured):
 
 
 def test_the_same_ways_at_other_times_match_nothing(measured):
-    """As on another day at an airport. One target happens to be only a few seconds out."""
-    delays = np.where(np.arange(16) == 5, 20, 75 + 7 * np.arange(16)) * (-1) ** np.arange(16)
+    """As on another day at an airport. One target happens to go just as it did, 20 s later."""
+    times, is_alike = LOG["time"].to_numpy(), LOG["target"].to_numpy() == 5
+    slower = times.min() + 3 * (times - times.min())
     with pytest.raises(TrackbeamError, match="of other targets or another day"):
-        measured(PLOTS, moved(LOG, "time", delays[LOG["target"].to_numpy()] * 1.0))
+        measured(PLOTS, with_column(LOG, "time", np.where(is_alike, times + 20, slower)))
 
 
 def test_traffic_that_fits_in_two_ways_is_not_guessed_at(measured):
