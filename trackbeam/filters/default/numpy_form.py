@@ -6,7 +6,6 @@ for the radar model alone, with the weighing of surprising plots (`kernel.hypoth
 
 import functools
 import math
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Self
 
@@ -19,7 +18,7 @@ from trackbeam.filters.default import plot_noise
 from trackbeam.filters.default.bank import FORGETTING, SHAPE_EVIDENCE, Bank, make_bank
 from trackbeam.filters.default.plot_noise import Scale, Timing
 from trackbeam.filters.general import record, steps
-from trackbeam.filters.general.lines import Lines, by_cubature, misfit
+from trackbeam.filters.general.lines import Linearise, Lines, by_cubature, misfit
 from trackbeam.filters.general.measurement import Measured
 from trackbeam.filters.general.motion import noise_roots
 from trackbeam.filters.general.record import Kind, Plan
@@ -144,10 +143,10 @@ class SSVBAKF:
         plan, (kind,), head = record.lay_out(n, axes, bank, [tails], self.time_sigma)
         return plan._replace(learns_r=bool(self.learn_r), shares_line=True), kind, head
 
-    def _through_f(self, dt: float) -> Callable[[Floats, Floats], Lines]:
+    def _through_f(self, dt: float) -> Linearise:
         f, jacobian = self.model.f, self.model.f_jacobian
 
-        def by_jacobian(means: Floats, _: Floats) -> Lines:
+        def by_jacobian(means: Floats, *_: object) -> Lines:
             points = means[0, :, 0].T.copy()
             values = _of_shape([f(x, dt) for x in points], points.shape, "f")
             shape = (*points.shape, points.shape[1])
@@ -160,7 +159,7 @@ class SSVBAKF:
 
         return by_jacobian if jacobian else functools.partial(by_cubature, at_points)
 
-    def _through_h(self, y: Floats) -> Callable[[Floats, Floats], Lines]:
+    def _through_h(self, y: Floats) -> Linearise:
         """Every level has the same Gaussian here, so h is called for the first alone."""
         h, jacobian, residual = self.model.h, self.model.h_jacobian, self.model.residual
 
@@ -171,7 +170,7 @@ class SSVBAKF:
                 raise TrackbeamError(f"h gives the shape {shape}, but y has {y.shape}.")
             return values
 
-        def by_jacobian(means: Floats, _: Floats) -> Lines:
+        def by_jacobian(means: Floats, *_: object) -> Lines:
             x = means[0, :, 0, 0].copy()
             value = -residual(y, expected(x))
             slope = _of_shape(jacobian(x), (len(y), len(x)), "h_jacobian")  # type: ignore[misc]
@@ -187,7 +186,8 @@ def _tangents(means: Floats, values: Floats, slopes: Floats) -> Lines:
     """The lines of one mixture, from a value (LEVELS, m) and a slope (LEVELS, m, n) a level."""
     m = values.shape[1]
     stacks = values.T[None, :, None].copy(), slopes.transpose(1, 2, 0)[None].copy()
-    return Lines(means, *stacks, np.zeros((1, m, m, LEVELS)), np.array([np.isfinite(values).all()]))
+    error, unknown_bend = np.zeros((1, m, m, LEVELS)), np.full((1, m, 1, LEVELS), np.inf)
+    return Lines(means, *stacks, error, unknown_bend, np.array([np.isfinite(values).all()]))
 
 
 def _as_row(belief: Belief, plan: Plan, kind: Kind, head: Floats) -> Floats:

@@ -4,5 +4,5 @@ f and h are called in NumPy, once for all tracks. The algebra between those call
 takes one track at a time, so a track's bits never depend on which others are stepped with it.
 
 `steps` is one prediction and one update, and serves `SSVBAKF` too. `block` runs a `TrackModel` over
-a block of tracks, with `verdicts` to weigh surprising rows and `smoother` to look ahead.
+a block of tracks by `stepping`, with `verdicts` on surprising rows and `smoother` to look ahead.
 """

@@ -36,42 +36,41 @@ class WrongResultError(Exception):
 def through_f(model: TrackModel, intervals: Floats, faults: Faults) -> Evaluate:
     """f over each mixture's interval. Over no time nothing moves, and f is not asked."""
 
-    def moved(x: Floats, which: Indices | slice) -> Floats:
-        seconds = intervals[which, None].copy()
-        if seconds.all():
+    def moved(x: Floats, which: Indices) -> Floats:
+        seconds = intervals[which][:, None]
+        if np.count_nonzero(seconds) == len(x):
             return _shaped(model.f(x, seconds), x.shape)
         if (moves := seconds[:, 0] != 0).any():
             x[moves] = _shaped(model.f(x[moves], seconds[moves]), x[moves].shape)
         return x
 
-    return _guarded(moved, len(model.state), len(intervals), "f", faults)
+    return _guarded(moved, len(model.state), "f", faults)
 
 
 def through_h(kind: Measurement, row: Mapping[str, Floats], y: Floats, faults: Faults) -> Evaluate:
     """h(x) - y, where `row` has a number for each mixture in each column."""
     m = y.shape[1]
 
-    def missed_by(x: Floats, which: Indices | slice) -> Floats:
-        given = {name: column[which, None].copy() for name, column in row.items()}
+    def missed_by(x: Floats, which: Indices) -> Floats:
+        given = {name: column[which][:, None] for name, column in row.items()}
         values = _shaped(kind.h(x, given), (*x.shape[:2], m)).reshape(len(x), LEVELS, -1, m)
-        return _shaped(misfit(values, y[which, None, None], kind.residual), values.shape)
+        return _shaped(misfit(values, y[which][:, None, None], kind.residual), values.shape)
 
-    return _guarded(missed_by, m, len(y), f"h of {kind.label}", faults)
+    return _guarded(missed_by, m, f"h of {kind.label}", faults)
 
 
-def _guarded(g: Evaluate, m: int, count: int, name: str, faults: Faults) -> Evaluate:
+def _guarded(g: Evaluate, m: int, name: str, faults: Faults) -> Evaluate:
     """g, but with NaN for a mixture for which it raises, and the reason in `faults`.
 
     g is given (mixtures, points, n), so that NumPy's `@` multiplies each mixture's points apart.
     """
 
-    def evaluate(points: Floats, which: Indices | slice) -> Floats:
+    def evaluate(points: Floats, which: Indices) -> Floats:
         shape = (*points.shape[:3], m)
         try:  # On a copy, as a function may write into its argument.
             return g(points.reshape(len(points), -1, points.shape[3]).copy(), which).reshape(shape)
         except Exception as error:
             complaint = _complaint(error)
-        which = np.arange(count)[which]
         if half := len(which) // 2:
             halves = slice(half), slice(half, None)
             return np.concatenate([evaluate(points[some], which[some]) for some in halves])

@@ -15,7 +15,8 @@ def carried(
     if not len(mean):
         return mean, cov
     with np.errstate(all="ignore"):
-        lines = by_cubature(calls.through_f(model, seconds, {}), *at_every_level(mean, cov))
+        f = calls.through_f(model, seconds, {})
+        lines = by_cubature(f, *at_every_level(mean, cov), np.arange(len(mean)))
         roots, faults = calls.unit_roots(model, np.abs(seconds))
         mean, slope = lines.value[:, :, 0, 0].copy(), lines.slope[..., 0]
         cov = (

@@ -26,7 +26,7 @@ _MOST_HALVINGS = 30
 _FINITE, _ONLY_AT_CENTRE, _NOT_FINITE = range(3)
 
 # g at the points (mixtures, LEVELS, 2n + 1, n) of some of the mixtures. Each centre comes first.
-Evaluate = Callable[[Floats, Indices | slice], Floats]
+Evaluate = Callable[[Floats, Indices], Floats]
 
 
 class Lines(NamedTuple):
@@ -36,31 +36,32 @@ class Lines(NamedTuple):
     value: Floats
     slope: Floats
     error: Floats
+    bend: Floats  # The mean square of each value's distance from a tangent, at the points.
     is_found: Mask  # False for a mixture around which g is not finite.
 
 
-# Lines through a function, under the Gaussians whose means and covariances are given.
-Linearise = Callable[[Floats, Floats], Lines]
+# Lines through a function for some of the mixtures, whose means and covariances are given.
+Linearise = Callable[[Floats, Floats, Indices], Lines]
 
 
-def by_cubature(g: Evaluate, means: Floats, covs: Floats) -> Lines:
+def by_cubature(g: Evaluate, means: Floats, covs: Floats, mixtures: Indices) -> Lines:
     """The least-squares line through g at the 2n spherical cubature points of each Gaussian."""
     reach = np.ones((len(means), LEVELS))
     points, spokes = _points(means, covs, reach)
-    values = g(points, slice(None))
-    lines, trouble = _fit(means, spokes, values)
+    lines, trouble = _fit(means, spokes, g(points, mixtures))
+    if not np.count_nonzero(trouble):
+        return lines
     # The high levels spread the points widely, so they are drawn in where g is not defined.
-    for _ in range(_MOST_HALVINGS if trouble.any() else 0):
+    for _ in range(_MOST_HALVINGS):
         too_wide = trouble == _ONLY_AT_CENTRE
         if not len(which := np.flatnonzero(too_wide.any(axis=1))):
             break
         reach[too_wide] /= 2
         points, spokes = _points(means[which], covs[which], reach[which])
-        again, trouble[which] = _fit(means[which], spokes, g(points, which))
+        again, trouble[which] = _fit(means[which], spokes, g(points, mixtures[which]))
         for whole, some in zip(lines, again, strict=True):
             whole[which] = some
-    if trouble.any():
-        _lend(lines, trouble == _FINITE)
+    _lend(lines, trouble == _FINITE)
     return lines
 
 
@@ -76,14 +77,14 @@ def misfit(
     if residual is None:
         return values - y
     centres = values[..., :1, :]
-    return residual(values, centres) - residual(np.broadcast_to(y, centres.shape), centres)
+    return residual(values, centres) - residual(y + np.zeros(centres.shape), centres)
 
 
 def _lend(lines: Lines, is_finite: Mask) -> None:
     """A level that has strayed outside g's domain takes the line of the lowest that has not."""
     mixtures, levels = np.nonzero(~is_finite)
     lenders = is_finite.argmax(axis=1)[mixtures]
-    for stacks in lines[:4]:
+    for stacks in lines[:-1]:
         stacks[mixtures, :, :, levels] = stacks[mixtures, :, :, lenders]
     lines.is_found[:] = is_finite.any(axis=1)
 
@@ -112,15 +113,18 @@ def _fit(means: Floats, spokes: Floats, values: Floats) -> tuple[Lines, Indices]
         np.zeros((count, m, 1, LEVELS)),
         np.zeros((count, m, n, LEVELS)),
         np.zeros((count, m, m, LEVELS)),
+        np.zeros((count, m, 1, LEVELS)),
         np.ones(count, np.bool_),
     )
     trouble = np.zeros((count, LEVELS), np.int64)
     for at in range(count):
         rises, bends = _differences(values[at], lines.value[at], trouble[at])
         for i in range(m):
-            bend = every(0.0)
+            bend = squared = every(0.0)
             for j in range(n):
                 bend = bend + get(bends, i, j) * (1.0 / n)
+                squared = squared + get(bends, i, j) * get(bends, i, j) * (1.0 / n)
+            put(lines.bend[at], i, 0, squared)
             for j in range(n):
                 put(bends, i, j, get(bends, i, j) - bend)
             put(lines.value[at], i, 0, get(lines.value[at], i, 0) + bend)

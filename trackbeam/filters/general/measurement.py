@@ -10,9 +10,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from trackbeam.arrays import Floats
+from trackbeam.arrays import Floats, Mask
 from trackbeam.compiled import compiled
-from trackbeam.filters.algebra.lanes import every, load, store_all, total
+from trackbeam.filters.algebra.lanes import every, load, sqrt, store_all, total
 from trackbeam.filters.default.plot_noise import TAIL_PERSISTENCE
 from trackbeam.filters.general.lines import Lines
 from trackbeam.filters.general.motion import learn_shape
@@ -25,6 +25,7 @@ from trackbeam.filters.general.stacks import (
     averaged,
     cholesky,
     collapsed,
+    get,
     inverse_from,
     outer,
     part,
@@ -35,6 +36,11 @@ from trackbeam.filters.general.stacks import (
     transposed,
     zeros,
 )
+
+# How far h is from a line, as a multiple of the noise's variance. Below the first, one fit will do.
+# Past the second, the next fit's points are drawn in. After a gap, a state may be spread all round
+# a sensor that measures its range. No line fits that, so every range would be ignored for good.
+_SLIGHT_BEND, _LARGEST_BEND = 0.02, 100.0
 
 
 class Measured(NamedTuple):
@@ -75,16 +81,45 @@ def priors(plan: Plan, kind: Kind, rows: Floats, seen: Measured) -> tuple[Floats
 
 
 @compiled
-def posteriors(prior: tuple[Floats, Floats, Floats], h: Lines) -> tuple[Floats, Floats]:
-    """Those Gaussians after a full natural-gradient step, which is a Kalman update."""
-    means, covs, noises = prior[0].copy(), prior[1].copy(), prior[2]
+def posteriors(
+    plan: Plan, rows: Floats, prior: tuple[Floats, Floats, Floats], h: Lines, reach: Floats
+) -> tuple[Floats, Floats, Mask]:
+    """Where to fit h next: under the priors after a full natural-gradient step, a Kalman update.
+
+    It also says for which mixtures h bends enough for that to matter. `reach` is updated.
+    """
+    means, covs, noises = prior[0].copy(), np.zeros(prior[1].shape), prior[2]
+    matters = np.ones(len(means), np.bool_)
     for at in range(len(means)):
-        slope, noise = h.slope[at], plus(noises[at], h.error[at], 1.0)
-        tied = outer(covs[at], slope)
-        precision = inverse_from(cholesky(plus(times(slope, tied), noise, 1.0)))
-        pull = times(precision, _innovation(means[at], h, at))
-        _correct(means[at], covs[at], slope, tied, pull, precision, times(precision, noise))
-    return means, covs
+        slope, cov, e = h.slope[at], prior[1][at].copy(), _innovation(means[at], h, at)
+        tied, noise = outer(cov, slope), plus(noises[at], h.error[at], 1.0)
+        lower = cholesky(plus(times(slope, tied), noise, 1.0))
+        precision = inverse_from(lower)
+        pull = times(precision, e)
+        _correct(means[at], cov, slope, tied, pull, precision, times(precision, noise))
+        nis = times(transposed(e), pull)
+        matters[at] = not _bending(rows[at], h.bend[at], noises[at], nis, lower) < _SLIGHT_BEND
+        share = load(reach, at * LEVELS)
+        for i in range(0 if plan.shares_line else len(noise)):
+            excess = sqrt(get(h.bend[at], i, 0) / (_LARGEST_BEND * get(noises[at], i, i)))
+            share = min(load(reach, at * LEVELS) / excess, share)
+        store_all(reach, at * LEVELS, (share,))
+        add(covs[at], cov, share)
+    return means, covs, matters
+
+
+@allocating
+def _bending(row: Floats, bend: Floats, noise: Floats, nis: Floats, lower: Floats) -> float:
+    """How far h may be from its lines where the measurement leads, in variances of the noise."""
+    found = weights = 0.0
+    for level in range(LEVELS):
+        weight, squared = row[WEIGHTS + level] * math.exp(-0.5 * nis[0, 0, level]), 0.0
+        for i in range(len(bend)):
+            weight /= lower[i, i, level]
+            squared += bend[i, 0, level] / noise[i, i, level]
+        found += weight * squared * (1.0 + nis[0, 0, level])
+        weights += weight
+    return found / weights
 
 
 @compiled

@@ -13,6 +13,7 @@ from trackbeam.filters.general.lines import Lines
 from trackbeam.filters.general.record import (
     EVIDENCE,
     NIS,
+    TAKES_OVER,
     USED,
     WEIGHTS,
     Plan,
@@ -100,7 +101,7 @@ def joint_priors(
         row, slope = out[at], f.slope[at]
         copy_numbers(row, rows[at], plan.head)
         store_all(row, WEIGHTS, (load(weights, at * LEVELS),))
-        row[NIS] = row[USED] = 0.0
+        row[NIS] = row[USED] = row[TAKES_OVER] = 0.0
         mean, cov = gaussians(plan, row, plan.joint)
         m = plus(f.value[at], times(slope, plus(means[at], f.point[at], -1.0)), 1.0)
         with_before = times(slope, covs[at])

@@ -4,7 +4,9 @@ A row holds a few scalars, the levels' weights, the shape of q(Q), q(R) for each
 measurement, and last the levels' means and covariances. Between steps those are of x alone. Within
 a step they are joint: of x, then m, and for the smoother also the state before the step.
 
-Rows are stored, so this layout is part of the track record's format.
+A TrackModel's track has a few scalars of its own, the mean and covariance of q(m), and then two
+such rows: its accounts (see `verdicts`). Tracks are stored, so this layout is part of the track
+record's format.
 """
 
 from collections.abc import Sequence
@@ -17,14 +19,19 @@ from trackbeam.filters.default.bank import SHAPE_EVIDENCE, Bank
 from trackbeam.filters.default.plot_noise import AS_GIVEN, NEW_TRACK_SURPLUS, Scale, Timing
 from trackbeam.filters.general.stacks import LEVELS, allocating
 
-# `verdicts` explains the first five. NIS and USED are sums over the measurements of one step.
-LOG_ODDS, AGE, MISSES, USUAL_LOG_LEVEL, ORIGIN, NIS, USED, EVIDENCE, WEIGHTS = range(9)
+LOG_ODDS, AGE, MISSES, REFUSED_SHARE, USUAL_LOG_LEVEL, ORIGIN, TAKES_OVER = range(
+    7
+)  # See `verdicts`.
+NIS, USED, EVIDENCE, WEIGHTS = range(7, 11)  # The first two are sums over one step's measurements.
 SHAPE = WEIGHTS + LEVELS
 # From the start of a kind's q(R): the chance that its next measurement is wild, and its Timing.
 # Then come each tail's surplus, the last measurement, and a Scale for each of its values.
 WILD_CHANCE, TIMING = range(2)
 SURPLUS = TIMING + len(Timing._fields)
 SCALE_SIZE = len(Scale._fields)
+# A track's scalars: a digest of its model's identity; whether it has a state; how many successive
+# rows the model failed on; and the seconds by which those rows have left the state behind.
+MODEL, IS_STARTED, FAILURES, BEHIND_S, M = range(5)
 
 Tails = Sequence[tuple[float, Sequence[int]]]
 
@@ -79,6 +86,12 @@ def lay_out(
 def row_size(plan: Plan, size: int) -> int:
     """The length of a row whose Gaussians have this size."""
     return plan.head + (size + size * size) * LEVELS
+
+
+@allocating
+def accounts_at(plan: Plan) -> int:
+    """Where a track's accounts begin."""
+    return M + plan.n + plan.n * plan.n
 
 
 @allocating

@@ -4,11 +4,10 @@ A stack is a C-ordered array (rows, columns, LEVELS), and a vector is a stack of
 operation works on all the levels at once (see `lanes`), and every sum has one fixed order.
 """
 
-from typing import Any, cast
+from typing import cast
 
 import numpy as np
-from numba.core import types
-from numba.extending import intrinsic, register_jitable
+from numba.extending import register_jitable
 
 from trackbeam.arrays import Floats
 from trackbeam.compiled import Function
@@ -26,16 +25,6 @@ def allocating(function: Function) -> Function:
     return cast(Function, register_jitable(**options)(function))
 
 
-@intrinsic
-def _keep_apart(_: Any) -> Any:
-    """Keep the calling function out of line. Copies of it would take most of the compiling."""
-
-    def emit(_: Any, builder: Any, *__: Any) -> None:
-        builder.function.attributes.add("noinline")
-
-    return types.void(), emit
-
-
 @inlined
 def get(a: Floats, row: int, column: int) -> Lanes:
     return load(a, (row * a.shape[1] + column) * LEVELS)
@@ -48,14 +37,12 @@ def put(a: Floats, row: int, column: int, value: Lanes) -> None:
 
 @allocating
 def zeros(rows: int, columns: int) -> Floats:
-    _keep_apart()
     return np.zeros((rows, columns, LEVELS))
 
 
 @allocating
 def repeated(matrix: Floats) -> Floats:
     """One matrix at every level."""
-    _keep_apart()
     out = zeros(matrix.shape[0], matrix.shape[1])
     for i in range(out.shape[0]):
         for j in range(out.shape[1]):
@@ -66,7 +53,6 @@ def repeated(matrix: Floats) -> Floats:
 @allocating
 def part(a: Floats, row: int, column: int, rows: int, columns: int) -> Floats:
     """A copy of the block of this size that begins at (row, column)."""
-    _keep_apart()
     out = zeros(rows, columns)
     for i in range(rows):
         for j in range(columns):
@@ -76,7 +62,6 @@ def part(a: Floats, row: int, column: int, rows: int, columns: int) -> Floats:
 
 @allocating
 def paste(into: Floats, row: int, column: int, a: Floats) -> None:
-    _keep_apart()
     for i in range(a.shape[0]):
         for j in range(a.shape[1]):
             put(into, row + i, column + j, get(a, i, j))
@@ -84,7 +69,6 @@ def paste(into: Floats, row: int, column: int, a: Floats) -> None:
 
 @allocating
 def transposed(a: Floats) -> Floats:
-    _keep_apart()
     out = zeros(a.shape[1], a.shape[0])
     for i in range(a.shape[0]):
         for j in range(a.shape[1]):
@@ -95,7 +79,6 @@ def transposed(a: Floats) -> Floats:
 @allocating
 def add(into: Floats, a: Floats, by: Lanes) -> None:
     """into += by a, where `by` has a number for each level. A smaller `a` goes to the top left."""
-    _keep_apart()
     for i in range(a.shape[0]):
         for j in range(a.shape[1]):
             put(into, i, j, get(into, i, j) + by * get(a, i, j))
@@ -104,7 +87,6 @@ def add(into: Floats, a: Floats, by: Lanes) -> None:
 @allocating
 def plus(a: Floats, b: Floats, by: float = 1.0) -> Floats:
     """a + by b"""
-    _keep_apart()
     out = a.copy()
     add(out, b, every(by))
     return out
@@ -113,7 +95,6 @@ def plus(a: Floats, b: Floats, by: float = 1.0) -> Floats:
 @allocating
 def times(a: Floats, b: Floats) -> Floats:
     """a b. If one has more terms than the other, the other's count as zero."""
-    _keep_apart()
     out = zeros(a.shape[0], b.shape[1])
     for i in range(a.shape[0]):
         for j in range(b.shape[1]):
@@ -132,7 +113,6 @@ def outer(a: Floats, b: Floats) -> Floats:
 
 @allocating
 def symmetrise(a: Floats) -> None:
-    _keep_apart()
     for i in range(len(a)):
         for j in range(i):
             entry = 0.5 * (get(a, i, j) + get(a, j, i))
@@ -143,7 +123,6 @@ def symmetrise(a: Floats) -> None:
 @allocating
 def averaged(a: Floats, weights: Lanes) -> Floats:
     """The weighted sum over the levels, at every level."""
-    _keep_apart()
     out = zeros(a.shape[0], a.shape[1])
     for i in range(a.shape[0]):
         for j in range(a.shape[1]):
@@ -162,7 +141,6 @@ def collapsed(mean: Floats, cov: Floats, weights: Lanes) -> tuple[Floats, Floats
 @allocating
 def cholesky(cov: Floats) -> Floats:
     """The lower triangular L with L L' = cov, which may be singular."""
-    _keep_apart()
     lower = zeros(len(cov), len(cov))
     for j in range(len(cov)):
         for i in range(j, len(cov)):
@@ -179,7 +157,6 @@ def cholesky(cov: Floats) -> Floats:
 @allocating
 def inverse_of_lower(lower: Floats) -> Floats:
     """L⁻¹, with zeros for any coordinate that has no variance."""
-    _keep_apart()
     out = zeros(len(lower), len(lower))
     for i in range(len(lower)):
         by = _reciprocal(get(lower, i, i))

@@ -12,7 +12,6 @@ from trackbeam.filters.general import measurement, motion
 from trackbeam.filters.general.lines import Linearise, Lines
 from trackbeam.filters.general.measurement import Fits, Measured
 from trackbeam.filters.general.record import (
-    LOG_ODDS,
     WEIGHTS,
     Kind,
     Plan,
@@ -20,7 +19,7 @@ from trackbeam.filters.general.record import (
     gaussians,
     row_size,
 )
-from trackbeam.filters.general.stacks import collapsed, part, paste
+from trackbeam.filters.general.stacks import LEVELS, collapsed, part, paste
 
 _NATURAL_GRADIENT_STEPS = 3
 
@@ -33,7 +32,7 @@ class Moments(NamedTuple):
     cov: Floats  # (mixtures, joint, joint)
     q: Floats  # (mixtures, n, n): E[Q].
     level: Floats  # (mixtures,): the levels' geometric mean, by weight.
-    chance: Floats  # (mixtures,): its odds, as a probability.
+    is_finite: Mask
 
 
 def predict(
@@ -41,7 +40,7 @@ def predict(
 ) -> tuple[Floats, Mask]:
     """The joint priors, and which mixtures f was finite for."""
     mixed = motion.mix(plan, rows, intervals)
-    lines = f(*mixed[1:])
+    lines = f(*mixed[1:], np.arange(len(rows)))
     return motion.joint_priors(plan, rows, mixed, lines, roots), lines.is_found
 
 
@@ -50,15 +49,18 @@ def update(
 ) -> tuple[Floats, Fits, Lines]:
     """Fit h(x) - y under q(x), which natural-gradient steps move from the prior, and apply y."""
     prior = measurement.priors(plan, kind, rows, seen)
-    lines = misfit(*prior[:2])
-    for _ in range(_NATURAL_GRADIENT_STEPS - 1):
-        refitted = misfit(*measurement.posteriors(prior, lines))
-        if not refitted.is_found.all() or not lines.is_found.all():
-            # A wild measurement can pull q(x) out of h's domain. The last line then stands.
-            stands = ~(refitted.is_found & lines.is_found)
-            for new, old in zip(refitted, lines, strict=True):
-                new[stands] = old[stands]
-        lines = refitted
+    lines, reach = misfit(*prior[:2], np.arange(len(rows))), np.ones((len(rows), LEVELS))
+    for step in range(_NATURAL_GRADIENT_STEPS - 1):
+        means, covs, matters = measurement.posteriors(plan, rows, prior, lines, reach)
+        if step == 0 and not len(which := (matters & lines.is_found).nonzero()[0]):
+            break
+        refitted = misfit(means[which], covs[which], which)
+        # A wild measurement can pull q(x) out of h's domain. The last line then stands.
+        if np.count_nonzero(found := refitted.is_found) == len(rows):
+            lines = refitted
+        else:
+            for whole, some in zip(lines, refitted, strict=True):
+                whole[which[found]] = some[found]
     return *measurement.updated(plan, kind, rows, seen, lines), lines
 
 
@@ -71,7 +73,7 @@ def moments(plan: Plan, rows: Floats, roots: Floats) -> Moments:
         np.empty((count, size, size)),
         np.empty((count, n, n)),
         np.empty(count),
-        np.empty(count),
+        np.ones(count, np.bool_),
     )
     for at in range(count):
         row, weights = rows[at], load(rows[at], WEIGHTS)
@@ -86,8 +88,8 @@ def moments(plan: Plan, rows: Floats, roots: Floats) -> Moments:
             out.mean[at, i] = mean[i, 0, 0]
             for j in range(size):
                 out.cov[at, i, j] = cov[min(i, j), max(i, j), 0]
+                out.is_finite[at] &= math.isfinite(cov[i, j, 0])
                 if max(i, j) < n:
                     out.q[at, i, j] = level * unit[i, j, 0]
         out.level[at] = math.exp(motion.log_level(plan, row))
-        out.chance[at] = 1.0 / (1.0 + math.exp(-row[LOG_ODDS]))
     return out

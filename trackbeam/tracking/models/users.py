@@ -13,8 +13,9 @@ from trackbeam.errors import TrackbeamError
 from trackbeam.filters.algebra.model import Gaussian
 from trackbeam.filters.blocks import INIT, STATUSES
 from trackbeam.filters.default.bank import make_bank
-from trackbeam.filters.general.block import BlockFilter, Rows
+from trackbeam.filters.general.block import BlockFilter
 from trackbeam.filters.general.calls import Faults, try_out
+from trackbeam.filters.general.stepping import Rows
 from trackbeam.filters.general.track_model import Measurement, TrackModel
 from trackbeam.filters.windows import NO_LAG, plan_windows
 from trackbeam.schema.columns import MODEL_PREFIX, nan_as_null
