@@ -81,13 +81,18 @@ class Results:
         is_stream = "waiting" in summary or (is_by_day and not summary.get("inputs"))
         return cls(path, summary, parts, is_stream)
 
+    @property
+    def model_name(self) -> str | None:
+        """That of the user's model, if the job had one."""
+        return model_name(self._stored_schemas[ESTIMATES]) if self.parts[ESTIMATES] else None
+
     def refuse_a_model(self, what: str) -> None:
         """For whatever needs a place or a velocity, which a user's own state need not have."""
-        if self.parts[ESTIMATES] and (name := model_name(self._stored_schemas[ESTIMATES])):
+        if name := self.model_name:
             raise TrackbeamError(
                 f"{what} needs positions in a radar's plane, and {self.path} holds estimates of "
-                f"the model {name!r}, whose state may be anything. Read its estimates folder with "
-                "pandas, Polars or DuckDB."
+                f"the model {name!r}, whose state may be anything. Export them to .csv, or read "
+                "the estimates folder with pandas, Polars or DuckDB."
             )
 
     @property

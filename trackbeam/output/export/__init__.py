@@ -12,7 +12,15 @@ import pyarrow as pa
 from trackbeam.aliases import Progress
 from trackbeam.errors import TrackbeamError
 from trackbeam.formats.motion import as_one_sensor, is_fused
-from trackbeam.output.export import asterix, geojson, geoparquet, kml, segments, spreadsheet
+from trackbeam.output.export import (
+    asterix,
+    geojson,
+    geoparquet,
+    kml,
+    model_rows,
+    segments,
+    spreadsheet,
+)
 from trackbeam.output.export.selection import Selection, Survey, survey
 from trackbeam.output.export.sorting import sorted_on_disk
 from trackbeam.output.picture import Picture, as_tracks
@@ -49,12 +57,16 @@ class Export:
     @functools.cached_property
     def _picture(self) -> Picture:
         is_per_radar = self.selection.is_per_radar or self.selection.radars
-        self.results.refuse_a_model("An export")
+        self.results.refuse_a_model("--site" if self.sites else f"A {self.ending} file")
         sites = Sites.gather(self.results.settings(), self.sites)
         return Picture(self.results, sites, self.results.is_fused and not is_per_radar)
 
     def write(self, file: BinaryIO, scratch: str, progress: Progress) -> Exported:
         """Write the chosen rows, sorting them in `scratch`."""
+        if self.results.model_name and self.ending == ".csv" and not self.sites:
+            asked = self.results, self.selection, self.csv_style
+            found = model_rows.write(*asked, file, scratch, progress)
+            return Exported(found.chosen, None, found.notices, False)
         picture = self._picture
         if not picture.is_on_earth and self.ending not in _WITHOUT_SITE:
             raise TrackbeamError(
