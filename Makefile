@@ -52,7 +52,7 @@ services: $(INSTALLED)-dev
 	$(BIN)/python -m trackbeam.runners.cluster flink prism
 
 bench: $(INSTALLED)-bench
-	for part in kernel tracker end_to_end asterix tables export fusion repeats; do $(BIN)/python -m benchmarks.$$part || exit; done
+	for part in kernel tracker end_to_end asterix tables export fusion forming repeats; do $(BIN)/python -m benchmarks.$$part || exit; done
 
 soak: $(INSTALLED)-dev
 	$(BIN)/python -m benchmarks.soak

@@ -7,7 +7,6 @@ import dataclasses
 from collections import Counter
 from dataclasses import dataclass, field
 
-import pyarrow as pa
 import pytest
 from apache_beam.testing.test_stream import TestStream as Stream
 from apache_beam.transforms.window import TimestampedValue
@@ -17,6 +16,7 @@ from tests.plots import CONFIG, START, assert_same_estimates
 from tests.runners.stream.simulated import Simulation, plot
 from tests.transforms.test_filter_tracks import run
 from trackbeam import Config, Radar, Tracker, filter_table
+from trackbeam.schema.detections import join_rows
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")  # Of the made-up plots' sigmas.
 MAX_DELAY, GAP = 2, 20
@@ -208,7 +208,7 @@ def through_beam(feed, _):
 
 def gathered(estimates, rejected):
     reasons = Counter(reason for table in rejected for reason in table["reason"].to_pylist())
-    return pa.concat_tables(table for table in estimates if len(table)), reasons
+    return join_rows(list(estimates)), reasons
 
 
 GATES = [through_a_stream, through_a_backlog, through_a_tracker, through_beam]

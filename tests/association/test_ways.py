@@ -66,7 +66,7 @@ def test_a_stream_that_learns_gives_the_same_rows_through_kills(tmp_path):
             for second, rows in each_second(plots(60)):
                 stream.send(rows, after=second)
             for turn in range(kills):
-                stream.run(11)
+                stream.run(19)
                 if turn % 3 == 0:
                     stream.state.tracker.save_all()
                     stream.checkpoint.commit()
@@ -77,7 +77,7 @@ def test_a_stream_that_learns_gives_the_same_rows_through_kills(tmp_path):
             stream.state.step([], drain=True)
             return stream.results(), stream.reasons
 
-    (killed, reasons), backlog = results(tmp_path / "a", 15), results(tmp_path / "b", 0)
+    (killed, reasons), backlog = results(tmp_path / "a", 7), results(tmp_path / "b", 0)
     assert len(killed) + reasons["clutter"] == len(plots(60))
     assert reasons == backlog[1]
     assert len(killed["range_sigma_m"].unique()) > 1

@@ -61,6 +61,7 @@ class LiveCalibrator:
     def __init__(self, config: Config) -> None:
         self._config = config
         self.has_one_clock = config.shared_ids  # What concerns that clock concerns every radar.
+        self.needs_past_fits = config.form_tracks  # --lag then holds rows for no fixed time.
         self.is_needed = may_need_calibration(config)
         self._radars: dict[str, _LiveRadar] = {}
         self.left_out: str | None = None  # The first radar for which there was no room.

@@ -11,6 +11,7 @@ from trackbeam.config import Config
 from trackbeam.live.release import IN_TURN, Release, standings
 from trackbeam.schema.detections import microseconds
 from trackbeam.tracking.step import END_OF_TIME
+from trackbeam.tracking.tracks import NEVER
 
 _COLUMN = "calibrator"
 
@@ -33,7 +34,8 @@ def learn_from(release: Release, calibrator: LiveCalibrator, is_replayed: bool =
     times = microseconds(in_turn)
     for sensor, rows in by_radar(in_turn, most=None).items():
         calibrator.put_in_force(sensor, int(times[rows].max()))
-    timeline = calibrator.timeline_from(int(microseconds(detections).min(initial=END_OF_TIME)))
+    earliest = int(microseconds(detections).min(initial=END_OF_TIME))
+    timeline = calibrator.timeline_from(NEVER if calibrator.needs_past_fits else earliest)
     # A sweep may finish the held rows of any sensor.
     if not (release.sweep or calibrator.has_one_clock):
         concerned = release.sensors.keys() | release.lag_watermarks.keys() | release.resets.keys()
