@@ -36,6 +36,7 @@ from trackbeam.transforms.watermark_gate import WatermarkGate
 FIXTURES = Path(__file__).parent / "fixtures"
 RADAR = "config range-sigma azimuth-sigma sensor site"
 FILTER = "filter noise-level forgetting max-gap smooth lag turns seed"
+KINDS = "fixes bearings shared-ids form-tracks fuse range-rate-unit read cat021-edition model"
 INPUT = (
     "config column keep range-unit height-unit azimuth-unit azimuth-from time-unit time-zone date "
     "date-order encoding decimal track-by framing"
@@ -43,7 +44,7 @@ INPUT = (
 FLAGS = {
     "demo": "output overwrite",
     "run": "fuse-by no-register lean posterior output format overwrite runner quiet shards "
-    f"{RADAR} {FILTER} {INPUT}",
+    f"{RADAR} {FILTER} {INPUT} {KINDS}",
     "calibrate": f"output reference site fuse-by overwrite quiet {INPUT}",
     "export": "output site track callsign radar from until decimal plain per-radar overwrite quiet",
     "compact": "quiet",
@@ -52,10 +53,10 @@ FLAGS = {
     "report": "output track site callsign overwrite quiet",
     "stream": "start log-format "
     "output checkpoint max-delay stop-when-idle publish publish-as metrics skip-lost "
-    f"fuse-by lean posterior format runner quiet shards {RADAR} {FILTER} {INPUT}",
+    f"fuse-by lean posterior format runner quiet shards {RADAR} {FILTER} {INPUT} {KINDS}",
     "replay": f"to speed as partitions quiet {INPUT}",
     "simulate": "output runs seed overwrite",
-    "evaluate": f"runs truth json paper paper-runs overwrite {RADAR} {FILTER} {INPUT}",
+    "evaluate": f"reference runs truth json paper paper-runs overwrite {RADAR} {FILTER} {INPUT}",
 }
 # The columns that no stored output among the fixtures has.
 LATER_ESTIMATES = (

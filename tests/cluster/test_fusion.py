@@ -1,6 +1,7 @@
 import dataclasses
 import json
 
+import pyarrow.compute as pc
 import pyarrow.parquet as pq
 import pytest
 
@@ -8,7 +9,7 @@ from tests.cluster.services import until, workers_of
 from tests.cluster.test_batch import run
 from tests.cluster.test_stream import Job, Radar, kafka  # noqa: F401
 from tests.fusion.radars import assert_same_rows
-from tests.plots import read_output
+from tests.plots import read_output, replaced
 from tests.services import clients
 from trackbeam import filter_table
 from trackbeam.config_file import config_text
@@ -32,9 +33,13 @@ def test_a_flink_stream_fuses_exactly_once_through_a_kill(flink, kafka, tmp_path
     radars = {
         name: dataclasses.replace(each, range_offset=0) for name, each in CONFIG.radars.items()
     }
-    config = dataclasses.replace(CONFIG, radars=radars, lag=6)
+    config = dataclasses.replace(CONFIG, radars=radars, lag=6, form_tracks=True)
     (settings := tmp_path / "settings.toml").write_text(config_text(config, {}))
     plots = simulate_network(80).drop_columns(list(TRUTH))
+    # One radar's plots have no ids, so its tracks must be formed through the kill as well.
+    has_id = pc.not_equal(plots["sensor_id"], next(iter(radars)))
+    plots = replaced(plots, "track_id", pc.if_else(has_id, plots["track_id"], None))
+    expected = filter_table(plots, config).fused
     radar = Radar(kafka, "network", plots)
     radar.send_next(5_000)
     options = ["--config", settings, "--publish", kafka.url("picture")]
@@ -52,9 +57,9 @@ def test_a_flink_stream_fuses_exactly_once_through_a_kill(flink, kafka, tmp_path
         until(lambda: fused_rows() > before + 300, "the job to go on")
         assert radar.sent < len(plots)
     with Job(kafka.url("network"), tmp_path, "--stop-when-idle", 1, *options, *beam_options) as job:
-        assert job.end()["fused"] == len(plots)
+        assert job.end()["fused"] == len(expected)
     fused = read_output(job.out, "fused")
-    assert_same_rows(fused, filter_table(plots, config).fused)
+    assert_same_rows(fused, expected)
     published = {value for *_, value in clients.receive_all(kafka, "picture")}
     assert sorted(json.loads(value)["vx_mps"] for value in published) == sorted(
         fused["vx_mps"].to_pylist()
