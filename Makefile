@@ -10,7 +10,7 @@ LOWEST := .venv-lowest
 LOWEST_TESTS ?= tests/formats/tables tests/formats/test_files.py tests/formats/test_messages.py \
 	tests/output/test_batch_folder.py tests/output/export tests/transforms tests/cli/test_help.py
 
-.PHONY: demo demo-stream test test-services test-all test-flink test-lowest services lint bench soak clean
+.PHONY: demo demo-stream test test-services test-all test-flink test-slow test-lowest services lint bench soak clean
 
 demo: $(INSTALLED)-report
 	$(BIN)/trackbeam demo --overwrite
@@ -22,18 +22,23 @@ demo-stream: $(INSTALLED)-nats
 	$(BIN)/python examples/stream_demo.py
 
 test: $(INSTALLED)-dev
-	$(PYTEST) -n 2 -m "not (broker or browser or install or flink)"
+	$(PYTEST) -n 2 --dist worksteal -m "not (broker or browser or install or flink or slow)"
 
 # Also needs Java, Maven, Go and Chromium.
 test-services: $(INSTALLED)-dev
-	$(PYTEST) -n 2 -m "(broker or browser or install) and not flink"
+	$(PYTEST) -n 2 -m "(broker or browser or install) and not (flink or slow)"
 
 test-all: test test-services
 
 # Also needs Java, Maven and Go. With CI set, a missing one fails the tests rather than skips them.
 test-flink: $(INSTALLED)-dev
 	$(BIN)/python -m trackbeam.runners.cluster flink prism
-	CI=true $(PYTEST) -m flink
+	CI=true $(PYTEST) -m "flink and not slow"
+
+# What CI has no time for. Run it before a release.
+test-slow: $(INSTALLED)-dev
+	$(BIN)/python -m trackbeam.runners.cluster flink prism
+	CI=true $(PYTEST) -m slow
 
 # With every dependency at the lowest version that pyproject.toml allows, and with a pandas that
 # Beam's DataFrames can use.
@@ -52,7 +57,7 @@ services: $(INSTALLED)-dev
 	$(BIN)/python -m trackbeam.runners.cluster flink prism
 
 bench: $(INSTALLED)-bench
-	for part in kernel tracker end_to_end asterix tables export fusion forming repeats; do $(BIN)/python -m benchmarks.$$part || exit; done
+	for part in kernel tracker end_to_end asterix tables export fusion forming models repeats; do $(BIN)/python -m benchmarks.$$part || exit; done
 
 soak: $(INSTALLED)-dev
 	$(BIN)/python -m benchmarks.soak

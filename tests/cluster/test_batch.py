@@ -152,6 +152,7 @@ def test_prism_does_not_wait_for_ever_for_a_dead_worker(prism, plots, tmp_path):
     assert not (tmp_path / "out").exists()
 
 
+@pytest.mark.slow
 def test_flink_learns_the_radar_and_looks_ahead_as_the_local_run_does(flink, plots, tmp_path):
     table = pq.read_table(plots)
     table = table.drop_columns([name for name in table.column_names if "sigma" in name])
@@ -224,6 +225,7 @@ def installed(tmp_path):
     return environment
 
 
+@pytest.mark.slow
 def test_installed_workers_on_a_cluster_share_a_large_file_in_object_storage(
     flink, installed, s3, tmp_path
 ):

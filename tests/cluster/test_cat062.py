@@ -23,6 +23,7 @@ def clashing_ids():
     return [name for names in by_number.values() if names[1:] for name in names]
 
 
+@pytest.mark.slow
 def test_tracks_have_numbers_of_their_own_at_any_parallelism(flink, kafka, tmp_path):  # noqa: F811
     """The job goes on from the first release's checkpoint. A track is known by its range."""
     shutil.unpack_archive(Path(__file__).parents[1] / "fixtures/flink-state-v1.zip", tmp_path)

@@ -206,6 +206,7 @@ def test_a_killed_worker_and_a_killed_job_leave_the_batch_result(flink, kafka, p
         assert PASSWORD[::-1].encode() not in content, path
 
 
+@pytest.mark.slow
 def test_a_cluster_recovers_from_the_loss_of_a_task_manager(flink, kafka, plots, s3, tmp_path):
     table = pq.read_table(plots, columns=COLUMNS)
     radar = Radar(kafka, "cluster", table)
