@@ -63,8 +63,9 @@ def filter_table(table: Any, config: Config | None = None, *, model: Any = None)
     fused = fuse(FusionState(), estimates, END_OF_TIME, config).rows if config.is_fused else None
     own, registration = split_findings(calibration)
     statuses = value_counts(estimates["status"])
-    judged = verdicts(signs_of(estimates, own), statuses, config, is_under_way=True)
     tally = Tally() if fused is None else Tally.of_fused(fused)
+    tally.signs = signs_of(estimates, own)
+    judged = verdicts(tally.signs, statuses, config, is_under_way=True)
     of_fusion = [
         *registration_warnings(registration, config, tally.placed),
         *tally.fusion_warnings(config, True),
