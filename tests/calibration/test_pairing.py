@@ -59,7 +59,7 @@ def test_radars_that_see_different_aircraft_in_one_sky_are_not_registered(ceilin
 
 def test_a_picture_is_not_moved_to_lay_one_row_of_aircraft_on_another():
     tracks = [
-        seen(name, str(n), line(20e3 + 3e3j * n + start))
+        seen(name, str(n), line(20e3 + 3e3j * n + start), height_m=1_000 + 400 * n)
         for name, start in (("a", 20e3j), ("b", 60e3j))
         for n in range(8)
     ]

@@ -130,11 +130,12 @@ def test_names_that_differ_are_never_joined_even_through_a_track_that_has_none(n
         assert (of_nameless.iloc[10], of_nameless.iloc[-1]) == ("111111", "222222")
 
 
-def test_a_track_leaves_as_soon_as_it_gives_a_name_that_is_not_its_targets():
-    late = named(seen("b", "b", line(), 20), callsign=lambda at: "TWO" if at > 0.5 else None)
-    rows = fused(named(seen("a", "a", line()), callsign="ONE"), late, config=BY_POSITION)
+@pytest.mark.parametrize("start", [0, 20])
+def test_a_track_leaves_as_soon_as_it_gives_a_name_that_is_not_its_targets(start):
+    late = named(seen("b", "b", line(), start), callsign=lambda at: "TWO" if at > 0.5 else None)
+    rows = fused(named(seen("a", "a", line(), 10), callsign="ONE"), late, config=BY_POSITION)
     assert rows.groupby("target_id").callsign.nunique().max() == 1
-    assert combined(rows[rows.seconds.between(40, 150)]).all()
+    assert combined(rows[rows.seconds.between(40, 140)]).all()
     assert not combined(rows[rows.seconds > 170]).any()
 
 

@@ -16,8 +16,8 @@ from apache_beam.runners.portability.fn_api_runner import FnApiRunner
 from typer.testing import CliRunner
 
 import trackbeam
-from tests.fusion.radars import REGISTERED, assert_same_rows, crowd, fused_table
-from tests.plots import read_output, shuffled
+from tests.fusion.radars import BY_POSITION, REGISTERED, assert_same_rows, crowd, fused_table
+from tests.plots import START, read_output, shuffled
 from trackbeam.cli.app import build_app
 from trackbeam.evaluation import network
 from trackbeam.output import time_order
@@ -173,6 +173,21 @@ def test_the_transform_in_small_pieces_equals_one_call(tmp_path):
         results = pipeline | beam.Create([crowd()]) | trackbeam.FilterTracks(REGISTERED)
         _ = results | trackbeam.WriteResults(tmp_path / "out")
     assert_same_rows(read_output(tmp_path / "out", "fused"), fused_table(crowd()))
+
+
+def test_the_transform_and_a_tracker_fuse_by_position_as_one_call_does(tmp_path):
+    plots, expected = crowd(), fused_table(crowd(), BY_POSITION)
+    assert pc.mean(pc.list_value_length(expected["sensors"])).as_py() > 1.3
+    with beam.Pipeline(FnApiRunner()) as pipeline:
+        results = pipeline | beam.Create([plots]) | trackbeam.FilterTracks(BY_POSITION)
+        _ = results | trackbeam.WriteResults(tmp_path / "out")
+    assert_same_rows(read_output(tmp_path / "out", "fused"), expected)
+    tracker, parts = trackbeam.Tracker(BY_POSITION), []
+    for end in START + np.arange(100, 1_000, 100):
+        period = plots.filter((pc.field("time") >= end - 100) & (pc.field("time") < end))
+        parts.append(tracker.update(period, complete_until=float(end)).fused)
+        tracker = trackbeam.Tracker.from_bytes(tracker.to_bytes())
+    assert_same_rows(pa.concat_tables([*parts, tracker.finish().fused]), expected)
 
 
 def test_a_plain_run_over_a_fused_one_leaves_no_fused_rows(tmp_path):
