@@ -12,8 +12,8 @@ def simulate(
     scenario: Annotated[
         str,
         typer.Argument(
-            metavar="airport|network|S1|S2|S3",
-            help="Flights seen by one radar or three; or the paper's aircraft, vehicle or ship.",
+            metavar="airport|network|sonar|S1|S2|S3",
+            help="Flights seen by one radar or three; ships' bearings; or the paper's three.",
         ),
     ],
     output: Annotated[
@@ -31,7 +31,7 @@ def simulate(
     The network's sites go beside FILE, with the ending .toml.
     """
     from trackbeam.config_file import config_text
-    from trackbeam.evaluation import airport, network, scenarios
+    from trackbeam.evaluation import airport, network, scenarios, sonar
     from trackbeam.output import saving
     from trackbeam.output.atomic import whole_file
 
@@ -47,10 +47,13 @@ def simulate(
         table = network.simulate_network(network.FLIGHTS if runs is None else runs, seed)
         saving.write_text(sites, config_text(network.sites_config(), {}).rstrip())
         where = f", and the radars' sites to {sites}, for --config"
+    elif scenario.upper() == sonar.NAME:
+        table = sonar.simulate_sonar(sonar.TARGETS if runs is None else runs, seed)
     elif scenario.upper() in scenarios.SCENARIOS:
         table = scenarios.simulate(scenario.upper(), 100 if runs is None else runs, seed)
     else:
-        names = " ".join([*scenarios.SCENARIOS, airport.NAME.lower(), network.NAME.lower()])
+        others = (each.NAME.lower() for each in (airport, network, sonar))
+        names = " ".join([*scenarios.SCENARIOS, *others])
         raise TrackbeamError(f"The scenario must be one of {names}, not {scenario!r}.")
     with whole_file(output) as file:
         write(table, file)

@@ -14,7 +14,7 @@ STEPS = 300
 MAX_DETECTIONS = 30_000_000  # About 2.5 GB as a table.
 TRUE_POSITION = ("true_x_m", "true_y_m")
 TRUE_VELOCITY = ("true_vx_mps", "true_vy_mps")
-_START_US = 1_704_067_200_000_000  # 2024-01-01T00:00Z
+START_US = 1_704_067_200_000_000  # 2024-01-01T00:00Z
 
 
 class Radar(NamedTuple):
@@ -89,7 +89,7 @@ def observe(
     azimuths = np.arctan2(east, north) + radar.azimuth_sigma_rad * azimuth_error
     azimuths[ranges < 0] += np.pi  # The same point, seen on the radar's other side.
     names = pa.array([f"{name}-{run:06d}" for run in range(runs)])
-    times = _START_US + np.arange(steps) * round(radar.period_s * 1e6)
+    times = START_US + np.arange(steps) * round(radar.period_s * 1e6)
     return pa.table(
         {
             "track_id": names.take(np.repeat(np.arange(runs), steps)),

@@ -11,8 +11,6 @@ from trackbeam.filters.several.reports import BEARING, FIX, PLOT, Reports, Senso
 from trackbeam.schema.columns import encode
 from trackbeam.schema.detections import (
     POSITION_SIGMA,
-    RANGE_RATE,
-    RANGE_RATE_SIGMA,
     Mark,
     marked,
     optional_numbers,
@@ -24,8 +22,6 @@ from trackbeam.tracking.heights import Vertical, filter_vertical, level_ranges
 from trackbeam.tracking.keys import stable_hashes
 from trackbeam.tracking.models.interface import TrackRows
 
-_WIDE_RATE_SIGMA = 1.0
-
 
 class SensorSettings:
     """The settings of the sensors of some detections."""
@@ -33,7 +29,7 @@ class SensorSettings:
     def __init__(self, detections: pa.Table, config: Config) -> None:
         codes, self._names = encode(sensor_ids(detections))
         self.sensor: Indices = np.array(codes, np.int64)
-        self._radars = [config.radar(name) for name in self._names.to_pylist()]
+        self.radars = [config.radar(name) for name in self._names.to_pylist()]
         self._detections = detections
 
     def of_rows(self, name: str, default: float = 0.0) -> Floats:
@@ -71,7 +67,7 @@ class SensorSettings:
         )
 
     def _of_sensors(self, name: str, default: float = 0.0) -> Floats:
-        return np.array([getattr(radar, name) or default for radar in self._radars], float)
+        return np.array([getattr(radar, name) or default for radar in self.radars], float)
 
 
 def to_reports(
@@ -96,8 +92,9 @@ def to_reports(
         plots,
         np.select([is_fix, is_bearing], [FIX, BEARING], PLOT).astype(np.int8),
         settings.sensor,
-        np.where(is_fix | is_bearing, np.nan, optional_numbers(detections, RANGE_RATE, np.nan)),
-        settings.sigma(RANGE_RATE_SIGMA, "range_rate_sigma", _WIDE_RATE_SIGMA),
+        np.full(count, np.nan),  # These three are for `shared_rates` to fill in.
+        np.ones(count),
+        np.zeros(count),
         least,
         stated,
         settings.for_filter(),

@@ -22,7 +22,7 @@ def filter_reports(
     # Compiled code checks no bounds.
     if states.shape != (len(starts) - 1, STATE_SIZE) or not states.flags.c_contiguous:
         raise ValueError(f"states must be C-ordered, with {STATE_SIZE} numbers for each track.")
-    if any(len(column) != starts[-1] for column in (*reports.plots, *reports[1:7])):
+    if any(len(column) != starts[-1] for column in (*reports.plots, *reports[1:8])):
         raise ValueError(f"Each column must have the {starts[-1]} rows that starts gives.")
     levels = levels_for(settings.noise_level)
     out = blank_estimates(reports.plots, settings.posterior, factors=True)

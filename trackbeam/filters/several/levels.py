@@ -8,6 +8,7 @@ import numpy as np
 
 from trackbeam.arrays import Floats
 from trackbeam.filters.algebra.inlined import inlined
+from trackbeam.filters.algebra.lanes import Lanes, load, sqrt, total
 from trackbeam.filters.default.bank import Traffic, make_bank
 
 # One sensor's bearings give a range only if the target holds its course while the sensor does not.
@@ -41,6 +42,12 @@ def levels_for(noise_level: float | None) -> Levels:
     starts = np.maximum([each.start for each in (*banks, bank)], 1e-6)
     transitions = np.array([*(each.transitions for each in banks), steady])
     return Levels(bank.level, bank.log_level, starts / starts.sum(axis=1)[:, None], transitions)
+
+
+@inlined
+def typical_level(levels: Levels, weight: Lanes) -> float:
+    """The mean level would be ruled by the least weight on the top one."""
+    return total(weight * sqrt(load(levels.level, 0))) ** 2
 
 
 @inlined

@@ -158,6 +158,16 @@ def coast(mixture: Floats, entries: int, level: Lanes, dt: float) -> None:
 
 
 @inlined
+def jostle(mixture: Floats, east: float, north: float, level: float, dt: float) -> None:
+    """Add white acceleration along one direction."""
+    for i in range(MOTION):
+        for j in range(i + 1):
+            by_time = dt if j >= U else dt * dt / 2.0 if i >= U else dt * dt * dt / 3.0
+            by_axis = (north if i % 2 else east) * (north if j % 2 else east)
+            add(mixture, cov_at(i, j), every(level * by_time * by_axis))
+
+
+@inlined
 def fade(mixture: Floats, entries: int, entry: int, kept: float, variance: float) -> None:
     """Multiply one entry by `kept`, and add noise of this variance to it."""
     put(mixture, mean_at(entry), kept * get(mixture, mean_at(entry)))

@@ -6,7 +6,8 @@ holds that the target is at about its own range, and is a whole mixture over the
 Bearings from a sensor that keeps its velocity fit every range alike. One cell will still predict
 them a little better than the next, because the ladder of noise levels suits it, and over hundreds
 of bearings that would add up to a false certainty. So such evidence is discounted and forgotten. It
-counts in full only when bearings cross, or when the cells themselves have begun to find the range.
+counts in full only when bearings cross, or when the sensor has changed its velocity (see
+`parallax`) and the cells themselves have begun to find the range.
 
 The constants were chosen on benchmarks/bearings.py.
 """
@@ -19,7 +20,7 @@ from trackbeam.arrays import Floats
 from trackbeam.filters.algebra.inlined import inlined, out_of_line
 from trackbeam.filters.algebra.lanes import Lanes, every, load, total
 from trackbeam.filters.algebra.plane import Position, on_map
-from trackbeam.filters.several import mixture, parallax, record, sensors
+from trackbeam.filters.several import mixture, parallax, record, slow_errors
 from trackbeam.filters.several.mixture import (
     MOTION,
     WEIGHT,
@@ -46,22 +47,23 @@ from trackbeam.filters.several.record import (
     PRIOR_VARIANCE,
     SHARES,
     cell_of,
+    entry_count,
 )
 
 _NEAREST_M, _RATIO = 5.0, 2.5  # So the last cell is at 120 km.
 _LOG_RATIO = math.log(_RATIO)
 # These are sigmas of the range, as shares of it.
 _FIRST_WIDTH = 0.4
-_WIDEST = 0.5  # Past this, one Gaussian no longer serves.
+_LOST = 0.4  # Past this, one Gaussian no longer serves.
+_WIDEST = 0.5  # Of a cell.
 _BLIND, _FOUND = 0.3, 0.15  # Between these, the evidence comes to count in full.
 
 # Each level's first sigma of velocity, in m/s: a target that manoeuvres little is likely a ship.
 _SPEED_SIGMAS = np.array([6.0, 10.0, 20.0, 50.0, 150.0, 300.0, 300.0, 300.0])
 _LEAST_PASSAGE_S = 5.0  # Few targets cover their own range in less.
-_DISCOUNT, _KEPT = 0.1, 0.98
-_PARALLAX_DISCOUNT = 0.2
+_DISCOUNT, _KEPT = 0.1, 0.98  # What a bearing's evidence is worth, and what each leaves of the old.
+_PARALLAX_DISCOUNT = 0.2  # In place of the discount, once the sensor has changed its velocity.
 _LEAST_PARALLAX = 30.0  # Squared sigmas of a bearing, summed.
-_LOST = 0.4
 _SLACK = 3.0  # Evidence that differs by less than this is no reason to prefer a range.
 _VAGUEST_PRIOR = 1.0  # The variance to which that of a lost log range soon grows. Then it slows.
 _LEAST_LOG_SHARE, _REVIVED_LOG_SHARE = -60.0, -7.0
@@ -243,17 +245,19 @@ def merge(row: Floats, work: Floats) -> None:
     for at in range(size_of(MOTION)):
         put(cell_of(row, 0), at, get(work, at))
     row[IS_SEARCHING], row[SHARES] = 0.0, 1.0
-    sensors.renew_slow_errors(row)
+    slow_errors.renew(row)
 
 
 @out_of_line
 def collapse(row: Floats, entries: int, moments: Floats) -> Lanes:
-    """Fill `moments` with one Gaussian for the state's first entries. Returns the levels' weights.
+    """Fill `moments` with one Gaussian, and return the levels' weights.
+
+    Only the first `entries` get their covariance.
 
     During a search the mean range would be that of the furthest cells. So the Gaussian is centred
     on the geometric mean, and its covariance is the expected square of the error from there.
     """
-    for at in range(size_of(entries)):
+    for at in range(size_of(entry_count(row))):
         moments[at] = 0.0
     weight, whole = every(0.0), 0.0
     for cell in range(record.cell_count(row)):
@@ -262,9 +266,9 @@ def collapse(row: Floats, entries: int, moments: Floats) -> Lanes:
         if row[IS_SEARCHING]:
             share /= math.sqrt(distance_of(row, state))
         whole += share
-        for i in range(entries):
+        for i in range(entry_count(row)):
             moments[mean_at(i)] += share * mean_of(state, i)
-    for i in range(entries):
+    for i in range(entry_count(row)):
         moments[mean_at(i)] /= whole
     for cell in range(record.cell_count(row)):
         mixture.add_moments(cell_of(row, cell), entries, row[SHARES + cell], moments)

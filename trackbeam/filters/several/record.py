@@ -29,12 +29,13 @@ CELLS = 12
     MISSES,  # Outliers in a row.
     TRAFFIC,  # See `levels`.
     SINCE_RANGE,  # Seconds since a plot, a fix or crossed bearings placed the target.
+    USUAL_LEVEL,  # The noise level over the last minute or so in which they did.
     # The last bearing: its sensor's slot and place, its direction, and its variance.
     LAST_SLOT, LAST_X, LAST_Y, LAST_EAST, LAST_NORTH, LAST_VARIANCE,
     # The nearest cell's range, and the mean and variance of the log range before the search.
     NEAREST_M, PRIOR_LOG_RANGE, PRIOR_VARIANCE,
     PLANE,  # For fixes on the Earth, the plane that the state is in.
-) = range(15)  # fmt: skip
+) = range(16)  # fmt: skip
 PATH = PLANE + PLANE_SIZE  # See `parallax`.
 PATH_SIZE = 9
 EVIDENCE = PATH + PATH_SIZE  # For each cell, the log of how well it has predicted.
@@ -47,10 +48,11 @@ SHARES = EVIDENCE + CELLS  # Each cell's weight.
     INTERVAL,  # The usual seconds between its reports.
     WILD_CHANCE, RATE_WILD_CHANCE,
     EAST, NORTH, REACH,  # Its last line of sight, and the metres in its second coordinate's unit.
+    REPORTS,  # How many it has made.
     WAS_WILD,  # Whether its last report was.
     SINCE_COMPARED,  # Seconds since it was compared with the other sensors.
     GIVEN,  # The two variances that came with its last report.
-) = range(11)  # fmt: skip
+) = range(12)  # fmt: skip
 SLOW = GIVEN + 2  # The variances of its two slow errors.
 MISS = SLOW + 2  # Its last two misses, with its slow errors left in.
 MISS_DOUBT = MISS + 2  # Their variances, without the slow errors.
@@ -61,7 +63,10 @@ SCALE_SIZE = len(Scale._fields)
 SLOT_SIZE = SCALES + 3 * SCALE_SIZE
 
 FIRST_SLOT = SHARES + CELLS
-STATE = FIRST_SLOT + (GUESTS + 1) * SLOT_SIZE
+# For the audits of range rates, which are made before the filter runs and which it leaves alone.
+AUDITS = FIRST_SLOT + (GUESTS + 1) * SLOT_SIZE
+MOST_AUDITS, AUDIT_SIZE = 3, 24
+STATE = AUDITS + MOST_AUDITS * AUDIT_SIZE
 CELL_SIZE = size_of(MOTION) * WIDTH
 STATE_SIZE = STATE + max(CELLS * CELL_SIZE, size_of(MOST_ENTRIES) * WIDTH)
 

@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from trackbeam.arrays import Floats
+from trackbeam.filters.algebra.inlined import inlined
 from trackbeam.filters.blocks import Plots
 
 PLOT, FIX, BEARING = range(3)
@@ -38,10 +39,19 @@ class Reports(NamedTuple):
     plots: Plots
     kind: NDArray[np.int8]
     sensor: NDArray[np.int64]  # An index into `sensors`.
-    range_rate_mps: Floats  # NaN where there is none.
-    range_rate_sigma_mps: Floats
+    # The target's own speed along the level line of sight, or NaN. Then its sensor's sigma of that,
+    # and the variance from other causes.
+    radial_speed: Floats
+    radial_sigma: Floats
+    radial_variance: Floats
     # Of a fix: what its sigma stays above, and the stated accuracy that its whole error reaches.
     least_sigma_m: Floats
     stated_sigma_m: Floats
     sensors: Sensors
     is_on_earth: bool = False  # Then all are fixes.
+
+
+@inlined
+def name_of(reports: Reports, i: int) -> float:
+    """A sensor has a slot for each kind of report that it makes."""
+    return reports.sensors.name[reports.sensor[i]] + reports.kind[i]

@@ -13,16 +13,16 @@ import math
 from trackbeam.arrays import Floats, Indices
 from trackbeam.compiled import compiled
 from trackbeam.filters.algebra.inlined import inlined, out_of_line
-from trackbeam.filters.algebra.lanes import WIDTH, Lanes, load, load_matrix, sqrt, total, transform
+from trackbeam.filters.algebra.lanes import WIDTH, Lanes, load, load_matrix, total, transform
 from trackbeam.filters.blocks import INIT, Estimates
 from trackbeam.filters.default.bank import pace
 from trackbeam.filters.default.kernel.estimate import LEVEL, write
 from trackbeam.filters.several import forward, retrodiction
 from trackbeam.filters.several.forward import Room
-from trackbeam.filters.several.levels import Levels
-from trackbeam.filters.several.mixture import as_estimate, size_of
+from trackbeam.filters.several.levels import Levels, typical_level
+from trackbeam.filters.several.mixture import size_of
 from trackbeam.filters.several.reports import Reports
-from trackbeam.filters.several.trace import ENTRIES, MOMENTS, TRAFFIC, WEIGHTS
+from trackbeam.filters.several.trace import ENTRIES, MOMENTS, TRAFFIC, UNSEEN_LEVEL, WEIGHTS
 from trackbeam.filters.windows import Windows
 
 
@@ -81,8 +81,7 @@ def _run_back(
             weight = load(own, WEIGHTS)
             continue
         step, dt = room.traces[(i + 1) % len(room.traces)], reports.plots.interval_s[i + 1]
-        # The mean level would be ruled by the least weight on the top one.
-        level = total(weight * sqrt(load(levels.level, 0))) ** 2
+        level = typical_level(levels, weight) + step[UNSEEN_LEVEL]
         later, later_entries = spare[2 - i % 2], int(step[ENTRIES])
         retrodiction.step_back(
             moments, entries, later, later_entries, step, level, dt, room.matrices
@@ -90,7 +89,7 @@ def _run_back(
         transitions = levels.transitions[int(step[TRAFFIC])]
         weight = _smoothed(load(own, WEIGHTS), weight, transitions, pace(dt), room.work)
         if i < finished:
-            write(out.values, i, as_estimate(moments))
+            write(out.values, i, forward.estimate_of(moments, own))
             out.values[LEVEL, i] = math.exp(total(weight * load(levels.log_level, 0)))
 
 

@@ -1,6 +1,6 @@
 """The model for tracks that have bearings, or the reports of several sensors."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -13,12 +13,19 @@ from trackbeam.filters.blocks import INIT, Estimates
 from trackbeam.filters.several.block import filter_reports
 from trackbeam.filters.several.record import STATE_SIZE
 from trackbeam.filters.several.reports import BEARING, FIX, PLOT, Reports
-from trackbeam.schema.detections import FIX_DEGREES, POSITION_SIGMA, optional_numbers
+from trackbeam.schema.detections import (
+    FIX_DEGREES,
+    POSITION_SIGMA,
+    RANGE_RATE,
+    has_column,
+    optional_numbers,
+)
 from trackbeam.schema.estimates import (
     FIX_AS_READ,
     LEARNT_POSITION_SIGMA,
     LEARNT_SIGMA_COLUMNS,
     ON_EARTH,
+    RATE_FINDING,
     estimates_table,
 )
 from trackbeam.schema.measurements import TrackKind
@@ -29,6 +36,7 @@ from trackbeam.tracking.models.interface import Columns, Filtered, Refusal, Trac
 from trackbeam.tracking.models.one_sensor import STATUS_NAMES
 from trackbeam.tracking.plots import filter_settings
 from trackbeam.tracking.reports import SensorSettings, to_reports
+from trackbeam.tracking.shared_rates import add_rates
 
 
 class SeveralSensors(NamedTuple):
@@ -51,11 +59,12 @@ class SeveralSensors(NamedTuple):
         is_on_earth = self.kind == TrackKind.SHARED_ON_EARTH
         sensors = SensorSettings(detections, config)
         reports, vertical = to_reports(block, sensors, config, self.radar, is_on_earth)
+        findings = add_rates(reports, block, vertical, sensors.radars)
         settings = filter_settings(config, self.radar)
         out = filter_reports(settings, reports, block.starts, block.tracks.states, block.windows)
 
         with np.errstate(all="ignore"):  # The rows that the smoother holds back hold anything.
-            columns = _sigma_columns(reports, sensors, out)
+            columns: dict[str, Any] = _sigma_columns(reports, sensors, out)
             if vertical is not None:
                 final = finish_heights(
                     out.values, reports.plots, vertical, block.windows, self.radar
@@ -72,6 +81,8 @@ class SeveralSensors(NamedTuple):
                 columns["plot_x_m"], columns["plot_y_m"] = places
         if config.posterior:
             columns |= zip(POSTERIOR_FIELDS, out.posterior, strict=True)
+        if has_column(detections, RANGE_RATE):
+            columns[RATE_FINDING] = findings
         height = np.full(len(detections), np.nan) if vertical is None else vertical.latest_m
         finished = {**columns, "status": STATUS_NAMES.take(out.status)}
         return Filtered(out.status == INIT, finished, height, self._refusals(len(detections)))
