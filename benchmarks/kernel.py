@@ -17,12 +17,15 @@ import numpy as np
 from benchmarks import peers
 from trackbeam.arrays import Floats
 from trackbeam.filters import registry
-from trackbeam.filters.blocks import FilterSettings
+from trackbeam.filters.blocks import DopplerPlots, EarthFixes, FilterSettings, Fixes, Measurements
 from trackbeam.filters.default.kernel import forward
 from trackbeam.filters.windows import NO_LAG, plan_windows
+from trackbeam.tracking.fixes import put_on_earth
 
 Run = Callable[[peers.Block], Floats]
 EKF, IMM = "FilterPy EKF", "FilterPy IMM, five models"
+_EAST_M, _NORTH_M = 6_378_137.0, 6_335_439.0  # A radian at the equator.
+_KINDS = ("fixes", "fixes on the Earth", "plots with range rates")
 
 
 def ours(name: str = "ssvbakf", turns: bool = False, smooth: bool = False) -> Run:
@@ -36,6 +39,30 @@ def ours(name: str = "ssvbakf", turns: bool = False, smooth: bool = False) -> Ru
             windows = plan_windows(times, plots.interval_s, starts, has_ended, 0, NO_LAG)
             return registry.smooth_tracks(settings, plots, starts, states, windows).values[:2].T
         return registry.filter_tracks(settings, *block[:2], states).values[:2].T
+
+    return run
+
+
+def of_kind(block: peers.Block, kind: str) -> Run:
+    """The default filter on the same targets, seen in another way. Positions are of the plane."""
+    plots, random = block.plots, np.random.default_rng(1)
+    (x, y), zeros = random.normal(block.truth, peers.RANGE_SIGMA_M).T.copy(), 0 * plots.range_m
+    sigmas, settings = (plots.range_sigma_m, zeros), FilterSettings()
+    rates = np.gradient(np.hypot(*block.truth.T).reshape(len(block.starts) - 1, -1), axis=1)
+    rates = random.normal(rates.ravel() / peers.PERIOD_S, 1.0)
+    kinds: dict[str, Measurements] = {
+        "fixes": Fixes(plots.interval_s, x, y, *sigmas),
+        "fixes on the Earth": EarthFixes(plots.interval_s, x / _EAST_M, y / _NORTH_M, *sigmas),
+        "plots with range rates": DopplerPlots(*plots, rates, zeros + 1, zeros, zeros, zeros),
+    }
+
+    def run(_: peers.Block) -> Floats:
+        states = np.zeros((len(block.starts) - 1, registry.state_size(settings, type(kinds[kind]))))
+        out = registry.filter_tracks(settings, kinds[kind], block.starts, states)
+        if not len(out.planes):
+            return out.values[:2].T
+        latitude, longitude = np.radians(put_on_earth(out.values, out.planes))
+        return np.column_stack([longitude * _EAST_M, latitude * _NORTH_M])
 
     return run
 
@@ -67,6 +94,7 @@ def main() -> None:
         "bare compiled EKF": (peers.bare_ekf, usual),
         "ssvbakf-joint": (joint, peers.simulate(100, 132)),
         "ssvbakf": (ours(), usual),
+        **{f"ssvbakf, {kind}": (of_kind(usual, kind), usual) for kind in _KINDS},
         "ssvbakf, tracks of 10": (ours(), peers.simulate(50_000, 10)),
         "ssvbakf, one long track": (ours(), peers.simulate(1, 500_000)),
         "ssvbakf --smooth": (ours(smooth=True), usual),
