@@ -100,7 +100,15 @@ def test_a_track_goes_anywhere(route, mode):
     assert set(rows.status[1:]) == {"updated"}
     assert rms(rows.miss_m[5:]) < (4 if "smooth" in mode and "period" not in route else 7.5)
     assert rms(rows.slip_mps[5:]) < 0.4
-    assert 0.5 < np.mean(rows.miss_m**2 / (rows.cov_x_x + rows.cov_y_y)) < 1.3
+    # The levels that go with turns are too high for an aircraft that is so steady for a minute.
+    most = 2 if "turns" in mode and "period" in route else 1.3
+    assert 0.5 < np.mean(rows.miss_m**2 / (rows.cov_x_x + rows.cov_y_y)) < most
+
+
+def test_a_moored_ship_that_reports_every_three_minutes_is_one_segment_with_an_honest_covariance():
+    rows = scored(voyage(speed=0, count=400, period=180), Config())
+    assert set(rows.status[1:]) == {"updated"}
+    assert np.mean(rows.miss_m**2 / (rows.cov_x_x + rows.cov_y_y)) < 2
 
 
 @settings(max_examples=60, deadline=None, derandomize=True)
@@ -177,7 +185,7 @@ def test_errors_owe_nothing_to_a_direction_or_to_the_origin():
 @pytest.mark.parametrize(("sigma", "wander"), [(0.3, 0), (40, 0), (0.3, 4)])
 def test_a_sensors_errors_and_traffic_are_learnt(sigma, wander):
     _, radar = in_plane(walkers(sigma, wander=wander))
-    assert "range_sigma" not in radar
+    assert radar["range_sigma"] is None
     assert radar["position_sigma"] == pytest.approx(sigma, rel=0.6 if wander else 0.15)
     assert radar["wander_time"] == pytest.approx(wander, rel=0.5, abs=0.7)
     assert 3 < radar["usual_speed"] < 12

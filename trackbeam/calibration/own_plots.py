@@ -139,6 +139,7 @@ def _fit(
         noise_ceiling=radar.noise_ceiling,
         usual_speed=radar.usual_speed,
         top_speed=radar.top_speed,
+        of_fixes=isinstance(evidence, FixEvidence),
     )
     return fit_radar(evidence, settings, fixed), count
 

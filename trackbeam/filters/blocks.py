@@ -28,6 +28,7 @@ class FilterSettings(NamedTuple):
     usual_speed: float | None = None
     top_speed: float | None = None
     wander_time: float | None = None  # Of fixes only.
+    of_fixes: bool = False  # Their noise levels reach lower.
 
 
 class Plots(NamedTuple):

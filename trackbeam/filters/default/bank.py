@@ -26,6 +26,9 @@ _NO_LEVEL_IS_RARE = 1e30
 
 # These were chosen on simulations: the paper's scenarios, and benchmarks/rough_radars.py.
 _LEVELS = np.logspace(-3, 4, 8)  # From a moored ship to a fighter's turn.
+# Fixes may be minutes apart. Even 0.001 then predicts far more motion than a moored ship has, and
+# the fixes' sigma would be learnt far too small to make up for it.
+_LEVELS_OF_FIXES = np.array([1e-5, *np.geomspace(1e-3, 1e4, 7)])
 _UP, _DOWN, _ANYWHERE = 0.03, 0.05, 0.03  # The weight that moves in a step.
 _LEAST_ALLOWED = 1e-5  # What is left of a move to a level far above the ceiling.
 _BACK_DOWN = 0.3  # The weight that leaves such a level in a step.
@@ -79,7 +82,7 @@ def bank_for(settings: FilterSettings) -> Bank:
     share = TAIL_SHARE if settings.tail_share is None else settings.tail_share
     wide, usual, ceiling = Traffic(), settings.usual_speed, settings.noise_ceiling
     return make_bank(
-        settings.noise_level, settings.forgetting, settings.turns, settings.noise_ceiling
+        settings.noise_level, settings.forgetting, settings.turns, ceiling, settings.of_fixes
     )._replace(
         tail_share=float(share),
         tail_scale=float(settings.tail_scale or TAIL_SCALE) if share else 1.0,
@@ -100,12 +103,13 @@ def make_bank(
     forgetting: float | None,
     turns: bool = False,
     ceiling: float | None = None,
+    of_fixes: bool = False,
 ) -> Bank:
     """Weight starts on the levels either side of `noise_level`, or evenly if that is None.
 
     Weight is slow to climb to levels above `ceiling` and quick to leave them, but can get there.
     """
-    level: Floats = _LEVELS_WITH_TURNS if turns else _LEVELS
+    level: Floats = _LEVELS_WITH_TURNS if turns else _LEVELS_OF_FIXES if of_fixes else _LEVELS
     size = len(level)
     straight = size - len(_TURN_NOISE) if turns else size
     turn_noise = np.zeros(size)

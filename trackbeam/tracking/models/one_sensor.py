@@ -145,6 +145,7 @@ class OneSensor(NamedTuple):
 
     def _run(self, measurements: Measurements, block: TrackRows) -> Estimates:
         settings, states = filter_settings(self.config, self.radar), block.tracks.states
+        settings = settings._replace(of_fixes=self.kind != TrackKind.PLOTS)
         if block.windows is None:
             return registry.filter_tracks(settings, measurements, block.starts, states)
         return registry.smooth_tracks(settings, measurements, block.starts, states, block.windows)
