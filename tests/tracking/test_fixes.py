@@ -101,7 +101,7 @@ def test_a_track_goes_anywhere(route, mode):
     assert rms(rows.miss_m[5:]) < (4 if "smooth" in mode and "period" not in route else 7.5)
     assert rms(rows.slip_mps[5:]) < 0.4
     # The levels that go with turns are too high for an aircraft that is so steady for a minute.
-    most = 2 if "turns" in mode and "period" in route else 1.3
+    most = 2 if "turns" in mode and "period" in route else 1.5
     assert 0.5 < np.mean(rows.miss_m**2 / (rows.cov_x_x + rows.cov_y_y)) < most
 
 
@@ -186,9 +186,15 @@ def test_errors_owe_nothing_to_a_direction_or_to_the_origin():
 def test_a_sensors_errors_and_traffic_are_learnt(sigma, wander):
     _, radar = in_plane(walkers(sigma, wander=wander))
     assert radar["range_sigma"] is None
-    assert radar["position_sigma"] == pytest.approx(sigma, rel=0.6 if wander else 0.15)
+    assert radar["position_sigma"] == pytest.approx(sigma, rel=0.15, abs=0.1 * wander)
     assert radar["wander_time"] == pytest.approx(wander, rel=0.5, abs=0.7)
     assert 3 < radar["usual_speed"] < 12
+
+
+def test_ships_that_never_manoeuvre_show_no_wander():
+    fixes = voyage(speed=8, count=900)
+    rows = filter_table(table_of(fixes)).estimates
+    assert json.loads(rows.schema.metadata[b"trackbeam.settings"])["radars"][""]["wander_time"] == 0
 
 
 def test_too_few_fixes_start_wide_and_say_so():

@@ -41,6 +41,7 @@ _ROUGH_PLOTS = 3_000  # The search comes close on these, and then takes a few st
 _ROUGH_STEPS, _FINE_STEPS = 14, 5
 _SETTLED = 0.3  # A step that promises less log-likelihood than this ends the search.
 _WORTHWHILE = 3.0  # What a part that could be left out must add to the log-likelihood.
+_LONG_WANDER_INTERVALS, _PLAIN_GAIN = 2.0, 0.04  # The latter is log-likelihood for each fix.
 # Tracks filtered with wide odds take bad plots for manoeuvres, and overstate the traffic. Each
 # round filters them again with what the last one found.
 _TRAFFIC_ROUNDS = 2
@@ -77,12 +78,28 @@ def fit_radar(evidence: Evidence, settings: FilterSettings, fixed: Mapping[str, 
     best = search.densities(values).sum()
     for index in np.flatnonzero(free & np.isin(names, _MAY_BE_ZERO)):
         without = np.where(np.arange(len(values)) == index, 0.0, values)
-        if (found := search.densities(without).sum()) > best - _WORTHWHILE:
+        found = search.densities(without).sum()
+        if found > best - _WORTHWHILE:
             values, best = without, found
+        elif names[index] == "wander_time" and _is_idle(values[index], best - found, evidence):
+            free[index] = False
+            values, doubts = search.climb(without, free, _FINE_STEPS)
+            best = search.densities(values).sum()
     for _ in range(_TRAFFIC_ROUNDS):
         traffic = search.learn_traffic(values)
     fitted, doubted = (dict(zip(names, each.tolist(), strict=True)) for each in (values, doubts))
     return RadarFit(fitted, doubted, traffic)
+
+
+def _is_idle(wander_time: float, gain: float, evidence: Evidence) -> bool:
+    """Whether a long wander has gained too little to be believed.
+
+    Traffic that never manoeuvres gains a little from any wander, which would then make the filter
+    slow to follow the first target that does.
+    """
+    intervals = evidence.measurements.interval_s[evidence.scored]
+    is_long = wander_time > _LONG_WANDER_INTERVALS * np.median(intervals)
+    return bool(is_long and gain < _PLAIN_GAIN * len(intervals))
 
 
 def _first(evidence: Evidence, count: int) -> Evidence:

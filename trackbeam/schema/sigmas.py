@@ -15,7 +15,7 @@ SIGMA_COLUMNS = ("range_sigma_m", "azimuth_sigma_deg")
 # Where nothing is known. Tracks learn downwards from here faster than they would upwards.
 WIDE_SIGMAS = (30.0, 0.5)
 WIDE_POSITION_SIGMA = 30.0
-WIDE_RATE_SIGMA = 2.0
+WIDE_RATE_SIGMA = 3.0
 
 Sensors: TypeAlias = pa.Array | pa.ChunkedArray | None  # The ids of some rows, if they have any.
 
