@@ -192,7 +192,7 @@ def test_a_sensors_errors_and_traffic_are_learnt(sigma, wander):
 
 
 def test_ships_that_never_manoeuvre_show_no_wander():
-    fixes = voyage(speed=8, count=900)
+    fixes = voyage(speed=8, count=840).assign(track_id=np.arange(840) // 120)
     rows = filter_table(table_of(fixes)).estimates
     assert json.loads(rows.schema.metadata[b"trackbeam.settings"])["radars"][""]["wander_time"] == 0
 
