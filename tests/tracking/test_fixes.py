@@ -15,6 +15,8 @@ from pyproj import Geod
 from tests.plots import START, read_output, straight
 from tests.tracking.running import command, in_pieces, whole
 from trackbeam import Config, Radar, Tracker, estimates_schema, filter_table, load_config
+from trackbeam.calibration import radar_fit
+from trackbeam.calibration.evidence import FixEvidence
 from trackbeam.filters.algebra import earth
 from trackbeam.filters.blocks import Fixes, blank_estimates
 from trackbeam.filters.default.bank import make_bank
@@ -191,10 +193,13 @@ def test_a_sensors_errors_and_traffic_are_learnt(sigma, wander):
     assert 3 < radar["usual_speed"] < 12
 
 
-def test_ships_that_never_manoeuvre_show_no_wander():
-    fixes = voyage(speed=8, count=840).assign(track_id=np.arange(840) // 120)
-    rows = filter_table(table_of(fixes)).estimates
-    assert json.loads(rows.schema.metadata[b"trackbeam.settings"])["radars"][""]["wander_time"] == 0
+@pytest.mark.parametrize(
+    ("wander_time", "gain", "is_dropped"), [(60, 10, True), (60, 200, False), (12, 10, False)]
+)
+def test_only_a_long_wander_that_gains_little_is_dropped(wander_time, gain, is_dropped):
+    every_ten_seconds = Fixes(*np.full((5, 1000), 10.0))
+    evidence = FixEvidence(every_ten_seconds, np.ones(1000, bool), np.zeros(1000, bool))
+    assert radar_fit._is_idle(wander_time, gain, evidence) == is_dropped
 
 
 def test_too_few_fixes_start_wide_and_say_so():
