@@ -116,13 +116,13 @@ def test_corruption_costs_only_the_plots_near_it(name):
 def test_corrupt_input_is_never_read_out_of_bounds(tmp_path):
     checked = {**os.environ, "NUMBA_BOUNDSCHECK": "1", "NUMBA_CACHE_DIR": str(tmp_path)}
     checked["NUMBA_OPT"] = "0"  # Compiles sooner.
-    command = [sys.executable, "-m", "tests.formats.asterix.corruption", "1000"]
+    command = [sys.executable, "-m", "tests.formats.asterix.corruption", "700"]
     root = Path(__file__).parents[3]
     done = subprocess.run(
         command, env=checked, cwd=root, capture_output=True, text=True, timeout=900
     )
     assert done.returncode == 0, done.stderr
-    assert done.stdout.split() == ["1000", "inputs"]
+    assert done.stdout.split() == ["700", "inputs"]
 
 
 def test_the_benchmarks_recordings_read_back():

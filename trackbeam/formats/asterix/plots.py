@@ -167,7 +167,8 @@ def _plots(
     flags, sensors = plots.flags, plots.sensor_ids()
     ranges, azimuths = plots.ranges(), plots.azimuths()
     heights, from_site, is_flight_level = plots.heights(config)
-    is_placed = has_position & (plots.column(uaps.RHO) == ABSENT)
+    is_polar = plots.column(uaps.RHO) != ABSENT
+    is_placed = has_position & ~is_polar
     if len(placed := np.flatnonzero(is_placed)):
         sites = sites_of(sensors.take(placed), len(placed), config)
         ranges[placed], azimuths[placed] = plots.placed(placed, heights[placed], sites)
@@ -188,7 +189,13 @@ def _plots(
     if (rates := plots.range_rates()) is not None:
         columns[RANGE_RATE] = nan_as_null(rates)
     if (by_site := is_placed | from_site).any():
-        columns[RECEIVED] = received_column(by_site, *_as_sent(Fields(plots.rows[by_site])))
+        as_sent = (  # Each plot's position and height, before any site is applied to them.
+            np.where(is_polar, ranges, plots.column(uaps.OTHER_POSITION)),
+            np.where(is_polar, azimuths, plots.column(uaps.OTHER_POSITION_END)),
+            plots.heights(_NO_SITES)[0] if config.has_site else heights,
+        )
+        own = np.flatnonzero(by_site)
+        columns[RECEIVED] = received_column(by_site, *(each[own] for each in as_sent))
     marks = _marks(
         plots,
         {
@@ -288,16 +295,6 @@ def _checked(
         return _NO_POSITION if is_fix else _NOT_PLACED if is_placed else _BEYOND_RANGE
 
     return check_reports(columns, marks, decoded, places, source, config, explain)
-
-
-def _as_sent(plots: Fields) -> tuple[Floats, Floats, Floats]:
-    """Each plot's two numbers of position and its height, before any site is applied to them."""
-    is_polar = plots.column(uaps.RHO) != ABSENT
-    return (
-        np.where(is_polar, plots.ranges(), plots.column(uaps.OTHER_POSITION)),
-        np.where(is_polar, plots.azimuths(), plots.column(uaps.OTHER_POSITION_END)),
-        plots.heights(_NO_SITES)[0],
-    )
 
 
 def _count_others(rows: Rows, are_plots: Mask) -> Counter[str]:
