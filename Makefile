@@ -57,7 +57,7 @@ services: $(INSTALLED)-dev
 	$(BIN)/python -m trackbeam.runners.cluster flink prism
 
 bench: $(INSTALLED)-bench
-	for part in kernel tracker end_to_end asterix tables export fusion forming models repeats; do $(BIN)/python -m benchmarks.$$part || exit; done
+	for part in kernel tracker end_to_end asterix tables export fusion forming models bearings repeats; do $(BIN)/python -m benchmarks.$$part || exit; done
 
 soak: $(INSTALLED)-dev
 	$(BIN)/python -m benchmarks.soak

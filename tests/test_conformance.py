@@ -147,8 +147,9 @@ def shared_ids(**settings):
         (second + 1, [row | {"range_m": None} for row in rows])
         for second, rows in scans(range(40), sensor_id="camera")
     ]
+    twin = scans(range(0, 40, 4), sensor_id="twin")  # The radar's very values, and no repeats.
     config = dataclasses.replace(SETTINGS, shared_ids=True, bearings=True, **settings)
-    return Feed(together(radar, camera), config, slowest=-1)
+    return Feed(together(radar, camera, twin, again(twin[:2], 30)), config, slowest=-1)
 
 
 FEEDS = {
@@ -222,6 +223,12 @@ def test_every_gate_gives_the_rows_of_a_batch_run(tmp_path, name, through):
     estimates, reasons = through(feed, tmp_path)
     assert reasons == Counter(batch.rejected["reason"].to_pylist() + ["late"] * len(feed.late))
     assert_same_estimates(estimates, batch.estimates)
+
+
+def test_under_shared_ids_only_a_sensors_own_rows_are_repeats():
+    feed = shared_ids()
+    rejected = filter_table(feed.rows, feed.config).rejected
+    assert rejected["sensor_id"].to_pylist() == ["twin"] * 4
 
 
 @pytest.mark.parametrize("through", GATES)

@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 from trackbeam.schema.detections import as_measured, microseconds, optional_numbers
 from trackbeam.schema.measurements import key_sensors
 from trackbeam.tracking.keys import scrambled, stable_hashes
-from trackbeam.tracking.received import RECEIVED, mixed_in
+from trackbeam.tracking.received import RECEIVED, mixed_in, with_sensor_in_values
 from trackbeam.tracking.tracks import DETECTION_VALUES
 
 Fingerprints = NDArray[np.uint64]
@@ -19,7 +19,7 @@ def fingerprints(detections: pa.Table) -> Fingerprints:
 
     Where a row says what was received, that stands for its values.
     """
-    detections = as_measured(detections)
+    detections = with_sensor_in_values(as_measured(detections))
     prints = scrambled(stable_hashes(key_sensors(detections)))
     prints = scrambled(prints ^ stable_hashes(detections["track_id"]))
     prints = scrambled(prints ^ microseconds(detections).view(np.uint64))

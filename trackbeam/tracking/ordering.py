@@ -25,7 +25,7 @@ from trackbeam.schema.detections import (
 )
 from trackbeam.schema.python_values import python_values
 from trackbeam.tracking.keys import Identified, identify, order_of_codes
-from trackbeam.tracking.received import RECEIVED
+from trackbeam.tracking.received import RECEIVED, with_sensor_in_values
 from trackbeam.tracking.tracks import DETECTION_VALUES, Tracks
 
 
@@ -103,7 +103,7 @@ def _with_position(detections: pa.Table) -> pa.Table:
 
     For a fix on the Earth that is its degrees, and for a row of a user's model its digest.
     """
-    detections = with_degrees_as_position(detections)
+    detections = with_sensor_in_values(with_degrees_as_position(detections))
     if not has_column(detections, RECEIVED):
         return detections
     is_users = np.isnan(detections["azimuth_deg"].to_numpy()) & ~marked(

@@ -11,7 +11,15 @@ import pyarrow as pa
 
 from trackbeam.arrays import Floats, Mask
 from trackbeam.schema.columns import nan_as_null
-from trackbeam.tracking.keys import scrambled
+from trackbeam.schema.detections import (
+    OPTIONAL_NUMBERS,
+    Mark,
+    has_column,
+    marked,
+    optional_numbers,
+    sensor_ids,
+)
+from trackbeam.tracking.keys import scrambled, stable_hashes
 
 # An optional column of checked detections. `replay` sends it under the same name.
 RECEIVED = "trackbeam_received"
@@ -38,6 +46,25 @@ def received_column(rows: Mask, *numbers: Floats | None) -> pa.Array:
     column = np.full(len(rows), np.nan)
     column[rows] = digests(*numbers)
     return nan_as_null(column)
+
+
+def with_sensor_in_values(detections: pa.Table) -> pa.Table:
+    """For comparing rows: under --shared-ids, equal values from two sensors are not a repeat.
+
+    A track's stored record has no room for the sensor, so it goes into the last of the values.
+    Fixes are left alone, since two receivers that give the same one have heard the same report.
+    """
+    is_apart = marked(detections, Mark.SHARED_ID)
+    if not (is_apart.any() and (is_apart := is_apart & ~marked(detections, Mark.FIX)).any()):
+        return detections
+    sensors = (stable_hashes(sensor_ids(detections)) >> np.uint64(64 - _DIGEST_BITS)).astype(float)
+    for name in OPTIONAL_NUMBERS[-1], RECEIVED:
+        values = optional_numbers(detections, name, np.nan)
+        is_changed = is_apart & ~np.isnan(values) if name == RECEIVED else is_apart
+        column = nan_as_null(np.where(is_changed, digests(sensors, values), values))
+        others = detections.drop_columns([name] if has_column(detections, name) else [])
+        detections = others.append_column(name, column)
+    return detections
 
 
 def mixed_in(hashes: np.ndarray, position: int, values: Floats) -> np.ndarray:
