@@ -18,7 +18,7 @@ import typer.main
 
 import trackbeam
 import trackbeam.filters
-from tests.fixtures import make_beam_gate, make_tracker
+from tests.fixtures import make_beam_gate, make_kinds, make_tracker
 from tests.fixtures.make_batch import FILTERS, PLOTS
 from tests.plots import CONFIG, START, read_output
 from trackbeam.cli.app import build_app
@@ -87,6 +87,24 @@ def test_columns_remain():
     estimates = trackbeam.estimates_schema(trackbeam.Config(site=(0, 0, 0)))
     assert set(LATER_ESTIMATES.split()) <= set(estimates.names)
     assert set(FUSED.split()) <= set(FUSED_SCHEMA.names)
+
+
+def test_the_columns_of_fixes_remain():
+    names = trackbeam.estimates_schema(trackbeam.Config(fixes=True)).names
+    wanted = "plot_latitude_deg plot_longitude_deg position_sigma_m learnt_position_sigma_m"
+    assert {*wanted.split(), "latitude_deg", "longitude_deg"} <= set(names)
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_stored_tracks_of_fixes_and_of_range_rates_go_on():
+    tracker = trackbeam.Tracker.from_bytes(gzip.decompress(make_kinds.PATH.read_bytes()))
+    speeds = {}
+    for rows in make_kinds.scan(make_kinds.SAVED_AFTER):
+        tracker.update(rows)
+    for row in tracker.finish().estimates.to_pylist():
+        assert row["status"] == "updated"
+        speeds[row["track_id"]] = row["speed_mps"]
+    assert speeds == pytest.approx({"ship": 11.06, "drone": 20}, abs=0.3)
 
 
 def test_flags_and_names_remain():

@@ -8,7 +8,7 @@ import functools
 import json
 import math
 import numbers
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -494,7 +494,7 @@ def is_allowed(name: str, value: float) -> bool:
     return low <= value <= high
 
 
-_PARSERS = {
+_PARSERS: dict[str, Callable[[Any], Any]] = {
     "site": _site,
     "date": _date,
     "keep": _keep,

@@ -8,6 +8,7 @@ one table, so the map's size is fixed however far the plots range.
 """
 
 import math
+from typing import cast
 
 import numpy as np
 
@@ -18,7 +19,8 @@ from trackbeam.filters.algebra.inlined import out_of_line
 
 MAP_SIZE = 1 << 15
 _SIZES = 5  # Of cells, each four times as wide as the last.
-FALSE_PLOTS, BIRTHS = np.int64(0), np.int64(_SIZES)  # The layers of the map.
+# The layers of the map. For plain integers numba would compile each function once for each.
+FALSE_PLOTS, BIRTHS = cast(tuple[int, int], np.array([0, _SIZES]))
 _LEAN = 2.0  # How many plots the larger cell's density is worth.
 # The smallest cells are used only if they have this many times the area of a plot's error.
 # Otherwise a target that stands still, or a queue of slow ones, would pass for a spot of clutter.
@@ -78,4 +80,4 @@ def _slot(plot: Record, side: float, size: int) -> int:
     row = np.uint64(np.int64(math.floor(plot.range * plot.north / side + 0.5)))
     mixed = (column * np.uint64(0x9E3779B97F4A7C15) + row) * np.uint64(0xBF58476D1CE4E5B9)
     mixed = (mixed ^ (mixed >> np.uint64(31))) + np.uint64(size)
-    return np.int64((mixed * np.uint64(0x94D049BB133111EB)) >> np.uint64(40)) % MAP_SIZE
+    return int(np.int64((mixed * np.uint64(0x94D049BB133111EB)) >> np.uint64(40))) % MAP_SIZE

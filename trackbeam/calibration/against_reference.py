@@ -223,7 +223,9 @@ def _misplaced(pose: Pose, reference: Reference, radar: Radar) -> str:
             f"Its origin seems to lie {where} of that of the reference's x and y; give each its "
             'site under [radars."ID"] in --config.'
         )
-    (latitude,), (longitude,) = moved(*np.array(radar.site[:2])[:, None], np.array([pose.shift]))
+    (latitude,), (longitude,) = moved(
+        np.array(radar.site[:1]), np.array(radar.site[1:2]), np.array([pose.shift])
+    )
     return (
         f"Its site seems wrong: the reference puts it {where} of there, "
         f"at {latitude:.5f},{longitude:.5f}."

@@ -50,7 +50,7 @@ class Pairs(NamedTuple):
     @classmethod
     def of(cls, placed: Placed, times: Indices, rows: Indices, targets: Indices) -> Self:
         own = placed.sensor, placed.sight, placed.above_m, times
-        return cls(*(each[rows] for each in own), np.broadcast_to(targets, rows.shape))
+        return cls._make([*(each[rows] for each in own), np.broadcast_to(targets, rows.shape)])
 
     def where(self, chosen: np.ndarray) -> Self:
         return type(self)(*(each[chosen] for each in self))
@@ -117,7 +117,7 @@ def typical_miss(pairs: Pairs, reference: Reference, pose: Pose) -> float:
 
 def fitted(pairs: Pairs, reference: Reference, pose: Pose, free: list[int]) -> Pose:
     """Gauss-Newton steps from `pose`, with Cauchy's weights, so that wrong pairs do not count."""
-    pairs = Pairs(*(each.ravel() for each in pairs))
+    pairs = Pairs._make(each.ravel() for each in pairs)
     for _ in range(_STEPS):
         true_sight, velocity = pairs.truth(reference, pose.late_s)
         if not (is_known := np.isfinite(true_sight)).any():

@@ -9,7 +9,7 @@ A sensor of fixes is fitted in the same way, with parameters of its own: see `ev
 
 import dataclasses
 from collections.abc import Mapping
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
@@ -104,7 +104,8 @@ def _is_idle(wander_time: float, gain: float, evidence: Evidence) -> bool:
 
 def _first(evidence: Evidence, count: int) -> Evidence:
     others = (each[:count] for each in evidence[1:])
-    return evidence._make([some_plots(evidence.measurements, slice(count)), *others])
+    columns: list[Any] = [some_plots(evidence.measurements, slice(count)), *others]
+    return type(evidence)(*columns)
 
 
 class _Space(NamedTuple):

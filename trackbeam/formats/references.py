@@ -33,7 +33,11 @@ REPORTED_VELOCITY = ("reported_vx_mps", "reported_vy_mps")
 _QUALITY, _SPEED, _COURSE = "position_quality", "speed_mps", "course_deg"
 _WANTED = (*KEPT_NAMES, _QUALITY, *REPORTED_VELOCITY, *VELOCITY, _SPEED, _COURSE)
 # A table may have several kinds of position. These choose among them, and the last explains best.
-_COLUMNS = ({"x": "x_m", "y": "y_m"}, dict.fromkeys(["range", "azimuth"], NO_COLUMN), {})
+_COLUMNS: tuple[dict[str, str], ...] = (
+    {"x": "x_m", "y": "y_m"},
+    dict.fromkeys(["range", "azimuth"], NO_COLUMN),
+    {},
+)
 _NEEDS = "The reference needs track_id, time, and x_m and y_m or latitude and longitude."
 
 
@@ -56,8 +60,8 @@ def read_reference(
     placed = _with_positions(fixes, config)
     unusable["without an origin for x and y"] = len(fixes) - len(placed)
     velocity = _velocities(placed)
-    columns = {VELOCITY[0]: velocity.real, VELOCITY[1]: velocity.imag, IS_POOR: _are_poor(placed)}
-    return ReferenceLog(_with(placed, columns), +unusable, notices)
+    added = {VELOCITY[0]: velocity.real, VELOCITY[1]: velocity.imag, IS_POOR: _are_poor(placed)}
+    return ReferenceLog(_with(placed, added), +unusable, notices)
 
 
 def _are_poor(fixes: pa.Table) -> Mask:

@@ -22,6 +22,7 @@ from trackbeam.live.release import (
     with_standing,
 )
 from trackbeam.schema.detections import join_rows, reject
+from trackbeam.times.units import SECOND
 from trackbeam.tracking.gaps import gap_microseconds
 from trackbeam.tracking.keys import rows_by_sensor
 from trackbeam.tracking.lookahead import lag_microseconds
@@ -75,14 +76,16 @@ class LiveForming:
         held, gap = self._formers.earliest(), max(self._config.max_gap, self._config.fix_gap)
         sensors = dict.fromkeys(rows_by_sensor(detections), _NO_BOUNDS) | release.sensors
         for sensor in held.keys() & sensors.keys():
-            over = min(sensors[sensor].over, held[sensor] - round(gap * 1e6))
+            over = min(sensors[sensor].over, held[sensor] - round(gap * SECOND))
             sensors[sensor] = sensors[sensor]._replace(over=over)
         lag_watermarks = {}
         if self._config.lag:
             given = release.forming_watermarks | release.lag_watermarks
             lag_watermarks = {name: min(time, held.get(name, time)) for name, time in given.items()}
-        changes = {"sensors": sensors, "lag_watermarks": lag_watermarks, "forming_watermarks": {}}
-        return self.holding_fusion(dataclasses.replace(release, detections=detections, **changes))
+        release = dataclasses.replace(release, lag_watermarks=lag_watermarks, forming_watermarks={})
+        return self.holding_fusion(
+            dataclasses.replace(release, detections=detections, sensors=sensors)
+        )
 
 
 _NO_BOUNDS = Bounds(over=NEVER, far=END_OF_TIME)

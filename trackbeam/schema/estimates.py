@@ -249,7 +249,7 @@ def estimates_table(
         if name in filtered:  # NaN, where a track has no height, becomes null.
             columns[name] = nan_as_null(filtered[name])
     any_sensor = LEARNT_POSITION_SIGMA in filtered and LEARNT_POSITION_SIGMA not in config.keep
-    any_sensor = any_sensor or (MARKS in present and marked(detections, _NO_PLOT).any())
+    any_sensor = any_sensor or (MARKS in present and bool(marked(detections, _NO_PLOT).any()))
     is_on_ship = SHIP_POSITION[0] in present
     if "x_m" not in filtered:
         columns[TRUE_HEADING] = heading

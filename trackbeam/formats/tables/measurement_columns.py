@@ -23,7 +23,8 @@ def extra_measurements(
 
     A column whose unit or meaning is in doubt is left alone, so the table runs as without it.
     """
-    chosen, found, notices = dict(asked.columns), {}, []
+    chosen, found = dict(asked.columns), {}
+    notices: list[str] = []
     has_positions = bool({PLANE, GLOBE} & {*ways})
     has_fixes = (has_positions and asked.fixes) or (GLOBE in ways and not asked.has_one_site)
     has_fixes |= is_replayed

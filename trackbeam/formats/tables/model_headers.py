@@ -24,7 +24,8 @@ def model_roles(
     found = {name: own for name, own in found.items() if own in ([name], []) or own[0] not in found}
     lacking = [[name for name in kind if not found.get(name)] for kind in needs]
     if all(lacking) and not are_ends:
-        fewest = " or ".join(map(repr, min(lacking, key=len)))
+        shortest = min(lacking, key=len)
+        fewest = " or ".join(map(repr, shortest))
         shown = ", ".join(repr(name[:60]) for name in names[:40])
         raise InputError(f"has no column {fewest}, which the model reads; it has {shown}.")
     return {MODEL_PREFIX + name: Column(headers[0]) for name, headers in found.items() if headers}

@@ -93,7 +93,8 @@ class OneSensor(NamedTuple):
             detections, interval_s, starts, tracks, done, config, radar
         )
         follow_calibration(tracks, plots, starts, done, config, radar)
-        given, columns = sigmas(detections, radar), {}
+        given = sigmas(detections, radar)
+        columns: dict[str, Floats | pa.Array] = {}
         if (rate_states := tracks.states[:, self.state_size :]).size:
             follow_rate_sigma(rate_states, done, radar)
             doppler, columns[RATE_FINDING] = with_rates(
