@@ -3,6 +3,7 @@
 import base64
 import csv
 import json
+from types import SimpleNamespace
 
 import numpy as np
 import pyarrow as pa
@@ -11,6 +12,7 @@ import pytest
 
 from tests.formats.cat062_decoding import decoded
 from tests.output.export.exporting import export
+from tests.output.report.chromium import chromium, open_report, wait_until
 from tests.output.report.outputs import batch_output, read_payload, stored, stream_output
 from tests.output.sensors import radar_and_camera, voyage
 from tests.plots import replaced, straight
@@ -20,6 +22,7 @@ from trackbeam.output.report import write_report
 from trackbeam.output.report.radar_tables import learnt_table
 from trackbeam.output.summary import Tally
 from trackbeam.schema.detections import TIMESTAMP, rejected_rows
+from trackbeam.streaming.publishing import Encoder
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
@@ -173,6 +176,39 @@ def test_a_shared_track_is_drawn_as_one_with_no_plot_for_a_bearing(shared, tmp_p
     assert [payload["sensorLists"][it] for it in columns["sensors"][:2]] == ["radar", "<b>camera"]
     assert np.isnan(columns["plotDx"]).tolist() == [False, True] * 20
     assert np.isnan(columns["bearing"]).tolist() == [True, False] * 20
+
+
+def test_a_shared_track_is_published_as_one():
+    estimates = filter_table(radar_and_camera(), SHARED).estimates
+    job = SimpleNamespace(config=SHARED, publish_as="asterix")
+    messages = Encoder(job, estimates.column_names).messages(estimates, partitions=3)
+    records = decoded(b"".join(it.value for it in messages))
+    assert (len(records), len({it["040"] for it in records})) == (40, 1)
+
+
+def test_one_fixed_camera_is_told_that_it_gives_no_range():
+    camera = radar_and_camera(count=80).filter(pc.field("sensor_id") != "radar")
+    assert "next to no range" in warnings_of(camera, Config(bearings=True))
+
+
+@pytest.mark.browser
+def test_the_world_its_clutter_and_a_shared_track_draw_in_a_browser(shared, tmp_path):
+    estimates = filter_table(pa.concat_tables(WORLD)).estimates
+    columns = {"reason": "clutter", "message": "", "source": "", "place": 1}
+    columns |= {"time": estimates["time"][:1], "raw": '{"latitude_deg": 9, "longitude_deg": 90}'}
+    world = stored(tmp_path / "world", estimates, rejected_rows(1, columns), Config())
+    clutter = "document.getElementById('plan').data.filter((it) => it.name == 'Clutter')"
+    with chromium() as browser:
+        page_of(world, tmp_path)
+        open_report(browser, tmp_path / "report.html")
+        wait_until(browser, f"{clutter}[0].x.length == 1")
+        browser.find_element("id", "clutter").click()
+        wait_until(browser, f"{clutter}.length == 0")
+        page_of(shared, tmp_path)
+        open_report(browser, tmp_path / "report.html")
+        assert browser.find_element("id", "track-facts").text.count("<b>camera") == 1
+        assert not browser.find_element("id", "clutter").is_displayed()
+        assert browser.get_log("browser") == []
 
 
 def test_fixes_on_the_earth_cannot_share_a_track_with_a_radar_that_has_no_site():

@@ -175,7 +175,8 @@ def _command(inputs: list[str], config: Config, found: "Inspection") -> str:
     for name, value in settings.items():
         words.append("--" + name.replace("_", "-"))
         if value is not True:
-            words.append(",".join(map(str, value)) if name == "site" else str(value))
+            is_list = name in ("site", "read")
+            words.append(",".join(map(str, value)) if is_list else str(value))
     return " ".join(map(_quoted, words))
 
 

@@ -183,7 +183,12 @@ class Tally:
 
     def fusion_warnings(self, config: Config, is_under_way: bool) -> Iterator[str]:
         unplaced = [sensor_id for sensor_id, has_site in self.placed.items() if not has_site]
-        if unplaced and config.has_site:
+        if self.fused and self.signs["bearings"]:
+            yield (
+                "Tracks of bearings are not fused, so each is a target of its own; --shared-ids "
+                "filters several sensors' bearings together."
+            )
+        if unplaced and (config.has_site or any(self.placed.values())):
             yield (
                 f"There is no site for {radars_in_words(unplaced)}, whose tracks therefore join no "
                 'others and have no latitude; give each a site under [radars."ID"] in --config.'

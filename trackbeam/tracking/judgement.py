@@ -10,6 +10,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from trackbeam.arrays import Mask
 from trackbeam.config import Config
 from trackbeam.schema.estimates import LEARNT_SIGMA_COLUMNS
 from trackbeam.schema.model_estimates import model_name
@@ -19,11 +20,13 @@ from trackbeam.tracking.rate_signs import rate_signs, wrong_rates
 from trackbeam.tracking.shared_ids import are_fixes, shared_ids, sharing_signs
 
 _LEAST_ROWS = 30
-_MOSTLY_NEW, _MANY_OUTLIERS, _MANY = 0.9, 0.1, 0.3
+_NEARLY_ALL, _MANY_OUTLIERS, _MANY = 0.9, 0.1, 0.3
 _ABSURD_MPS = 1_200.0  # Past any aircraft.
 _ABSURD_M = 5e6
 _ABSURD_DEGREES = 10.0
 _TOO_SMALL, _TOO_LARGE = 2.0, 4.0  # Targets differ, and too large a sigma does the less harm.
+# A range that is known to a tenth, from bearings good to a tenth of a degree, gives about 60.
+_NEEDLE = 300.0
 _COORDINATES = ("range", "azimuth")
 
 
@@ -41,6 +44,7 @@ def signs_of(estimates: pa.Table, calibrated: Collection[str] = ()) -> Counter[s
         signs["fixes"] = is_fix = are_fixes(estimates)
         signs["fixes_on_earth"] = is_fix & np.isnan(ranges)
         signs["bearings"] = is_bearing = ~is_fix & np.isnan(ranges)
+        signs["unranged"] = is_bearing & _is_a_needle(estimates)
         is_fast &= ~is_bearing  # Its speed is only a guess until its range is known.
         ranges, azimuth = np.where(is_fix, np.nan, ranges), np.where(is_fix, np.nan, azimuth)
     signs |= {
@@ -66,6 +70,12 @@ def signs_of(estimates: pa.Table, calibrated: Collection[str] = ()) -> Counter[s
     return counts + speed_signs(estimates) + sharing_signs(estimates) + rate_signs(estimates)
 
 
+def _is_a_needle(estimates: pa.Table) -> Mask:
+    """Whether a position's ellipse is far longer than it is wide."""
+    xx, xy, yy = (estimates[f"cov_{axes}"].to_numpy() for axes in ("x_x", "x_y", "y_y"))
+    return np.asarray((xx + yy) ** 2 > _NEEDLE**2 * (xx * yy - xy * xy))
+
+
 def verdicts(
     signs: Mapping[str, int], statuses: Mapping[str, int], config: Config, is_under_way: bool
 ) -> Iterator[str]:
@@ -76,7 +86,7 @@ def verdicts(
     rows, count = sum(statuses.values()), Counter({**signs, **statuses})
     if rows < _LEAST_ROWS:
         return
-    if is_under_way and count["init"] > _MOSTLY_NEW * rows:
+    if is_under_way and count["init"] > _NEARLY_ALL * rows:
         gap = config.fix_gap if count["fixes"] > 0.5 * rows else config.max_gap
         yield (
             "Nearly every row starts a new segment, so next to nothing was filtered. If times are "
@@ -118,6 +128,12 @@ def verdicts(
         yield from too_fast(signs)
     yield from shared_ids(signs)
     yield from wrong_rates(signs)
+    if is_under_way and count["unranged"] > _NEARLY_ALL * rows:
+        yield (
+            "These bearings give next to no range, so the positions are guesses along the line of "
+            "sight. A range needs a sensor that manoeuvres (sensor_x_m and sensor_y_m), or several "
+            "that see one target from different places (--shared-ids)."
+        )
     if config.shared_ids and 0 < count["fixes_on_earth"] < rows:
         yield (
             "Latitudes and longitudes share no track with the other sensors' measurements, as "

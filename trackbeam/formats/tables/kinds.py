@@ -9,6 +9,7 @@ from trackbeam.formats.tables.layout import BEARING, GLOBE, NO_COLUMN, PLANE, PO
 from trackbeam.formats.tables.row_check import WHOLE_ROW, RowCheck
 from trackbeam.schema.detections import Mark
 
+MANY = 0.05  # Of a table's rows. A radar's own plots lack their range far more seldom.
 Ways = dict[Way, Mask]  # The rows that take each way. No row takes two.
 
 
@@ -78,18 +79,18 @@ def confine_faults(rows: RowCheck, taken: Ways) -> None:
 
 
 def other_kinds_notices(rows: RowCheck, is_bare: Mask | None) -> list[str]:
-    """Names the flag that would read the rows that were rejected for having no range."""
+    """Names the flag that would read the rows that have no range, if there are many."""
     layout = rows.layout
     if layout.ways != (POLAR,) or not rows.faults:
         return []
     lacks_range, lacks_azimuth = (are_empty(rows, role) for role in POLAR)
     lacks_range = lacks_range if is_bare is None else lacks_range & ~is_bare
     notices = []
-    if (lacks_range & ~lacks_azimuth).any():
+    if (lacks_range & ~lacks_azimuth).mean() > MANY:
         notices.append(
             "Rows with an azimuth and no range are rejected; if they are bearings, add --bearings."
         )
-    if layout.has_spare_positions and (lacks_range & lacks_azimuth).any():
+    if layout.has_spare_positions and (lacks_range & lacks_azimuth).mean() > MANY:
         notices.append(
             "Rows with no range and no azimuth are rejected; if they are fixes, add --fixes."
         )

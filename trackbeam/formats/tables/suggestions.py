@@ -11,7 +11,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from trackbeam.config import CHOICES, Config
-from trackbeam.formats.tables import cells, headers, position_columns, tshark, vocabulary
+from trackbeam.formats.tables import cells, headers, kinds, position_columns, tshark, vocabulary
 from trackbeam.formats.tables.empty import are_filled, find_rivals, is_empty_column
 from trackbeam.formats.tables.layout import BEARING, GLOBE, OPTIONAL_ROLES, PLANE, POLAR, Asked, Way
 
@@ -25,7 +25,6 @@ _GUESSES = {
     "latitude": "gpslat gpslatitude latdd",
     "longitude": "gpslon gpslng gpslongitude londd",
 }
-_MANY = 0.05  # Of the rows. A radar's own plots lack their range far more seldom.
 
 
 @dataclass
@@ -78,12 +77,14 @@ def _with_likely_kinds(sample: pa.Table, config: Config, suggestion: Suggestion)
         role: are_filled(sample[names[0]]) if names else np.False_ for role, names in found.items()
     }
     has_position = (filled["x"] & filled["y"]) | (filled["latitude"] & filled["longitude"])
-    kinds = {
+    signs = {
         "bearings": (filled["azimuth"], "an azimuth and no range"),
         "fixes": (has_position & ~filled["azimuth"], "a position and no range or azimuth"),
     }
-    for setting, (rows, words) in kinds.items():
-        if (rows & ~filled["range"]).sum() > _MANY * len(sample) and not getattr(config, setting):
+    for setting, (rows, words) in signs.items():
+        if (rows & ~filled["range"]).sum() > kinds.MANY * len(sample) and not getattr(
+            config, setting
+        ):
             suggestion.settings[setting] = True
             suggestion.advice.append(f"Many rows have {words}, which suggests --{setting}.")
             config = dataclasses.replace(config, **{setting: True})  # type: ignore[arg-type]

@@ -29,7 +29,9 @@ function showPlan(track) {
 async function showRadar(track) {
   const radar = radars[track.radar];
   const all = tracks.filter((it) => it.radar === track.radar).flatMap(rowsOf);
-  const places = estimatesAt(all);
+  // Until bearings give a range, an estimate is a guess, and must not set the scale.
+  const isPlaced = (row) => !(has("bearing")(row) && rows.major[row] > 100 * rows.minor[row]);
+  const places = estimatesAt(narrowed(all, isPlaced));
   const home = mapLayout(places, 100);
   setHome(plan, home);
   let view = home;
