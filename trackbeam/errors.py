@@ -39,19 +39,23 @@ _NUMBER = r"\d+(?:\.\d+)?(?:e[+-]?\d+)?"
 # Any other word continues the sentence, as in "--date sets the day".
 _CHOICE = (
     "air|ground|marine|ssvbakf(?:-[a-z]+)?|imm|vbacif|ekf|m|km|nm|ft|fl|deg|rad|north|east|"
+    "mps|kt|kmh|mph|fps|plots|cat020|cat021|cat062|ais|"
     r"s|ms|us|ns|hhmmss|dmy|mdy|number|address|squawk|[.,](?![^\s.])|\d{4}-\d\d-\d\d"
 )
 _VALUE = rf"(?:{_CHOICE}|{_NUMBER}|[A-Z][A-Z_,-]*[A-Z]){_END}"
 _COLUMN = rf"--column (\w+)=({_QUOTED}|[^\s,;]*[^\s,;.:])"
 _TERMS = re.compile(
     rf"{_QUOTED}|(?<![^\s(])(?:(?P<columns>{_COLUMN}(?: {_COLUMN})*)|"
-    rf"--(?P<flag>[a-z]+(?:-[a-z]+)*){_END}"
+    rf"--(?P<flag>[a-z][a-z0-9]*(?:-[a-z]+)*){_END}"
     rf"(?: (?P<values>(?:[a-z]+\|)+[a-z]+|{_VALUE}(?: or {_VALUE})*)"
     r"|(?P<rule>(?= must | takes )))?)"
 )
 _RENAMED = {"column": "columns", "format": "output_format", "config": "Config"}
-_NOT_FIELDS = ("output_format", "max_delay", "Config")
-_SWITCHES = ("smooth", "turns", "posterior", "lean", "overwrite")
+_NOT_FIELDS = ("output_format", "max_delay", "Config", "model")
+_SWITCHES = (
+    *("smooth", "turns", "posterior", "lean", "overwrite"),
+    *("fixes", "bearings", "shared_ids", "form_tracks", "fuse"),
+)
 
 
 def in_python_terms(message: str) -> str:

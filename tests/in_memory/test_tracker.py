@@ -264,8 +264,8 @@ def test_mistakes_are_named_and_cost_no_state():
             attempt()
     tracker = Tracker(CONFIG)
     first = tracker.update(straight()[:9])
-    with pytest.raises(TrackbeamError, match="range"):
-        tracker.update(straight().drop_columns("range_m"))
+    with pytest.raises(TrackbeamError, match="azimuth"):
+        tracker.update(straight().drop_columns("azimuth_deg"))
     tracker = pickle.loads(pickle.dumps(tracker))
     assert_as_whole([first, tracker.update(straight()[9:]), tracker.finish()], straight(), CONFIG)
 

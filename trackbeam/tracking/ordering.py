@@ -103,16 +103,14 @@ def _with_position(detections: pa.Table) -> pa.Table:
 
     For a fix on the Earth that is its degrees, and for a row of a user's model its digest.
     """
-    detections = with_sensor_in_values(with_degrees_as_position(detections))
-    if not has_column(detections, RECEIVED):
-        return detections
-    is_users = np.isnan(detections["azimuth_deg"].to_numpy()) & ~marked(
-        detections, Mark.NO_DETECTION
-    )
-    if not is_users.any():
-        return detections
-    column = pc.if_else(is_users, detections[RECEIVED], detections["range_m"])
-    return detections.set_column(detections.schema.get_field_index("range_m"), "range_m", column)
+    detections = with_degrees_as_position(detections)
+    if has_column(detections, RECEIVED):
+        has_no_azimuth = np.isnan(detections["azimuth_deg"].to_numpy())
+        if (is_users := has_no_azimuth & ~marked(detections, Mark.NO_DETECTION)).any():
+            column = pc.if_else(is_users, detections[RECEIVED], detections["range_m"])
+            at = detections.schema.get_field_index("range_m")
+            detections = detections.set_column(at, "range_m", column)
+    return with_sensor_in_values(detections)
 
 
 def _by_track_and_time(codes: Indices, times: Indices, tracks: int) -> tuple[Indices, ...]:
