@@ -1,6 +1,6 @@
 """The arrays through which every filter is run over a block of many tracks."""
 
-from typing import Any, NamedTuple, TypeAlias, TypeVar, cast
+from typing import Any, NamedTuple, TypeAlias, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -111,7 +111,7 @@ class Estimates(NamedTuple):
 
 def some_plots(plots: Kind, rows: Indices | Mask | slice) -> Kind:
     columns: list[Any] = [column[rows] for column in plots]
-    return cast(Kind, type(plots)(*columns))
+    return type(plots)(*columns)
 
 
 def blank_estimates(

@@ -26,7 +26,7 @@ _ABSURD_M = 5e6
 _ABSURD_DEGREES = 10.0
 _TOO_SMALL, _TOO_LARGE = 2.0, 4.0  # Targets differ, and too large a sigma does the less harm.
 # A range that is known to a tenth, from bearings good to a tenth of a degree, gives about 60.
-_NEEDLE = 300.0
+_NEEDLE = 100.0
 _COORDINATES = ("range", "azimuth")
 
 
