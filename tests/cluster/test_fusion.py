@@ -33,7 +33,7 @@ def test_a_flink_stream_fuses_exactly_once_through_a_kill(flink, kafka, tmp_path
     radars = {
         name: dataclasses.replace(each, range_offset=0) for name, each in CONFIG.radars.items()
     }
-    config = dataclasses.replace(CONFIG, radars=radars, lag=6, form_tracks=True)
+    config = dataclasses.replace(CONFIG, radars=radars, lag=6, form_tracks=True, fuse=True)
     (settings := tmp_path / "settings.toml").write_text(config_text(config, {}))
     plots = simulate_network(80).drop_columns(list(TRUTH))
     # One radar's plots have no ids, so its tracks must be formed through the kill as well.

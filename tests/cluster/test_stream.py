@@ -1,4 +1,5 @@
 import contextlib
+import dataclasses
 import json
 import os
 import shutil
@@ -57,7 +58,8 @@ class Radar:
             {"bootstrap.servers": kafka.address, "enable.idempotence": True, "log_level": 0}
         )
         random = np.random.default_rng(0)
-        seconds = microseconds(normalise(table, CONFIG, "plots").detections) / 1e6
+        any_ids = dataclasses.replace(CONFIG, form_tracks=True)
+        seconds = microseconds(normalise(table, any_ids, "plots").detections) / 1e6
         self._table = table.take(np.argsort(seconds + random.uniform(0, MAX_DELAY - 1, len(table))))
         self._messages = json_messages(self._table)
         self._partitions = random.integers(0, 3, len(table)).tolist()
