@@ -32,7 +32,7 @@ from trackbeam.cache_folder import cache_folder
 pytestmark = pytest.mark.install
 CHECKOUT = Path(__file__).parents[1]
 PROJECT = tomllib.loads((CHECKOUT / "pyproject.toml").read_text())["project"]
-RELEASES = ["8586503", "ceea217"]
+RELEASES = [pytest.param("8586503", marks=pytest.mark.slow), "ceea217"]
 SIGMAS = ["--range-sigma=20", "--azimuth-sigma=0.05"]
 
 

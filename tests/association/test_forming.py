@@ -216,7 +216,7 @@ def blank(kind):
 
 def test_at_one_level_the_light_filter_is_filterpys():
     sensor, track, plot = map(blank, (records.SENSOR, records.TRACK, records.PLOT))
-    sensor.range_sigma, sensor.cross_sigma, level = 10.0, 40.0, 4
+    sensor.range_sigma, sensor.cross_sigma, sensor.scan, level = 10.0, 40.0, 3.0, 4
     sensor.level_shares[level] = track.weights[level] = 1.0
     track.count, track.mean[:], track.cov[:] = 5, [0, 0, 50, 20], np.diag([900, 400, 25, 36]) + 5
     plot.time, plot.x, plot.y, plot.east, plot.north = 3.0, 170.0, 45.0, 0.6, 0.8

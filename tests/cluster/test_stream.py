@@ -138,6 +138,7 @@ def is_gone(process):
     return True
 
 
+@pytest.mark.slow  # test_fusion.py kills a worker and a job as well.
 def test_a_killed_worker_and_a_killed_job_leave_the_batch_result(flink, kafka, plots, tmp_path):
     table = pq.read_table(plots, columns=COLUMNS)
     stray = straight("stray", [4_000_000_000 - START], velocity=(0, 0))

@@ -20,9 +20,7 @@ from trackbeam.filters.algebra.inlined import out_of_line
 BRANCHES = 2  # How many chains one plot may extend.
 _LONGEST_SILENCE_SCANS = 3.5
 _HOPELESS = -3.0  # A chain with a lower score is dropped.
-# Any two plots lie on a line. Real clutter is less random than the score assumes, so where it
-# outnumbers new targets by the third figure, a track needs more plots whatever its score.
-_FEWEST_PLOTS, _FEWEST_IN_CLUTTER, _MUCH_CLUTTER = 3, 5, 5.0
+_FEWEST_PLOTS, _FEWEST_IN_CLUTTER = 3, 5  # Whatever its score. Any two plots lie on a line.
 _MARGIN = 5.0  # The log of the odds on a new track being real, when it is confirmed.
 
 
@@ -82,7 +80,7 @@ def confirm(
     # Before any plot is seen, the odds against a chain are those of clutter against new targets.
     odds = sensor.clutter_plots / (sensor.births + 1)
     enough = _MARGIN + math.log(1 + odds)
-    fewest = _FEWEST_IN_CLUTTER if odds > _MUCH_CLUTTER else _FEWEST_PLOTS
+    fewest = _FEWEST_IN_CLUTTER if traffic.has_much_clutter(sensor) else _FEWEST_PLOTS
     for index in range(len(new)):
         chain = new[index]
         if chain.count < fewest or chain.score < enough or _is_taken(chain, verdicts):

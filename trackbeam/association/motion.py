@@ -7,6 +7,7 @@ and merges the results by their weights. The real filter runs later, on the plot
 import math
 
 from trackbeam.arrays import Floats
+from trackbeam.association import traffic
 from trackbeam.association.records import COMPONENTS, LEVELS, POOR_PLOT, SPEEDS, Record
 from trackbeam.filters.algebra.inlined import out_of_line
 
@@ -134,7 +135,7 @@ def update(
         for column in range(row + 1):
             cov[row, column] += merged[row, column] - shift[row] * shift[column]
             cov[column, row] = cov[row, column]
-    kept = 0.0 if track.count == 1 else 1 - _SWITCH
+    kept, roughest = 0.0 if track.count == 1 else 1 - _SWITCH, traffic.roughest_level(sensor)
     for component in range(COMPONENTS):
         chance = belief * parts[component] + (1 - belief) * track.weights[component]
         if component != POOR_PLOT:  # One poor plot says nothing of the next, nor of the motion.
@@ -142,6 +143,8 @@ def update(
         else:
             chance = track.weights[component] * (1 - belief + belief * parts[POOR_PLOT])
         track.weights[component] = kept * chance + (1 - kept) * sensor.level_shares[component]
+        if LEVELS[component] > roughest:
+            track.weights[component] *= (roughest / LEVELS[component]) ** 2
     _note_plot(track, sensor, plot, clutter)
 
 

@@ -26,11 +26,34 @@ _DETECTION_LIMITS = (0.3, 0.85)
 _HEIGHT_SIGMA_M, _CLIMB_SIGMA_MPS = 50.0, 10.0
 _RATE_SIGMA_MPS, _ACCELERATION_SIGMA = 1.0, 0.5
 _MOST_AGREEMENT = 0.98
+_MUCH_CLUTTER = 5.0  # False plots for each new target.
+_ERRORS_A_SCAN = 3.0
 
 
 @out_of_line
 def detection_chance(sensor: Record) -> float:
     return min(max(1 / sensor.scans_a_plot, _DETECTION_LIMITS[0]), _DETECTION_LIMITS[1])
+
+
+@out_of_line
+def has_much_clutter(sensor: Record) -> bool:
+    """Real clutter is less random than the scores assume, so this calls for more caution."""
+    return bool(sensor.clutter_plots > _MUCH_CLUTTER * (sensor.births + 1))
+
+
+@out_of_line
+def roughest_level(sensor: Record) -> float:
+    """The level at which a velocity changes in one scan by about the traffic's usual speed.
+
+    In clutter, a rougher track is most likely hopping from one false plot to the next. The plots'
+    errors count as a speed too, so that a target may move off where all the others stand still.
+    """
+    if not has_much_clutter(sensor):
+        return math.inf
+    speed = _ERRORS_A_SCAN * sensor.range_sigma / sensor.scan
+    for component in range(POOR_PLOT):
+        speed += sensor.speed_shares[component] * SPEEDS[component]
+    return float(speed * speed / sensor.scan)
 
 
 @out_of_line
