@@ -45,7 +45,7 @@ def feed_of(table, config):
 
 
 @pytest.mark.parametrize("through", GATES)
-@pytest.mark.parametrize("lag", [None, 7])
+@pytest.mark.parametrize("lag", [None, 6.1])  # It ends while the window of a later plot is open.
 def test_every_gate_gives_the_rows_of_a_batch_run(tmp_path, through, lag):
     feed = feed_of(plots(25), dataclasses.replace(CONFIG, lag=lag, keep=()))
     batch = filter_table(feed.rows, feed.config)
