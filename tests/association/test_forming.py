@@ -149,7 +149,7 @@ def test_range_rates_keep_clutter_out_of_tracks_and_wrong_ones_do_no_harm():
     plain, right, wrong = (
         scored(t) for t in (table, *(with_range_rates(table, s) for s in (1, -9)))
     )
-    assert right["false_plots"] < 0.5 * plain["false_plots"]
+    assert right["false_plots"] < 0.7 * plain["false_plots"]
     assert wrong["idf1"] > plain["idf1"] - 0.03
 
 

@@ -153,7 +153,7 @@ class _Candidates:
         handicap = 1 + np.abs(clocks - clocks.mean())[:, None] / np.ptp(clocks)
         found = []
         for parts in ((turn, none, none), (turn, none, outward), (none + 1, shift, none)):
-            all_poses = Pose._make(each[..., None] for each in parts)
+            all_poses = Pose._make([*(each[..., None] for each in parts), 0.0])
             misfit = _rms(all_poses.corrected(sight) - paths) / self._lengths * handicap
             for pair in np.argsort(misfit.min(axis=0))[:_SUGGESTIONS].tolist():
                 at = int(misfit[:, pair].argmin())

@@ -20,7 +20,10 @@ from trackbeam.streaming.histogram import BOUNDS
 from trackbeam.streaming.status import Status
 
 # Each has a counter from the start. Prometheus's rate() misses the first rise of a new series.
-REASONS = ("invalid", "no_track_id", "no_detection", "duplicate", "late", "damaged")
+REASONS = (
+    *("invalid", "no_track_id", "no_detection", "duplicate", "late", "damaged"),
+    *("clutter", "too_dense", "model_error"),
+)
 _PLACE = re.compile(r"(?:\[?(?P<host>[\w.:-]*?)\]?:)?(?P<port>[0-9]{1,5})")
 
 
