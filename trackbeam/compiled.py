@@ -6,6 +6,7 @@ import hashlib
 import os
 import sys
 import tempfile
+import threading
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, TypeVar, cast
@@ -20,12 +21,16 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 # No fastmath: reordered arithmetic would make results depend on block sizes and on the CPU.
 _OPTIONS = {"nogil": True, "error_model": "numpy"}
+# numba's cache folder is one setting for all threads. If one thread put it back while another was
+# using it, that function would be cached in the working folder.
+_CHOOSING_FOLDER = threading.Lock()
 
 
 def compiled(function: Function) -> Function:
     """Compile on first call, release the GIL, and cache on disk where that is possible."""
     try:
-        dispatcher = _with_cache(function)
+        with _CHOOSING_FOLDER:
+            dispatcher = _with_cache(function)
         # numba watches only the function's own file, so after an upgrade it would keep the old
         # code of callees in other files. It has no public way to watch more.
         index = dispatcher._cache._cache_file
